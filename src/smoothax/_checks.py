@@ -1,0 +1,93 @@
+"""Input checks shared by every layer.
+
+A mistake of type or shape raises at once. A bad value raises when it is known, and becomes NaN
+when it is traced, so that no callback to the host enters a compiled program.
+"""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, Float
+
+Reals = Float[Array, "..."] | Float[np.ndarray, "..."]
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be looked at."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_readable(*trees: Any) -> bool:
+    """Whether this process can read every leaf: none is traced, or spread over other hosts."""
+    return not any(
+        isinstance(leaf, Tracer) or (isinstance(leaf, jax.Array) and not leaf.is_fully_addressable)
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+def as_real(value: Any, name: str) -> Reals:
+    """`value` as a float32 or float64 array, without a copy where none is needed.
+
+    Host data stay in NumPy. Integers and booleans take JAX's default float, and floats are
+    narrowed as JAX would narrow them.
+    """
+    if not isinstance(value, jax.Array):
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must be a rectangular array of real numbers.") from error
+    dtype = value.dtype
+    if dtype == np.float32 or dtype == np.float64:
+        wanted = jax.dtypes.canonicalize_dtype(dtype)
+    elif jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"`{name}` is complex. Pass its real and imaginary parts separately.")
+    elif jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4:
+        wanted = np.dtype(np.float32)
+    elif dtype.kind in "biuf":
+        wanted = jax.dtypes.canonicalize_dtype(float)
+    else:
+        raise TypeError(f"`{name}` must hold real numbers, not {dtype}. Convert it to floats.")
+    if dtype == wanted:
+        return value
+    try:
+        with np.errstate(over="raise"):
+            return value.astype(wanted)
+    except FloatingPointError:
+        raise ValueError(
+            f"`{name}` is too large for {wanted}. Rescale it, or switch on float64 with "
+            '`jax.config.update("jax_enable_x64", True)`.'
+        ) from None
+
+
+def checked(value: Reals, is_valid: Callable[[Any], Any], message: str) -> Reals:
+    """`value`, after raising `ValueError(message)` unless `is_valid` holds for every entry.
+
+    Under a trace the bad entries become NaN instead, and so do their derivatives. Write
+    `is_valid` with operators alone, so that it serves NumPy and JAX arrays.
+    """
+    if not is_readable(value):
+        return value * jnp.where(is_valid(value), 1, jnp.nan).astype(value.dtype)
+    host = np.asarray(value)
+    valid = is_valid(host)
+    if not valid.all():
+        raise ValueError(f"{message} Got {host[~valid].flat[0]!s}.")
+    return value
+
+
+def non_negative(value: Any, name: str) -> Reals:
+    """`value` as floats, checked to be finite and at least zero."""
+    return checked(
+        as_real(value, name),
+        lambda v: (v >= 0) & (v < np.inf),
+        f"`{name}` must be finite and at least 0.",
+    )
+
+
+def one_of(value: Any, choices: Collection[str], name: str) -> None:
+    """Raise unless `value` is among the named `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}. Got {value!r}.")

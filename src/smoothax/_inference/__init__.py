@@ -1,0 +1,1 @@
+"""Choosing, calibrating and diagnosing: everything statistical above `smooth`."""
