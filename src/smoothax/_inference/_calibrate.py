@@ -1,0 +1,373 @@
+"""Fit a noise model to recordings of noise alone, by the generalised method of moments.
+
+The work is split into stages that are compiled apart. The search, which is the slowest to compile,
+sees only the small statistic of `_lagged`, and so serves samples of every shape.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jax.scipy.special import gammaincc
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from smoothax._checks import Reals, as_real, checked, is_readable, is_traced, one_of
+from smoothax._inference._calibration import Calibration
+from smoothax._inference._lagged import (
+    Lagged,
+    coefficients,
+    lagged_products,
+    mean_squares,
+    variogram,
+)
+from smoothax._inference._minimise import Scalar
+from smoothax._inference._minimise_noise import Bounds, check_bounds, first_status, minimise_noise
+from smoothax._inference._moments import (
+    check_weighting,
+    closed_form_gamma,
+    has_full_rank,
+    influence,
+    j_statistic,
+    product,
+    with_scale,
+)
+from smoothax._inference._roughness import check_max_order, select_window
+from smoothax._noise import AR1, AbstractNoise, astype, check_noise, correlations, ravel
+from smoothax._noise._parameters import nan_unless
+from smoothax._status import Status
+from smoothax._stencils import half_width, stencils
+
+_DEFAULT_NOISE = AR1(0.0)
+_FAMILY = "mizuta"
+_FEWEST_BLOCKS = 8  # from which to estimate the covariance of up to six moments
+_WORST_ROUNDING = 0.01  # of a moment's mean square
+_WIDEST_ERROR = 10  # a standard error this many times max(1, |ϑ|) says nothing about ϑ
+
+_FAILURES = {
+    Status.IMPRECISE: (
+        "The dtype has too few digits for this calibration: the noise is lost in the rounding of "
+        "`samples`, or is too smooth for the stencils. Use float64, or a lower `max_order`."
+    ),
+    Status.NOT_CONVERGED: (
+        "The search did not converge. Try the default `optimizer`, a `noise` nearer to the answer, "
+        "`bounds` inside the valid region of the family, or float64."
+    ),
+    Status.UNIDENTIFIED: (
+        "The parameters of `noise` are unidentified: the moments do not respond to one of them, "
+        "or to some combination. Use a simpler family or a higher `max_order`, or give `scale`."
+    ),
+    Status.CONSTANT: (
+        "`samples` are constant, straight lines, or copies of one curve, so they say nothing "
+        "about the noise. Pass independent recordings of noise along the last axis."
+    ),
+    Status.TOO_FEW_POINTS: (
+        f"`samples` has too few points. It needs {_FEWEST_BLOCKS} samples, or about "
+        f"{_FEWEST_BLOCKS**2} pooled windows, and a window with a gap does not count. Add data, "
+        "or lower `max_order` or `neighbours`."
+    ),
+    Status.INVALID: (
+        "The search cannot start: `noise`, moved inside `bounds`, is not a valid model with "
+        "stencils up to `max_order`. Check both. If the noise is very smooth, use float64."
+    ),
+}
+
+
+def calibrate(
+    samples: Float[ArrayLike, "*n d"],
+    noise: AbstractNoise = _DEFAULT_NOISE,
+    *,
+    max_order: int = 3,
+    location: int | None = None,
+    scale: Float[ArrayLike, ""] | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    weighting: str | Float[ArrayLike, "R R"] = "identity",
+    neighbours: int = 0,
+    throw: bool = True,
+) -> Calibration:
+    """Estimate a noise model from recordings of noise alone.
+
+    Under the right model every adapted stencil w_r has output of unit variance. The estimate
+    minimises h̄ᵀ W h̄, where h̄_r is the mean of (w_rᵀx / scale)² − 1 over the windows x. That
+    criterion can have a second minimum, so the search starts from the model that best matches the
+    sample autocorrelations. No offset, even one for each sample, affects the result.
+
+    Standard errors and the J test use the observed spread of the moments, so they hold for
+    overlapping windows and heavy tails. The result is differentiable in `samples`.
+
+    Args:
+        samples: Recordings along the last axis: one long record, or any batch. NaN is a gap, and
+            a window that meets one is left out.
+        noise: The family to fit. Its values are only a first guess.
+        max_order: R, the number of moments. It must be at least the number of parameters, the
+            scale included. The J test needs one more.
+        location: Use only the window centred at this index. By default all windows are pooled.
+            With `scale=1.0` this is the estimator of Vidal and Rosseel.
+        scale: The standard deviation of the noise, if it is known.
+        bounds: `(low, high)` on the parameters, each a scalar, a vector or `None`.
+        optimizer: Any optax optimiser. The default is Newton's method.
+        weighting: W: `"identity"`, a positive-definite matrix, or `"efficient"` for a second fit
+            with the Ω⁻¹ of the first.
+        neighbours: How many of the following samples each one is correlated with: 1 for
+            differences of consecutive recordings. This corrects Ω.
+        throw: Whether a failure raises. If not, and always under `jit`, `vmap` or `grad`, it is
+            reported in `status`.
+
+    Raises:
+        ValueError: If the samples are too few, constant or too coarsely rounded, or do not
+            identify the parameters.
+        RuntimeError: If the search does not converge.
+
+    Example:
+        >>> import jax
+        >>> import smoothax as sx
+        >>> blanks = 5 + 0.2 * sx.AR1(0.6).sample(jax.random.key(0), (200, 100))
+        >>> calibration = sx.calibrate(blanks)
+        >>> print(f"{calibration.noise.rho:.1f} {calibration.scale:.1f}")
+        0.6 0.2
+    """
+    check_noise(noise)
+    max_order = check_max_order(max_order)
+    width = half_width(max_order, _FAMILY)
+    samples = select_window(_as_samples(samples), "samples", width, location)
+    dtype = samples.dtype
+    noise = astype(noise, dtype)
+    _check_sizes(samples, noise, max_order, scale, neighbours)
+    if scale is not None:
+        scale = _as_scale(scale).astype(dtype)
+    bounds = jax.tree.map(lambda bound: jnp.asarray(bound, dtype), check_bounds(bounds, noise))
+    if isinstance(weighting, str):
+        one_of(weighting, ("identity", "efficient"), "weighting")
+        matrix = np.eye(max_order, dtype=dtype)
+    else:
+        matrix = check_weighting(weighting, max_order, dtype)
+
+    lagged = lagged_products(samples, width)
+    if is_readable(lagged.peak) and np.isinf(lagged.peak):
+        raise ValueError("`samples` must not be infinite. Mark a missing value with NaN.")
+    pooled = _Pooled(lagged.mean, lagged.count, lagged.unit, lagged.peak)
+
+    noise = _start(noise, pooled, scale, bounds, width)
+    fit = _fit(noise, pooled, scale, matrix, bounds, optimizer)
+    omega, blocks = _omega(lagged, fit.taps, fit.precision, int(neighbours))
+    if isinstance(weighting, str) and weighting == "efficient":
+        matrix = _inverse(omega)
+        fit = _fit(fit.noise, pooled, scale, matrix, bounds, optimizer)
+        omega, blocks = _omega(lagged, fit.taps, fit.precision, int(neighbours))
+    result = _conclude(fit, pooled, scale, matrix, omega, blocks)
+
+    if throw and is_readable(result) and (status := Status(int(result.status))) in _FAILURES:
+        raise (RuntimeError if status == Status.NOT_CONVERGED else ValueError)(_FAILURES[status])
+    return result
+
+
+def _as_samples(samples: Any) -> Reals:
+    """As floats. Host data that must be narrowed lose their offsets first, and keep their noise."""
+    array = as_real(samples, "samples")
+    if array.dtype == np.float32 and array.ndim and array.size and isinstance(array, np.ndarray):
+        host = np.asarray(samples)
+        if np.result_type(host.dtype, np.float32) != np.float32 and not np.isinf(array).any():
+            host = host.astype(np.float64, copy=False)
+            return as_real(host - np.fmax.reduce(host, axis=-1, keepdims=True), "samples")
+    return array
+
+
+def _as_scale(scale: Any) -> Reals:
+    scale = as_real(scale, "scale")
+    if scale.ndim:
+        raise ValueError(f"`scale` must be a scalar. Got shape {scale.shape}.")
+    return checked(scale, lambda v: (v > 0) & (v < np.inf), "`scale` must be finite and above 0.")
+
+
+def _check_sizes(
+    samples: Reals, noise: AbstractNoise, max_order: int, scale: Any, neighbours: Any
+) -> None:
+    if samples.size == 0:
+        raise ValueError(f"`samples` has too few points: it is empty, of shape {samples.shape}.")
+    unknowns = len(ravel(noise)[0]) + (scale is None)
+    if unknowns > max_order:
+        raise ValueError(
+            f"The parameters of `noise` are unidentified: {unknowns} unknowns"
+            f"{', the scale included,' if scale is None else ''} need `max_order` of at least "
+            f"{unknowns}. Got {max_order}."
+        )
+    if is_traced(neighbours) or not isinstance(neighbours, int | np.integer):
+        raise TypeError(f"`neighbours` must be an integer, static under `jit`. Got {neighbours!r}.")
+    n = samples.size // samples.shape[-1]
+    if not 0 <= neighbours < n:
+        raise ValueError(f"`neighbours` must be from 0 to {n - 1} here. Got {neighbours}.")
+
+
+class _Pooled(NamedTuple):
+    """The fields of `Lagged` whose shapes do not depend on that of the samples."""
+
+    mean: Float[Array, " products"]
+    count: Scalar
+    unit: Scalar
+    peak: Scalar
+
+    def precision(self, scale: Scalar | None) -> Scalar | None:
+        """1 / scale², in the units of `mean`."""
+        return None if scale is None else (self.unit / scale) ** 2
+
+
+class _Fit(NamedTuple):
+    noise: AbstractNoise
+    taps: Float[Array, "R taps"]
+    precision: Scalar
+    moments: Float[Array, " R"]
+    status: Int[Array, ""]
+
+
+@eqx.filter_jit
+def _start(
+    noise: AbstractNoise, pooled: _Pooled, scale: Scalar | None, bounds: Bounds | None, width: int
+) -> AbstractNoise:
+    """The model nearest to the sample variogram, scale² (1 − autocorrelation), in logarithms.
+
+    Unlike sample autocorrelations, the variogram needs no estimate of the mean.
+    """
+
+    def loss(model: AbstractNoise, observed: Float[Array, " lags"]) -> Scalar:
+        misfit = observed - jnp.log(1 - correlations(model, 2 * width + 1)[1:])
+        return jnp.sum((misfit - misfit.mean() if scale is None else misfit) ** 2)
+
+    observed = jnp.maximum(variogram(pooled.mean, width), jnp.finfo(pooled.mean.dtype).eps)
+    observed = jnp.log(observed if scale is None else observed * pooled.precision(scale))
+    observed, bounds = lax.stop_gradient((observed, bounds))
+    return minimise_noise(loss, noise, observed, bounds=bounds, window=2 * width + 1).noise
+
+
+def _moments(
+    noise: AbstractNoise,
+    mean: Float[Array, " products"],
+    precision: Scalar | None,
+    weighting: Float[Array, "R R"],
+) -> tuple[Float[Array, "R taps"], Scalar, Float[Array, " R"]]:
+    """The stencils, 1 / scale² and h̄. An unknown scale takes the value that is best for `noise`."""
+    taps = stencils(noise, len(weighting), family=_FAMILY)[1:].astype(mean.dtype)
+    squares = mean_squares(mean, taps)
+    if precision is None:
+        weighted = jnp.sum(weighting * squares, axis=1)
+        precision = jnp.sum(weighted) / jnp.sum(weighted * squares)
+    return taps, precision, precision * squares - 1
+
+
+def _criterion(noise: AbstractNoise, args: tuple) -> Scalar:
+    _, precision, moments = _moments(noise, *args)
+    return nan_unless(precision > 0, jnp.sum(moments[:, None] * args[-1] * moments))
+
+
+@eqx.filter_jit
+def _fit(
+    noise: AbstractNoise,
+    pooled: _Pooled,
+    scale: Scalar | None,
+    weighting: Float[Array, "R R"],
+    bounds: Bounds | None,
+    optimizer: optax.GradientTransformation | None,
+) -> _Fit:
+    args = pooled.mean, pooled.precision(scale), weighting / jnp.max(weighting)
+    window = 2 * half_width(len(weighting), _FAMILY) + 1
+    found = minimise_noise(_criterion, noise, args, optimizer, bounds=bounds, window=window)
+    return _Fit(found.noise, *_moments(found.noise, *args), found.status)
+
+
+@eqx.filter_jit
+def _omega(
+    lagged: Lagged, taps: Float[Array, "R taps"], precision: Scalar, neighbours: int
+) -> tuple[Float[Array, "R R"], Scalar]:
+    """Ω from the spread of the sums of the moments over blocks, and the number of blocks."""
+    centred = lagged.sums - lagged.counts[..., None] * lagged.mean
+    sums = jnp.einsum("nbp,rp->nbr", centred, precision * coefficients(taps), precision="highest")
+    total = jnp.einsum("nbr,nbs->rs", sums, sums, precision="highest")
+    for lag in range(1, neighbours + 1):
+        cross = jnp.einsum("nbr,nbs->rs", sums[lag:], sums[:-lag], precision="highest")
+        total += cross + cross.T
+    # Centring takes one block's worth of variance out of each lag.
+    blocks = jnp.sum(lagged.counts > 0).astype(total.dtype) / (2 * neighbours + 1)
+    return total / lagged.count * blocks / (blocks - 1), blocks
+
+
+@jax.jit
+def _inverse(omega: Float[Array, "R R"]) -> Float[Array, "R R"]:
+    """Ω⁻¹. If Ω is singular it is I, so that the next fit survives to report the cause."""
+    identity = jnp.eye(len(omega), dtype=omega.dtype)
+    inverse = jnp.linalg.inv(jnp.where(_is_definite(omega), omega, identity))
+    return (inverse + inverse.T) / 2
+
+
+def _is_definite(omega: Float[Array, "R R"]) -> Bool[Array, ""]:
+    pivots = jnp.diag(jnp.linalg.cholesky(lax.stop_gradient(omega))) ** 2
+    return jnp.all(pivots > 16 * jnp.finfo(omega.dtype).eps * jnp.diag(omega))
+
+
+@eqx.filter_jit
+def _conclude(
+    fit: _Fit,
+    pooled: _Pooled,
+    scale: Scalar | None,
+    weighting: Float[Array, "R R"],
+    omega: Float[Array, "R R"],
+    blocks: Scalar,
+) -> Calibration:
+    """Standard errors, the J test and the status."""
+    theta, unravel = ravel(fit.noise)
+    k, dtype = len(theta), omega.dtype
+    gamma = closed_form_gamma(fit.noise, fit.taps).astype(dtype)
+    jacobian = with_scale(gamma, scale is None)
+    bread = influence(jacobian, weighting)[:k]
+    covariance = product(bread, omega, bread.T) / pooled.count
+
+    spare = jacobian.shape[0] - jacobian.shape[1]
+    j, p_value = jnp.zeros((), dtype), jnp.ones((), dtype)
+    if spare:
+        j = j_statistic(fit.moments, jacobian, omega / pooled.count)
+        p_value = gammaincc(jnp.asarray(spare / 2, dtype), j / 2)
+
+    eps = jnp.finfo(dtype).eps
+    size = jnp.maximum(1, jnp.abs(theta)).astype(dtype)
+    identified = has_full_rank(with_scale(gamma * size, scale is None), 1)
+    identified &= ~jnp.any(jnp.diag(covariance) > (_WIDEST_ERROR * size) ** 2)
+    # The stencils magnify the rounding of the autocorrelation, and that of the samples.
+    rounding = eps + (eps * pooled.peak / pooled.unit) ** 2 / 12 * fit.precision
+    status = first_status(
+        (jnp.isinf(pooled.peak), Status.INVALID),
+        (blocks < _FEWEST_BLOCKS, Status.TOO_FEW_POINTS),
+        (_is_straight(pooled.mean, fit.taps.shape[1] // 2), Status.CONSTANT),
+        (fit.status == Status.INVALID, Status.INVALID),
+        (jnp.trace(jnp.abs(omega)) < eps**0.5 * jnp.sum((1 + fit.moments) ** 2), Status.CONSTANT),
+        (~_is_definite(omega), Status.TOO_FEW_POINTS),
+        (~identified, Status.UNIDENTIFIED),
+        (fit.status == Status.NOT_CONVERGED, Status.NOT_CONVERGED),
+        (rounding * jnp.sum(fit.taps**2, axis=1).max() > _WORST_ROUNDING, Status.IMPRECISE),
+        (fit.status == Status.AT_BOUND, Status.AT_BOUND),
+    )
+
+    def keep(value: Array) -> Array:
+        return nan_unless(status <= Status.IMPRECISE, value)
+
+    return Calibration(
+        noise=unravel(keep(theta)),
+        scale=keep(pooled.unit / jnp.sqrt(fit.precision) if scale is None else scale),
+        covariance=keep(covariance),
+        gamma=keep(gamma),
+        omega=keep(omega),
+        j_statistic=keep(j),
+        p_value=keep(p_value),
+        status=status,
+        moments=keep(fit.moments),
+        weighting=weighting,
+        count=pooled.count,
+        scale_estimated=scale is None,
+    )
+
+
+def _is_straight(mean: Float[Array, " products"], width: int) -> Bool[Array, ""]:
+    """Whether the second difference at the centre of the window is nothing but rounding."""
+    second = np.pad(np.array([[1, -2, 1]], mean.dtype), ((0, 0), (width - 1, width - 1)))
+    return mean_squares(mean, jnp.asarray(second))[0] <= 16 * jnp.finfo(mean.dtype).eps * mean.max()
