@@ -137,28 +137,28 @@ def calibrate(
     dtype = samples.dtype
     noise = astype(noise, dtype)
     _check_sizes(samples, noise, max_order, scale, neighbours)
-    if scale is not None:
-        scale = _as_scale(scale).astype(dtype)
-    bounds = jax.tree.map(lambda bound: jnp.asarray(bound, dtype), check_bounds(bounds, noise))
+    given = jnp.asarray(1 if scale is None else _as_scale(scale), dtype)
+    bounds = check_bounds(bounds, noise)
     if isinstance(weighting, str):
         one_of(weighting, ("identity", "efficient"), "weighting")
-        matrix = np.eye(max_order, dtype=dtype)
+        matrix = jnp.asarray(np.eye(max_order, dtype=dtype))
     else:
         matrix = check_weighting(weighting, max_order, dtype)
 
     lagged = lagged_products(samples, width)
     if is_readable(lagged.peak) and np.isinf(lagged.peak):
         raise ValueError("`samples` must not be infinite. Mark a missing value with NaN.")
-    pooled = _Pooled(lagged.mean, lagged.count, lagged.unit, lagged.peak)
+    known = jnp.asarray(scale is not None)
+    pooled = _Pooled(lagged.mean, lagged.count, lagged.unit, lagged.peak, given, known)
 
-    noise = _start(noise, pooled, scale, bounds, width)
-    fit = _fit(noise, pooled, scale, matrix, bounds, optimizer)
+    noise = _start(noise, pooled, bounds, width)
+    fit = _fit(noise, pooled, matrix, bounds, optimizer)
     omega, blocks = _omega(lagged, fit.taps, fit.precision, int(neighbours))
     if isinstance(weighting, str) and weighting == "efficient":
         matrix = _inverse(omega)
-        fit = _fit(fit.noise, pooled, scale, matrix, bounds, optimizer)
+        fit = _fit(fit.noise, pooled, matrix, bounds, optimizer)
         omega, blocks = _omega(lagged, fit.taps, fit.precision, int(neighbours))
-    result = _conclude(fit, pooled, scale, matrix, omega, blocks)
+    result = _conclude(fit, pooled, matrix, omega, blocks, scale is None)
 
     if throw and is_readable(result) and (status := Status(int(result.status))) in _FAILURES:
         raise (RuntimeError if status == Status.NOT_CONVERGED else ValueError)(_FAILURES[status])
@@ -202,17 +202,22 @@ def _check_sizes(
         raise ValueError(f"`neighbours` must be from 0 to {n - 1} here. Got {neighbours}.")
 
 
-class _Pooled(NamedTuple):
-    """The fields of `Lagged` whose shapes do not depend on that of the samples."""
+class _Pooled(eqx.Module):
+    """The fields of `Lagged` whose shapes do not depend on that of the samples, and the scale.
+
+    Whether the scale is `known` is an array, so that one compiled search serves both cases.
+    """
 
     mean: Float[Array, " products"]
     count: Scalar
     unit: Scalar
     peak: Scalar
+    scale: Scalar
+    known: Bool[Array, ""]
 
-    def precision(self, scale: Scalar | None) -> Scalar | None:
-        """1 / scale², in the units of `mean`."""
-        return None if scale is None else (self.unit / scale) ** 2
+    def precision(self) -> Scalar:
+        """1 / scale² in the units of `mean`, or 1 if the scale is unknown."""
+        return (jnp.where(self.known, self.unit, 1) / self.scale) ** 2
 
 
 class _Fit(NamedTuple):
@@ -225,35 +230,35 @@ class _Fit(NamedTuple):
 
 @eqx.filter_jit
 def _start(
-    noise: AbstractNoise, pooled: _Pooled, scale: Scalar | None, bounds: Bounds | None, width: int
+    noise: AbstractNoise, pooled: _Pooled, bounds: Bounds | None, width: int
 ) -> AbstractNoise:
     """The model nearest to the sample variogram, scale² (1 − autocorrelation), in logarithms.
 
     Unlike sample autocorrelations, the variogram needs no estimate of the mean.
     """
 
-    def loss(model: AbstractNoise, observed: Float[Array, " lags"]) -> Scalar:
+    def loss(model: AbstractNoise, args: tuple) -> Scalar:
+        observed, known = args
         misfit = observed - jnp.log(1 - correlations(model, 2 * width + 1)[1:])
-        return jnp.sum((misfit - misfit.mean() if scale is None else misfit) ** 2)
+        return jnp.sum((misfit - jnp.where(known, 0, misfit.mean())) ** 2)
 
     observed = jnp.maximum(variogram(pooled.mean, width), jnp.finfo(pooled.mean.dtype).eps)
-    observed = jnp.log(observed if scale is None else observed * pooled.precision(scale))
-    observed, bounds = lax.stop_gradient((observed, bounds))
-    return minimise_noise(loss, noise, observed, bounds=bounds, window=2 * width + 1).noise
+    args = jnp.log(observed * pooled.precision()), pooled.known
+    args, bounds = lax.stop_gradient((args, bounds))
+    return minimise_noise(loss, noise, args, bounds=bounds, window=2 * width + 1).noise
 
 
 def _moments(
     noise: AbstractNoise,
-    mean: Float[Array, " products"],
-    precision: Scalar | None,
+    pooled: _Pooled,
     weighting: Float[Array, "R R"],
 ) -> tuple[Float[Array, "R taps"], Scalar, Float[Array, " R"]]:
     """The stencils, 1 / scale² and h̄. An unknown scale takes the value that is best for `noise`."""
-    taps = stencils(noise, len(weighting), family=_FAMILY)[1:].astype(mean.dtype)
-    squares = mean_squares(mean, taps)
-    if precision is None:
-        weighted = jnp.sum(weighting * squares, axis=1)
-        precision = jnp.sum(weighted) / jnp.sum(weighted * squares)
+    taps = stencils(noise, len(weighting), family=_FAMILY)[1:].astype(weighting.dtype)
+    squares = mean_squares(pooled.mean, taps)
+    weighted = jnp.sum(weighting * squares, axis=1)
+    best = jnp.sum(weighted) / jnp.sum(weighted * squares)
+    precision = jnp.where(pooled.known, pooled.precision(), best)
     return taps, precision, precision * squares - 1
 
 
@@ -266,12 +271,11 @@ def _criterion(noise: AbstractNoise, args: tuple) -> Scalar:
 def _fit(
     noise: AbstractNoise,
     pooled: _Pooled,
-    scale: Scalar | None,
     weighting: Float[Array, "R R"],
     bounds: Bounds | None,
     optimizer: optax.GradientTransformation | None,
 ) -> _Fit:
-    args = pooled.mean, pooled.precision(scale), weighting / jnp.max(weighting)
+    args = pooled, weighting / jnp.max(weighting)
     window = 2 * half_width(len(weighting), _FAMILY) + 1
     found = minimise_noise(_criterion, noise, args, optimizer, bounds=bounds, window=window)
     return _Fit(found.noise, *_moments(found.noise, *args), found.status)
@@ -310,16 +314,16 @@ def _is_definite(omega: Float[Array, "R R"]) -> Bool[Array, ""]:
 def _conclude(
     fit: _Fit,
     pooled: _Pooled,
-    scale: Scalar | None,
     weighting: Float[Array, "R R"],
     omega: Float[Array, "R R"],
     blocks: Scalar,
+    scale_estimated: bool,
 ) -> Calibration:
     """Standard errors, the J test and the status."""
     theta, unravel = ravel(fit.noise)
     k, dtype = len(theta), omega.dtype
     gamma = closed_form_gamma(fit.noise, fit.taps).astype(dtype)
-    jacobian = with_scale(gamma, scale is None)
+    jacobian = with_scale(gamma, scale_estimated)
     bread = influence(jacobian, weighting)[:k]
     covariance = product(bread, omega, bread.T) / pooled.count
 
@@ -331,7 +335,7 @@ def _conclude(
 
     eps = jnp.finfo(dtype).eps
     size = jnp.maximum(1, jnp.abs(theta)).astype(dtype)
-    identified = has_full_rank(with_scale(gamma * size, scale is None), 1)
+    identified = has_full_rank(with_scale(gamma * size, scale_estimated), 1)
     identified &= ~jnp.any(jnp.diag(covariance) > (_WIDEST_ERROR * size) ** 2)
     # The stencils magnify the rounding of the autocorrelation, and that of the samples.
     rounding = eps + (eps * pooled.peak / pooled.unit) ** 2 / 12 * fit.precision
@@ -353,7 +357,7 @@ def _conclude(
 
     return Calibration(
         noise=unravel(keep(theta)),
-        scale=keep(pooled.unit / jnp.sqrt(fit.precision) if scale is None else scale),
+        scale=keep(pooled.unit / jnp.sqrt(fit.precision) if scale_estimated else pooled.scale),
         covariance=keep(covariance),
         gamma=keep(gamma),
         omega=keep(omega),
@@ -363,7 +367,7 @@ def _conclude(
         moments=keep(fit.moments),
         weighting=weighting,
         count=pooled.count,
-        scale_estimated=scale is None,
+        scale_estimated=scale_estimated,
     )
 
 

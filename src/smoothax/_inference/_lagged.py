@@ -6,7 +6,6 @@ differences. The products among each of those two sets give the mean square of e
 """
 
 import math
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 
-class Lagged(NamedTuple):
+class Lagged(eqx.Module):
     """Products of differences, summed over blocks of consecutive complete windows.
 
     Attributes:
@@ -37,13 +36,13 @@ class Lagged(NamedTuple):
 
 
 @eqx.filter_jit
-def lagged_products(samples: Float[Array, "*n d"], half_width: int) -> Lagged:
+def lagged_products(samples: Float[Array | np.ndarray, "*n d"], half_width: int) -> Lagged:
     """Sum over every window of 2 `half_width` + 1 points that has no gap.
 
     Of N windows in all, a block holds about √N, or else a whole sample. Blocks so grow both in
     number and in length, and their sums are nearly independent.
     """
-    samples = samples.reshape(-1, samples.shape[-1])
+    samples = jnp.asarray(samples).reshape(-1, samples.shape[-1])
     n, d = samples.shape
     dtype, windows = samples.dtype, d - 2 * half_width
     blocks = max(1, math.isqrt(windows // n))

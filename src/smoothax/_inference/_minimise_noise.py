@@ -11,13 +11,13 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from smoothax._checks import Reals, as_real, is_readable
+from smoothax._checks import as_real, is_readable
 from smoothax._inference._minimise import Scalar, Vector, minimise
-from smoothax._noise import AbstractNoise, ravel, toeplitz
+from smoothax._noise import AbstractNoise, dtype_of, ravel, toeplitz
 from smoothax._noise._parameters import nan_unless
 from smoothax._status import Status
 
-Bounds = tuple[Reals, Reals]
+Bounds = tuple[Float[Array, "..."], Float[Array, "..."]]
 
 # Unconstrained coordinates stop at ±_REACH log(1 / eps), beyond which a loss is flat to rounding.
 # For AR(1) that is |rho| = 0.998 in float32, and 0.9999997 in float64.
@@ -36,14 +36,14 @@ class NoiseMinimum(eqx.Module):
 
 
 def check_bounds(bounds: Any, noise: AbstractNoise) -> Bounds | None:
-    """`(low, high)` with one entry for each parameter. `None` on one side is no bound."""
-    if bounds is None:
+    """`(low, high)` as arrays that broadcast against ϑ. `None` on one side is no bound."""
+    k = len(ravel(noise)[0])
+    if bounds is None and k != 1:
         return None
-    try:
-        low, high = bounds
+    try:  # With one parameter, searches with and without bounds share their compiled code.
+        low, high = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):
         raise TypeError(f"`bounds` must be a pair (low, high). Got {bounds!r}.") from None
-    k = len(ravel(noise)[0])
     low = as_real(-np.inf if low is None else low, "bounds")
     high = as_real(np.inf if high is None else high, "bounds")
     if not {low.shape, high.shape} <= {(), (k,)}:
@@ -53,7 +53,8 @@ def check_bounds(bounds: Any, noise: AbstractNoise) -> Bounds | None:
         )
     if is_readable(low, high) and not np.all(np.asarray(low) <= np.asarray(high)):
         raise ValueError(f"`bounds` must be (low, high) with low <= high. Got {bounds!r}.")
-    return low, high
+    dtype = dtype_of(noise)
+    return jnp.asarray(low, dtype), jnp.asarray(high, dtype)
 
 
 def minimise_noise(

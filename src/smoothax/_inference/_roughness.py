@@ -52,7 +52,7 @@ def roughness_coordinates(
     """
     taps = stencils(noise, check_max_order(max_order), family=family)[1:]
     x = checked(as_real(x, "x"), lambda v: abs(v) != np.inf, "`x` must not be infinite.")
-    z = _slide(select_window(x, "x", taps.shape[1] // 2, location), taps)
+    z = _slide(jnp.asarray(select_window(x, "x", taps.shape[1] // 2, location)), taps)
     return z if location is None else z[..., 0, :]
 
 
