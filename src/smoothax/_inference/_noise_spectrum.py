@@ -1,0 +1,250 @@
+"""Pool the contrasts of a batch into one spectrum, and fit a noise model to it.
+
+Signal can only add power, and adds it at low frequencies. So everything is done for several
+*bands*, each of which leaves out more of the lowest contrasts, and the band that shows the least
+correlation, allowing for its error, is believed.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from smoothax._inference._contrasts import Contrasts
+from smoothax._inference._minimise import minimise
+from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, ravel
+
+STRONGEST = 0.95  # Beyond this, a window cannot tell correlation from signal.
+FEWEST = 6  # Degrees of freedom needed to look for correlation at all.
+_LEFT_OUT = (0.0, 0.08, 0.18, 0.29, 0.4)  # The share of the contrasts that each band leaves out.
+_OUTLYING = 2.5  # A window whose energy is this many standard deviations high has half weight.
+_MARGIN = 0.9  # Times √log n: the standard errors added to a band's correlation to compare it.
+_MOST_FREEDOM = 20_000  # More data than this do not shrink those errors: the model has its own.
+_EVIDENCE = 2.0  # The likelihood ratio statistic up to which noise counts as white.
+_RIDGE = 1e-5  # Holds a parameter that the data do not determine near its start.
+_PASSES = 2
+_GRID = np.linspace(-2, 2, 81)  # artanh(rho)
+
+
+class Spectrum(NamedTuple):
+    """The contrasts of a batch, pooled for each band.
+
+    Attributes:
+        power: Per degree of freedom, in units of `variance`.
+        share: 1 / size for the contrasts in the band, and 0 for the others.
+        freedom: The degrees of freedom behind `power`.
+        variance: The mean noise variance of the curves.
+        ar1_misfit: The misfit of AR(1) at each point of a grid.
+        response: As in `Contrasts`.
+    """
+
+    power: Float[Array, "bands contrasts"]
+    share: Float[np.ndarray, "bands contrasts"]
+    freedom: Float[Array, " bands"]
+    variance: Float[Array, " bands"]
+    ar1_misfit: Float[Array, "bands grid"]
+    response: Any
+
+
+class Fitted(NamedTuple):
+    """A model fitted to a `Spectrum`."""
+
+    noise: AbstractNoise
+    variance: Float[Array, ""]
+    at_bound: Bool[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"]) -> Spectrum:
+    """Sum the windows, each over its curve's noise variance, without those where signal leaks.
+
+    A window's energy is measured after whitening by a rough AR(1) fit. Leaving windows out by
+    that energy then changes the size of the sum, but hardly its shape.
+    """
+    power, freedom, response = contrasts[:3]
+    dtype, (size, lags) = power.dtype, response.shape
+    inside = np.arange(size) >= np.unique(np.floor(np.array(_LEFT_OUT) * size))[:, None]
+    share = (inside / inside.sum(1, keepdims=True)).astype(dtype)
+    fraction = inside.mean(1).astype(dtype)
+    pilots = _expected(response, (np.tanh(_GRID)[:, None, None] ** np.arange(lags)).astype(dtype))
+
+    def refine(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        whiten = share / jnp.asarray(pilots)[carry[-1].argmin(1)]
+        energy = jnp.einsum("bj,cwj->bcw", whiten, power, precision="highest")
+        kept, level = _screen(energy, freedom, fraction[:, None, None])
+        counted = kept * freedom
+        total = counted.sum((1, 2))
+        divisor = jnp.where(total > 0, total, 1)
+        summed = jnp.einsum("bcw,cwj->bj", kept / level, power, precision="highest")
+        mean = jnp.where(total[:, None] > 0, summed / divisor[:, None], response[:, 0])
+        variance = jnp.sum(counted * level * squared_units[:, None], (1, 2)) / divisor
+        return (mean, total, variance, _misfit(mean[:, None], pilots, share[:, None])), None
+
+    zeros = np.zeros(len(share), dtype)
+    start = 0 * share, zeros, zeros, np.abs(_GRID).astype(dtype) + zeros[:, None]
+    mean, total, variance, misfit = lax.scan(refine, start, length=_PASSES)[0]
+    return Spectrum(
+        mean, share, total * (fraction * contrasts.coverage), variance, misfit, response
+    )
+
+
+def _screen(
+    energy: Float[Array, "bands curves windows"],
+    freedom: Float[Array, "curves windows"],
+    fraction: Float[np.ndarray, "bands 1 1"],
+) -> tuple[Float[Array, "bands curves windows"], Float[Array, "bands curves 1"]]:
+    """A weight from 0 to 1 for each window, and each curve's energy per degree of freedom."""
+    used = freedom > 0
+    size = jnp.where(used, freedom, 1)
+    tiny = float(jnp.finfo(energy.dtype).tiny) ** 0.5
+    variances = jnp.where(used, energy / size + tiny, 1)
+    # The cube root of a chi-squared variable over its degrees of freedom is close to normal.
+    spread = 2 / (9 * jnp.maximum(size * fraction, 1))
+    limits = (1 - spread + _OUTLYING * jnp.sqrt(spread)) ** 3
+
+    def weigh(level: Array) -> Array:
+        return jnp.where(used, 1 / (1 + jnp.minimum(variances / (limits * level), 30) ** 8), 0)
+
+    def mean(values: Array, weights: Array) -> Array:
+        total = jnp.sum(weights, -1, keepdims=True)
+        summed = jnp.sum(weights * values, -1, keepdims=True)
+        return jnp.where(total > 0, summed / jnp.where(total > 0, total, 1), 1)
+
+    def update(level: Array, _: None) -> tuple[Array, None]:
+        return mean(jnp.minimum(variances, 30 * limits * level), weigh(level) * freedom), None
+
+    level = lax.scan(update, jnp.exp(mean(jnp.log(variances), freedom)), length=3)[0]
+    # Far outliers all get one tiny weight, so their power must be scaled down as well.
+    return weigh(level) * jnp.minimum(1, 30 * limits * level / variances), level
+
+
+def _expected(response: Any, autocorrelation: Any) -> Any:
+    """The expected power of each contrast, for NumPy or JAX input."""
+    # Very smooth noise leaves less power than rounding does.
+    floor = 16 * float(np.finfo(response.dtype).eps) * response[:, 0]
+    return (response * autocorrelation).sum(-1) + floor
+
+
+def _multiple(power: Any, expected: Any, share: Any) -> Array:
+    """The multiple of `expected` that fits `power` best."""
+    return jnp.sum(share / expected * power, -1)
+
+
+def _misfit(power: Any, expected: Any, share: Any) -> Array:
+    """−2 log likelihood per contrast, as if they were independent, with the scale profiled out."""
+    log = np.log if isinstance(expected, np.ndarray) else jnp.log
+    return jnp.log(_multiple(power, expected, share)) + (share * log(expected)).sum(-1)
+
+
+def fit_model(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""], cap: float) -> Fitted:
+    """Fit the family of `start`: as white noise if there are `few` data, and AR(1) up to `cap`."""
+    if type(start) is AR1:
+        return _fit_ar1(start, spectrum, few, cap)
+    if len(ravel(start)[0]) == 0:
+        return _fit_scale(start, spectrum)
+    return _fit_any(start, spectrum, few)
+
+
+def _fit_scale(noise: AbstractNoise, spectrum: Spectrum) -> Fitted:
+    expected = _expected(spectrum.response, correlations(noise, spectrum.response.shape[1]))
+    variances = _multiple(spectrum.power, expected, spectrum.share) * spectrum.variance
+    band = _lowest(jnp.log(lax.stop_gradient(variances)), 0.5, spectrum.freedom)
+    return Fitted(noise, variances[band], jnp.array(False), jnp.array(True))
+
+
+def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: float) -> Fitted:
+    """The default family is read off the grid, which compiles far faster than a search."""
+    misfit, dtype = spectrum.ar1_misfit, spectrum.power.dtype
+    index = jnp.clip(misfit.argmin(1), 1, len(_GRID) - 2)
+    left, middle, right = jnp.take_along_axis(misfit, index[:, None] + np.arange(-1, 2), 1).T
+    curvature = left - 2 * middle + right
+    vertex = (left - right) / (2 * jnp.where(curvature > 0, curvature, 1))
+    position = index.astype(dtype) + jnp.clip(vertex, -1, 1)
+    rho = jnp.tanh(float(_GRID[0]) + float(_GRID[1] - _GRID[0]) * position)
+
+    band = _least_correlated(rho, spectrum)
+    rho = jnp.where(few, 0, rho * _ar1_trust(spectrum))[band]
+    at_bound = (rho > cap) | (rho < -STRONGEST)
+    noise = jax.tree.map(lambda _: jnp.clip(rho, -STRONGEST, cap), start)
+    expected = _expected(
+        spectrum.response, noise.autocorrelation(np.arange(len(spectrum.response.T)))
+    )
+    variances = _multiple(spectrum.power, expected, spectrum.share) * spectrum.variance
+    return Fitted(noise, variances[band], at_bound, jnp.array(True))
+
+
+def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""]) -> Fitted:
+    power, share, freedom, variance, _, response = spectrum
+    u0, lags = start._unconstrained().astype(power.dtype), response.shape[1]
+
+    # Mixing the power with that of white noise shrinks any family towards white. The evidence is
+    # against AR(1) or against any spectrum at all, whichever is stronger.
+    white = response[:, 0]
+    gain = _misfit(power, white, share) - _misfit(power, power, share)
+    trust = _trust(freedom * gain / np.count_nonzero(share, axis=1).astype(power.dtype))
+    trust = jnp.where(few, 0, jnp.maximum(trust, _ar1_trust(spectrum)))[:, None]
+    mixed = trust * power + (1 - trust) * white * _multiple(power, white, share)[:, None]
+
+    def search(target: Array, power: Array, share: Array) -> tuple[Any, Array, Array]:
+        found = minimise(_loss, u0, (start, target, share, response), bounds=_bounds(start))
+        autocorrelation = correlations(start._constrained(found.point), max(lags, 2))
+        multiple = _multiple(power, _expected(response, autocorrelation[:lags]), share)
+        return found, autocorrelation[1], multiple
+
+    found, correlation, multiple = jax.vmap(search)(mixed, power, jnp.asarray(share))
+    band = _least_correlated(correlation, spectrum)
+    point, at_bound = found.point[band], found.at_bound[band].any()
+    if isinstance(start, Matern):  # its lower bound is white noise
+        at_bound &= point[0] > 0
+    noise = start._constrained(point)
+    return Fitted(noise, (multiple * variance)[band], at_bound, found.converged[band])
+
+
+def _loss(u: Float[Array, " k"], args: tuple[Any, ...]) -> Float[Array, ""]:
+    start, power, share, response = args
+    expected = _expected(response, correlations(start._constrained(u), response.shape[1]))
+    return _misfit(power, expected, share) + _RIDGE * jnp.sum((u - start._unconstrained()) ** 2)
+
+
+def _bounds(noise: AbstractNoise) -> tuple[float, float] | None:
+    """Limits on the unconstrained coordinates that keep the correlation within a window's reach."""
+    if isinstance(noise, AR1 | ARMA):
+        return -math.atanh(STRONGEST), math.atanh(STRONGEST)
+    if isinstance(noise, Matern):
+        return math.log(0.05), math.log(-1 / math.log(STRONGEST))
+    return None
+
+
+def _ar1_trust(spectrum: Spectrum) -> Float[Array, " bands"]:
+    gain = spectrum.ar1_misfit[:, len(_GRID) // 2] - spectrum.ar1_misfit.min(1)
+    return _trust(spectrum.freedom * gain)
+
+
+def _trust(statistic: Float[Array, " bands"]) -> Float[Array, " bands"]:
+    """How much of a departure from white noise to keep, given its likelihood ratio statistic."""
+    return 1 - _EVIDENCE / jnp.maximum(statistic, _EVIDENCE)
+
+
+def _least_correlated(rho: Float[Array, " bands"], spectrum: Spectrum) -> Int[Array, ""]:
+    """The band to believe, given each one's correlation at lag 1.
+
+    They are compared on 2 rho / (1 + rho²), in which the reciprocal of an AR(1) spectrum is
+    linear. There the error depends little on rho, so that at 0.5 serves for every family.
+    """
+    response, share = spectrum.response, spectrum.share
+    lags = np.arange(response.shape[1], dtype=response.dtype)
+    slope = (response * (2 * lags * 0.5**lags)).sum(-1) / _expected(response, 0.5**lags)
+    information = ((share * slope**2).sum(-1) - (share * slope).sum(-1) ** 2) / 2
+    return _lowest(2 * rho / (1 + rho**2), information, spectrum.freedom)
+
+
+def _lowest(values: Array, information: Any, freedom: Array) -> Int[Array, ""]:
+    """The band with the lowest upper confidence limit."""
+    # As in BIC, the margin grows slowly with the data, so that false alarms die out.
+    capped = jnp.minimum(freedom, _MOST_FREEDOM)
+    margins = _MARGIN * jnp.sqrt(jnp.log(capped[0]) / (information * capped))
+    return jnp.where(freedom >= FEWEST, values + margins, jnp.inf).argmin()
