@@ -225,6 +225,7 @@ class _Fit(NamedTuple):
     taps: Float[Array, "R taps"]
     precision: Scalar
     moments: Float[Array, " R"]
+    slope: Float[Array, "R k"]  # of the moments in ϑ, at a fixed scale
     status: Int[Array, ""]
 
 
@@ -248,23 +249,29 @@ def _start(
     return minimise_noise(loss, noise, args, bounds=bounds, window=2 * width + 1).noise
 
 
-def _moments(
-    noise: AbstractNoise,
-    pooled: _Pooled,
-    weighting: Float[Array, "R R"],
-) -> tuple[Float[Array, "R taps"], Scalar, Float[Array, " R"]]:
-    """The stencils, 1 / scale² and h̄. An unknown scale takes the value that is best for `noise`."""
-    taps = stencils(noise, len(weighting), family=_FAMILY)[1:].astype(weighting.dtype)
-    squares = mean_squares(pooled.mean, taps)
+def _squares(
+    noise: AbstractNoise, pooled: _Pooled, max_order: int
+) -> tuple[Float[Array, " R"], Float[Array, "R taps"]]:
+    """The mean square of each stencil's output, and the stencils."""
+    taps = stencils(noise, max_order, family=_FAMILY)[1:].astype(pooled.mean.dtype)
+    return mean_squares(pooled.mean, taps), taps
+
+
+def _precision(
+    squares: Float[Array, " R"], pooled: _Pooled, weighting: Float[Array, "R R"]
+) -> Scalar:
+    """1 / scale². An unknown scale takes the value that minimises the criterion."""
     weighted = jnp.sum(weighting * squares, axis=1)
     best = jnp.sum(weighted) / jnp.sum(weighted * squares)
-    precision = jnp.where(pooled.known, pooled.precision(), best)
-    return taps, precision, precision * squares - 1
+    return jnp.where(pooled.known, pooled.precision(), best)
 
 
-def _criterion(noise: AbstractNoise, args: tuple) -> Scalar:
-    _, precision, moments = _moments(noise, *args)
-    return nan_unless(precision > 0, jnp.sum(moments[:, None] * args[-1] * moments))
+def _criterion(noise: AbstractNoise, args: tuple[_Pooled, Float[Array, "R R"]]) -> Scalar:
+    pooled, weighting = args
+    squares = _squares(noise, pooled, len(weighting))[0]
+    precision = _precision(squares, pooled, weighting)
+    moments = precision * squares - 1
+    return nan_unless(precision > 0, jnp.sum(moments[:, None] * weighting * moments))
 
 
 @eqx.filter_jit
@@ -278,7 +285,17 @@ def _fit(
     args = pooled, weighting / jnp.max(weighting)
     window = 2 * half_width(len(weighting), _FAMILY) + 1
     found = minimise_noise(_criterion, noise, args, optimizer, bounds=bounds, window=window)
-    return _Fit(found.noise, *_moments(found.noise, *args), found.status)
+    theta, unravel = ravel(found.noise)
+
+    def squares_at(theta: Float[Array, " k"]) -> tuple[Array, tuple[Array, Array]]:
+        squares, taps = _squares(unravel(theta), pooled, len(weighting))
+        return squares, (squares, taps)
+
+    slope, (squares, taps) = jax.jacfwd(squares_at, has_aux=True)(theta)
+    precision = _precision(squares, *args)
+    return _Fit(
+        found.noise, taps, precision, precision * squares - 1, precision * slope, found.status
+    )
 
 
 @eqx.filter_jit
@@ -324,7 +341,7 @@ def _conclude(
     k, dtype = len(theta), omega.dtype
     gamma = closed_form_gamma(fit.noise, fit.taps).astype(dtype)
     jacobian = with_scale(gamma, scale_estimated)
-    bread = influence(jacobian, weighting)[:k]
+    bread = _influence(fit, jacobian, weighting, scale_estimated)[:k]
     covariance = product(bread, omega, bread.T) / pooled.count
 
     spare = jacobian.shape[0] - jacobian.shape[1]
@@ -336,7 +353,9 @@ def _conclude(
     eps = jnp.finfo(dtype).eps
     size = jnp.maximum(1, jnp.abs(theta)).astype(dtype)
     identified = has_full_rank(with_scale(gamma * size, scale_estimated), 1)
-    identified &= ~jnp.any(jnp.diag(covariance) > (_WIDEST_ERROR * size) ** 2)
+    limit = influence(jacobian, weighting)[:k]
+    variances = jnp.diag(product(limit, omega, limit.T)) / pooled.count
+    identified &= ~jnp.any(variances > (_WIDEST_ERROR * size) ** 2)
     # The stencils magnify the rounding of the autocorrelation, and that of the samples.
     rounding = eps + (eps * pooled.peak / pooled.unit) ** 2 / 12 * fit.precision
     status = first_status(
@@ -369,6 +388,22 @@ def _conclude(
         count=pooled.count,
         scale_estimated=scale_estimated,
     )
+
+
+def _influence(
+    fit: _Fit, jacobian: Float[Array, "R p"], weighting: Float[Array, "R R"], scale_estimated: bool
+) -> Float[Array, "p R"]:
+    """The linear map from the error of the moments to that of the estimate, in a finite sample.
+
+    The estimate solves OᵀW h̄ = 0, with O the observed Jacobian, and h̄ is its error plus a secant
+    slope times the error of the estimate. Both O and the secant tend to D, but with D for both,
+    95% intervals cover as little as 90% at rho <= 0. An estimated scale absorbs the slope that the
+    moments share, and what is left is so curved that the secant needs both of its ends.
+    """
+    observed = jnp.column_stack([fit.slope, -1 - fit.moments]) if scale_estimated else fit.slope
+    observed = jnp.where(fit.status == Status.OK, observed, jacobian)
+    secant = (jacobian + observed) / 2 if scale_estimated else jacobian
+    return influence(secant, weighting, observed)
 
 
 def _is_straight(mean: Float[Array, " products"], width: int) -> Bool[Array, ""]:

@@ -20,7 +20,8 @@ class Calibration(eqx.Module):
     Attributes:
         noise: The fitted model. Its parameters, in the order of its fields, are ϑ̂.
         scale: The standard deviation of the noise: estimated, or as it was given.
-        covariance: Of ϑ̂ itself, so V / `count`. It allows for an estimated scale.
+        covariance: Of ϑ̂ itself, so V / `count`. It allows for an estimated scale, and in a small
+            sample for the curvature of the moments.
         gamma: Γ at ϑ̂, the derivative of the expected moments.
         omega: Ω, the covariance of √`count` times the mean of the moments.
         j_statistic: The misfit of the moments. It is χ² on `degrees_of_freedom` if the family

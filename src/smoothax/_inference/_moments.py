@@ -124,11 +124,19 @@ def with_scale(gamma: Float[Array, "R k"], estimated: bool) -> Float[Array, "R p
     return jnp.pad(gamma, ((0, 0), (0, int(estimated))), constant_values=-1)
 
 
-def influence(jacobian: Float[Array, "R p"], weighting: Float[Array, "R R"]) -> Float[Array, "p R"]:
-    """(DᵀWD)⁻¹ DᵀW, which sends the mean of the moments to minus the error of the estimate."""
+def influence(
+    jacobian: Float[Array, "R p"],
+    weighting: Float[Array, "R R"],
+    observed: Float[Array, "R p"] | None = None,
+) -> Float[Array, "p R"]:
+    """(OᵀWD)⁻¹ OᵀW, which sends the mean of the moments to minus the error of the estimate.
+
+    O is the `observed` Jacobian of the moments. In the limit, and by default, it equals D.
+    """
     root = jnp.linalg.cholesky(weighting).T
-    q, r = jnp.linalg.qr(product(root, jacobian))
-    return solve_triangular(r, product(q.T, root))
+    basis = jnp.linalg.qr(product(root, jacobian if observed is None else observed))[0]
+    projection = product(basis.T, root)
+    return jnp.linalg.solve(product(projection, jacobian), projection)
 
 
 def j_statistic(
