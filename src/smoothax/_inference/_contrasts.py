@@ -18,7 +18,7 @@ WINDOW = 32
 SHORTEST = 10  # Shorter windows give a scale, but too few contrasts for a correlation.
 _DEGREE = 3
 _OVERLAP_UP_TO = 200_000  # Points. Beyond that, overlapping windows cost more than they tell.
-_PATTERNS = 1021  # Patterns of gaps and weights that are worked out. Prime, to avoid resonance.
+_PATTERNS = 509  # Patterns of gaps and weights that are worked out. Prime, to avoid resonance.
 
 
 class Contrasts(NamedTuple):
@@ -110,6 +110,9 @@ def _basis(m: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((m, 1), dtype), np.eye(1, m, dtype=dtype)
     differences = np.diff(np.eye(m), _coefficients(m), axis=0)
     contrasts = np.linalg.svd(differences, full_matrices=False)[2][::-1]
+    # The SVD leaves them orthogonal to polynomials to fewer digits than a projection does.
+    polynomials = np.linalg.qr(np.vander(np.linspace(-1, 1, m), _coefficients(m)))[0]
+    contrasts = contrasts - contrasts @ polynomials @ polynomials.T
     response = np.stack([np.correlate(taps, taps, "full")[m - 1 :] for taps in contrasts])
     response[:, 1:] *= 2
     return contrasts.T.astype(dtype), (response / len(contrasts)).astype(dtype)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from smoothax._checks import Reals, as_real, is_readable, non_negative
 from smoothax._inference._contrasts import SHORTEST, local_contrasts
 from smoothax._inference._noise_spectrum import FEWEST, STRONGEST, fit_model, pool
-from smoothax._noise import AR1, AbstractNoise, astype, check_noise
+from smoothax._noise import AR1, AbstractNoise, White, astype, check_noise
 from smoothax._status import Status
 
 
@@ -135,7 +135,8 @@ def _estimate(
     heard = jnp.any(contrasts.freedom > 0, axis=1)
     units = jnp.where(heard | ~contrasts.enough, contrasts.unit, 0)
     unit = units.max()
-    spectrum = pool(contrasts, (units / jnp.where(unit > 0, unit, 1)) ** 2)
+    squared_units = (units / jnp.where(unit > 0, unit, 1)) ** 2
+    spectrum = pool(contrasts, squared_units, any_shape=type(noise) not in (AR1, White))
     few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
     noise, variance, at_bound, converged = fit_model(noise, spectrum, few, cap)
 

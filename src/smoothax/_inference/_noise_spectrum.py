@@ -22,11 +22,11 @@ STRONGEST = 0.95  # Beyond this, a window cannot tell correlation from signal.
 FEWEST = 6  # Degrees of freedom needed to look for correlation at all.
 _LEFT_OUT = (0.0, 0.08, 0.18, 0.29, 0.4)  # The share of the contrasts that each band leaves out.
 _OUTLYING = 2.5  # A window whose energy is this many standard deviations high has half weight.
-_MARGIN = 0.9  # Times √log n: the standard errors added to a band's correlation to compare it.
-_MOST_FREEDOM = 20_000  # More data than this do not shrink those errors: the model has its own.
-_EVIDENCE = 2.0  # The likelihood ratio statistic up to which noise counts as white.
+_KEPT_VARIANCE = 0.98  # What those weights leave of the variance of Gaussian noise.
+_CONVINCING = 0.5  # Times log n: the likelihood ratio statistic that sets a confidence limit.
+_MOST_FREEDOM = 20_000  # More data than this do not narrow those limits: no model is that exact.
+_EVIDENCE = 2.5  # The likelihood ratio statistic up to which noise counts as white.
 _RIDGE = 1e-5  # Holds a parameter that the data do not determine near its start.
-_PASSES = 2
 _GRID = np.linspace(-2, 2, 81)  # artanh(rho)
 
 
@@ -59,11 +59,12 @@ class Fitted(NamedTuple):
     converged: Bool[Array, ""]
 
 
-def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"]) -> Spectrum:
+def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape: bool) -> Spectrum:
     """Sum the windows, each over its curve's noise variance, without those where signal leaks.
 
-    A window's energy is measured after whitening by a rough AR(1) fit. Leaving windows out by
-    that energy then changes the size of the sum, but hardly its shape.
+    A window's energy is measured after whitening by the spectrum of the previous pass. Leaving
+    windows out by that energy then changes the size of the sum, but hardly its shape. The
+    whitening is that of AR(1), or with `any_shape` follows the data as far as they allow.
     """
     power, freedom, response = contrasts[:3]
     dtype, (size, lags) = power.dtype, response.shape
@@ -71,31 +72,38 @@ def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"]) -> Spectr
     share = (inside / inside.sum(1, keepdims=True)).astype(dtype)
     fraction = inside.mean(1).astype(dtype)
     pilots = _expected(response, (np.tanh(_GRID)[:, None, None] ** np.arange(lags)).astype(dtype))
+    # Gaps make the contrasts of a window depend on each other, so their sum varies more.
+    independent = jnp.maximum(freedom**2 / size * fraction[:, None, None], 1)
+    # With every other point missing the sign of rho cannot be seen. Then it is taken as positive.
+    tilt = (1e-5 * np.maximum(-_GRID, 0)).astype(dtype)
 
     def refine(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
-        whiten = share / jnp.asarray(pilots)[carry[-1].argmin(1)]
-        energy = jnp.einsum("bj,cwj->bcw", whiten, power, precision="highest")
-        kept, level = _screen(energy, freedom, fraction[:, None, None])
+        mean, total, _variance, misfit = carry
+        shape = jnp.asarray(pilots)[misfit.argmin(1)]
+        if any_shape:
+            belief = (total / (total + 30 * size))[:, None]
+            shape = shape ** (1 - belief) * mean**belief
+        energy = jnp.einsum("bj,cwj->bcw", share / shape, power, precision="highest")
+        kept, level = _screen(energy, freedom, independent)
         counted = kept * freedom
         total = counted.sum((1, 2))
         divisor = jnp.where(total > 0, total, 1)
         summed = jnp.einsum("bcw,cwj->bj", kept / level, power, precision="highest")
-        mean = jnp.where(total[:, None] > 0, summed / divisor[:, None], response[:, 0])
+        mean = jnp.where(summed > 0, summed / divisor[:, None], response[:, 0])
         variance = jnp.sum(counted * level * squared_units[:, None], (1, 2)) / divisor
-        return (mean, total, variance, _misfit(mean[:, None], pilots, share[:, None])), None
+        return (mean, total, variance, _misfit(mean[:, None], pilots, share[:, None]) + tilt), None
 
     zeros = np.zeros(len(share), dtype)
-    start = 0 * share, zeros, zeros, np.abs(_GRID).astype(dtype) + zeros[:, None]
-    mean, total, variance, misfit = lax.scan(refine, start, length=_PASSES)[0]
-    return Spectrum(
-        mean, share, total * (fraction * contrasts.coverage), variance, misfit, response
-    )
+    white = np.ones_like(share), zeros, zeros, np.abs(_GRID).astype(dtype) + zeros[:, None]
+    mean, total, variance, misfit = lax.scan(refine, white, length=4 if any_shape else 2)[0]
+    total *= fraction * contrasts.coverage
+    return Spectrum(mean, share, total, variance / _KEPT_VARIANCE, misfit, response)
 
 
 def _screen(
     energy: Float[Array, "bands curves windows"],
     freedom: Float[Array, "curves windows"],
-    fraction: Float[np.ndarray, "bands 1 1"],
+    independent: Float[Array, "bands curves windows"],
 ) -> tuple[Float[Array, "bands curves windows"], Float[Array, "bands curves 1"]]:
     """A weight from 0 to 1 for each window, and each curve's energy per degree of freedom."""
     used = freedom > 0
@@ -103,7 +111,7 @@ def _screen(
     tiny = float(jnp.finfo(energy.dtype).tiny) ** 0.5
     variances = jnp.where(used, energy / size + tiny, 1)
     # The cube root of a chi-squared variable over its degrees of freedom is close to normal.
-    spread = 2 / (9 * jnp.maximum(size * fraction, 1))
+    spread = 2 / (9 * independent)
     limits = (1 - spread + _OUTLYING * jnp.sqrt(spread)) ** 3
 
     def weigh(level: Array) -> Array:
@@ -152,7 +160,8 @@ def fit_model(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""], ca
 def _fit_scale(noise: AbstractNoise, spectrum: Spectrum) -> Fitted:
     expected = _expected(spectrum.response, correlations(noise, spectrum.response.shape[1]))
     variances = _multiple(spectrum.power, expected, spectrum.share) * spectrum.variance
-    band = _lowest(jnp.log(lax.stop_gradient(variances)), 0.5, spectrum.freedom)
+    credited, threshold = _threshold(spectrum.freedom)
+    band = _lowest(variances * jnp.exp(jnp.sqrt(2 * threshold / credited)), spectrum.freedom)
     return Fitted(noise, variances[band], jnp.array(False), jnp.array(True))
 
 
@@ -166,8 +175,11 @@ def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: float) -
     position = index.astype(dtype) + jnp.clip(vertex, -1, 1)
     rho = jnp.tanh(float(_GRID[0]) + float(_GRID[1] - _GRID[0]) * position)
 
-    band = _least_correlated(rho, spectrum)
-    rho = jnp.where(few, 0, rho * _ar1_trust(spectrum))[band]
+    credited, threshold = _threshold(spectrum.freedom)
+    plausible = credited[:, None] * (misfit - middle[:, None]) <= threshold
+    band = _lowest(jnp.where(plausible, _GRID.astype(dtype), -jnp.inf).max(1), spectrum.freedom)
+    trust = _ar1_trust(spectrum)
+    rho = jnp.where(few | (trust == 0), 0, rho * trust)[band]
     at_bound = (rho > cap) | (rho < -STRONGEST)
     noise = jax.tree.map(lambda _: jnp.clip(rho, -STRONGEST, cap), start)
     expected = _expected(
@@ -189,14 +201,21 @@ def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""]) -> 
     trust = jnp.where(few, 0, jnp.maximum(trust, _ar1_trust(spectrum)))[:, None]
     mixed = trust * power + (1 - trust) * white * _multiple(power, white, share)[:, None]
 
-    def search(target: Array, power: Array, share: Array) -> tuple[Any, Array, Array]:
-        found = minimise(_loss, u0, (start, target, share, response), bounds=_bounds(start))
-        autocorrelation = correlations(start._constrained(found.point), max(lags, 2))
-        multiple = _multiple(power, _expected(response, autocorrelation[:lags]), share)
-        return found, autocorrelation[1], multiple
+    def search(target: Array, share: Array) -> tuple[Any, Array]:
+        found = minimise(_loss, u0, (start, u0, target, share, response), bounds=_bounds(start))
+        return found, correlations(start._constrained(found.point), max(lags, 2))
 
-    found, correlation, multiple = jax.vmap(search)(mixed, power, jnp.asarray(share))
-    band = _least_correlated(correlation, spectrum)
+    found, autocorrelation = jax.vmap(search)(mixed, jnp.asarray(share))
+    expected = _expected(response, autocorrelation[:, None, :lags])
+    multiple = _multiple(power, expected, share)
+
+    # The error of a fit depends on its family. So a band is believed unless one with fewer low
+    # frequencies rejects its model, by a likelihood ratio, in favour of a less correlated one.
+    misfits = _misfit(power, expected[:, None], share)  # of each band's model in each band
+    credited, threshold = _threshold(freedom)
+    rejects = credited * (misfits - jnp.diag(misfits)) > (len(u0) + 1) * threshold
+    rejects &= (autocorrelation[:, 1] < autocorrelation[:, 1:2]) & (freedom >= FEWEST)
+    band = jnp.triu(rejects, 1).any(1).argmin()
     point, at_bound = found.point[band], found.at_bound[band].any()
     if isinstance(start, Matern):  # its lower bound is white noise
         at_bound &= point[0] > 0
@@ -205,9 +224,9 @@ def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""]) -> 
 
 
 def _loss(u: Float[Array, " k"], args: tuple[Any, ...]) -> Float[Array, ""]:
-    start, power, share, response = args
+    start, u0, power, share, response = args
     expected = _expected(response, correlations(start._constrained(u), response.shape[1]))
-    return _misfit(power, expected, share) + _RIDGE * jnp.sum((u - start._unconstrained()) ** 2)
+    return _misfit(power, expected, share) + _RIDGE * jnp.sum((u - u0) ** 2)
 
 
 def _bounds(noise: AbstractNoise) -> tuple[float, float] | None:
@@ -220,8 +239,10 @@ def _bounds(noise: AbstractNoise) -> tuple[float, float] | None:
 
 
 def _ar1_trust(spectrum: Spectrum) -> Float[Array, " bands"]:
-    gain = spectrum.ar1_misfit[:, len(_GRID) // 2] - spectrum.ar1_misfit.min(1)
-    return _trust(spectrum.freedom * gain)
+    misfit, zero = spectrum.ar1_misfit, len(_GRID) // 2
+    # Choosing the least correlated band favours negative values, so they need more evidence.
+    discount = np.where(_GRID < 0, 1 / 3, 1).astype(misfit.dtype)
+    return _trust(spectrum.freedom * jnp.max(discount * (misfit[:, zero, None] - misfit), axis=1))
 
 
 def _trust(statistic: Float[Array, " bands"]) -> Float[Array, " bands"]:
@@ -229,22 +250,15 @@ def _trust(statistic: Float[Array, " bands"]) -> Float[Array, " bands"]:
     return 1 - _EVIDENCE / jnp.maximum(statistic, _EVIDENCE)
 
 
-def _least_correlated(rho: Float[Array, " bands"], spectrum: Spectrum) -> Int[Array, ""]:
-    """The band to believe, given each one's correlation at lag 1.
+def _threshold(freedom: Float[Array, " bands"]) -> tuple[Float[Array, " bands"], Float[Array, ""]]:
+    """The freedom to credit each band with, and the likelihood ratio statistic that convinces.
 
-    They are compared on 2 rho / (1 + rho²), in which the reciprocal of an AR(1) spectrum is
-    linear. There the error depends little on rho, so that at 0.5 serves for every family.
+    As in BIC that grows slowly with the data, so that false alarms die out.
     """
-    response, share = spectrum.response, spectrum.share
-    lags = np.arange(response.shape[1], dtype=response.dtype)
-    slope = (response * (2 * lags * 0.5**lags)).sum(-1) / _expected(response, 0.5**lags)
-    information = ((share * slope**2).sum(-1) - (share * slope).sum(-1) ** 2) / 2
-    return _lowest(2 * rho / (1 + rho**2), information, spectrum.freedom)
+    credited = jnp.minimum(freedom, _MOST_FREEDOM)
+    return credited, _CONVINCING * jnp.log(credited[0] + 1)
 
 
-def _lowest(values: Array, information: Any, freedom: Array) -> Int[Array, ""]:
-    """The band with the lowest upper confidence limit."""
-    # As in BIC, the margin grows slowly with the data, so that false alarms die out.
-    capped = jnp.minimum(freedom, _MOST_FREEDOM)
-    margins = _MARGIN * jnp.sqrt(jnp.log(capped[0]) / (information * capped))
-    return jnp.where(freedom >= FEWEST, values + margins, jnp.inf).argmin()
+def _lowest(upper_limits: Array, freedom: Float[Array, " bands"]) -> Int[Array, ""]:
+    """The widest of the bands with the lowest upper confidence limit."""
+    return jnp.where(freedom >= FEWEST, upper_limits, jnp.inf).argmin()
