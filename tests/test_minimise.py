@@ -66,6 +66,11 @@ def test_leaves_a_maximum_and_tolerates_an_idle_parameter():
     np.testing.assert_allclose(np.abs(found.point), [1, 0], atol=1e-12)
 
 
+def test_a_wall_of_nan_is_no_minimum():
+    found = minimise(lambda u, _: jnp.where(u[0] < 1, -u[0], jnp.nan), jnp.zeros(1), None)
+    assert not found.converged and 0.99 < found.point[0] < 1
+
+
 def test_reports_running_out_of_steps():
     found = minimise(rosenbrock, jnp.zeros(2), 1.5, optax.sgd(1e-6), max_steps=20)
     assert not found.converged and found.steps == 20

@@ -20,8 +20,8 @@ Scalar = Float[Array, ""]
 Loss = Callable[[Vector, Any], Scalar]
 
 _RADIUS = 0.5  # Longest Newton step, relative to max(1, |u|). It keeps the search in its basin.
+_SHRINK = 0.25  # What a refused step is multiplied by.
 _FINISHING_STEPS = 4  # Enough for quadratic convergence to reach the rounding error of the loss.
-_SHORTEST_FRACTION = 2.0**-30
 
 
 class Minimum(eqx.Module):
@@ -63,7 +63,7 @@ def minimise(
         args: Any pytree. Leaves that are not arrays are static.
         optimizer: Any optax optimiser. The default is Newton's method with backtracking.
         bounds: `(low, high)`, each broadcast against `u0`. They may be infinite.
-        max_steps: The most points to try: 100 by default, and 10,000 with an `optimizer`.
+        max_steps: The most points to try: 200 by default, and 10,000 with an `optimizer`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -76,7 +76,7 @@ def minimise(
             f"`optimizer` must be an optax optimiser, such as `optax.lbfgs()`. Got {optimizer!r}."
         )
     if max_steps is None:
-        max_steps = 100 if optimizer is None else 10_000
+        max_steps = 200 if optimizer is None else 10_000
     low, high = (
         jnp.broadcast_to(jnp.asarray(bound, u0.dtype), u0.shape)
         for bound in ((-jnp.inf, jnp.inf) if bounds is None else bounds)
@@ -125,6 +125,7 @@ class _State(NamedTuple):
     point: _Point
     step: Vector
     fraction: Scalar  # How much of `step` to try next.
+    walled: Bool[Array, ""]  # Whether some of `step` has led to NaN.
     optimizer: PyTree
     finishing: Int[Array, ""]
     steps: Int[Array, ""]
@@ -174,18 +175,23 @@ def _search(
 ) -> tuple[Vector, Scalar, Scalar, Scalar]:
     """The minimiser, its loss, and as floats whether it converged and in how many steps.
 
-    Each pass tries one point, and takes it or halves the step. With no inner loop the loss is
+    Each pass tries one point, and takes it or shortens the step. With no inner loop the loss is
     compiled once, and under `vmap` no problem waits for the line search of another.
     """
     eps = float(jnp.finfo(u0.dtype).eps)
     u0 = jnp.clip(u0, low, high)
 
+    def stalled(state: _State) -> Bool[Array, ""]:
+        tried = state.fraction * state.step / jnp.maximum(1, jnp.abs(state.point.u))
+        return (state.fraction < _SHRINK) & ~jnp.any(jnp.abs(tried) > _SHRINK * eps**0.5)
+
     def converged(state: _State) -> Bool[Array, ""]:
-        return state.finishing >= _FINISHING_STEPS
+        # If no step downhill lowers the loss, it is as low as its rounding can tell.
+        return (state.finishing >= _FINISHING_STEPS) | (stalled(state) & ~state.walled)
 
     def unfinished(state: _State) -> Bool[Array, ""]:
-        stuck = (state.fraction < _SHORTEST_FRACTION) | jnp.isnan(state.point.value)
-        return (state.steps == 0) | ~(converged(state) | stuck | (state.steps >= max_steps))
+        stuck = stalled(state) | jnp.isnan(state.point.value)
+        return ~(converged(state) | stuck | (state.steps >= max_steps))
 
     def advance(state: _State) -> _State:
         old = state.point
@@ -193,7 +199,7 @@ def _search(
         # Close to the minimum, rounding decides which of two values is the lower.
         close = old.length <= eps**0.25
         by_newton = close | old.flat if optimizer is not None else True
-        take = jnp.isfinite(new.value) & (close | (new.value <= old.value) | ~jnp.array(by_newton))
+        take = jnp.isfinite(new.value) & (close | (new.value < old.value) | ~jnp.array(by_newton))
         take |= state.steps == 0
 
         step, inner = new.newton, state.optimizer
@@ -201,22 +207,22 @@ def _search(
             update, inner = _optax_step(optimizer, inner, loss, new, low, high)
             step = jnp.where((new.length <= eps**0.25) | new.flat, step, update)
 
-        finishing = jnp.where(close | old.flat, state.finishing + 1, 0)
+        finishing = jnp.where(close | old.flat, state.finishing + 1, state.finishing)
         finishing = jnp.where(old.length <= eps**0.5, _FINISHING_STEPS, finishing)
         counts = {"finishing": finishing, "steps": state.steps + 1}
-        taken = state._replace(
-            point=new, step=step, fraction=jnp.ones_like(new.value), optimizer=inner, **counts
-        )
-        refused = state._replace(fraction=state.fraction / 2, **counts)
+        taken = _State(new, step, jnp.ones_like(new.value), jnp.array(False), inner, **counts)
+        walled = state.walled | jnp.isnan(new.value)
+        refused = state._replace(fraction=_SHRINK * state.fraction, walled=walled, **counts)
         return jax.tree.map(
             lambda a, b: jnp.where(take, jnp.asarray(a, b.dtype), b), taken, refused
         )
 
     zeros, unknown, none = jnp.zeros_like(u0), jnp.array(jnp.inf, u0.dtype), jnp.int32(0)
     inner = None if optimizer is None else jax.tree.map(jnp.asarray, optimizer.init(u0))
-    start = _Point(u0, unknown, zeros, zeros, unknown, jnp.array(False))
+    no = jnp.array(False)
+    start = _Point(u0, unknown, zeros, zeros, unknown, no)
     end = lax.while_loop(
-        unfinished, advance, _State(start, zeros, jnp.ones_like(unknown), inner, none, none)
+        unfinished, advance, _State(start, zeros, jnp.ones_like(unknown), no, inner, none, none)
     )
     return end.point.u, end.point.value, converged(end).astype(u0.dtype), end.steps.astype(u0.dtype)
 

@@ -105,12 +105,14 @@ def minimise_noise(
         start = noise._unconstrained()
         box = unravel(low)._unconstrained(), unravel(high)._unconstrained()
 
-    def objective(u: Vector, args: PyTree) -> Scalar:
+    def objective(u: Vector, packed: tuple[AbstractNoise, PyTree]) -> Scalar:
+        family, args = packed
         if unconstrained:
-            return loss(noise._constrained(u), args)
-        return nan_unless(_is_valid(unravel, u, mapped, window), loss(unravel(u), args))
+            return loss(family._constrained(u), args)
+        model = ravel(family)[1](u)
+        return nan_unless(_is_valid(model, mapped, window), loss(model, args))
 
-    found = minimise(objective, nan_unless(usable, start), args, optimizer, bounds=box)
+    found = minimise(objective, nan_unless(usable, start), (noise, args), optimizer, bounds=box)
     theta = ravel(noise._constrained(found.point))[0] if unconstrained else found.point
     if unconstrained and bounds is not None:
         theta = jnp.where(found.point <= box[0], low, jnp.where(found.point >= box[1], high, theta))
@@ -118,11 +120,9 @@ def minimise_noise(
     return NoiseMinimum(unravel(theta), found.value, status)
 
 
-def _is_valid(
-    unravel: Callable[[Vector], AbstractNoise], theta: Vector, mapped: bool, window: int
-) -> Bool[Array, ""]:
-    theta = lax.stop_gradient(theta)
-    model = unravel(theta)
+def _is_valid(model: AbstractNoise, mapped: bool, window: int) -> Bool[Array, ""]:
+    theta, unravel = ravel(model)
+    model = unravel(lax.stop_gradient(theta))
     if not mapped:
         return jnp.isfinite(jnp.linalg.cholesky(toeplitz(model, window))).all()
     back = ravel(model._constrained(model._unconstrained()))[0]

@@ -13,8 +13,7 @@ from smoothax._compile import compiled
 from smoothax._inference._calibration import Calibration, check_calibration
 from smoothax._noise import AbstractNoise, astype, check_noise, ravel
 from smoothax._penalty import Penalty, check_penalty, replaced
-from smoothax._smoothing import SCHEMES, Curves, prepare, smooth, smooth_one
-from smoothax._smoothing._precision import warn_if_imprecise
+from smoothax._smoothing import SCHEMES, Curves, prepare, smooth, smooth_one, warn_if_imprecise
 
 
 def sensitivity(
@@ -46,7 +45,7 @@ def sensitivity(
     curves = prepare(y, penalty, weights, None, axis)
     strength = non_negative(alpha, "alpha")
     curves.per_curve(strength.shape, "alpha")
-    warn_if_imprecise(curves, penalty, strength)
+    warn_if_imprecise(curves, penalty, strength, scheme)
     columns, failed = _sensitivity(curves, penalty, strength, scheme)
     if is_readable(failed) and np.asarray(failed):
         smooth(y, alpha, penalty, weights=weights, scheme=scheme, axis=axis)  # raises the cause
