@@ -1,11 +1,20 @@
 """Tests run in float64 with strict dtype promotion, unless they ask for JAX's default."""
 
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
+from smoothax._banded import _seam
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+# Nearly all of the tests' time goes into compiling. The benchmarks check fully optimised code.
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -16,3 +25,10 @@ def default_float32():
     """Run as a user who has not switched on x64."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture(params=_seam.BACKENDS)
+def backend(request):
+    """Run on each back end. The kernel has to be there: a failed build must not go unseen."""
+    with _seam.override(request.param):
+        yield request.param

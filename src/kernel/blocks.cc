@@ -1,0 +1,190 @@
+// Runs an operation on one block of curves: into lanes, through the sweeps, and out again.
+#include "sweeps.h"
+
+namespace smoothax {
+namespace {
+
+// The buffers of kLanes<V> curves, and scratch memory to hold them in lanes.
+template <class V>
+class Block {
+ public:
+  Block(const Task& task, const Curve* curves, void* scratch)
+      : task_(task), curves_(curves), free_(static_cast<V*>(scratch)) {
+    if (raw(kGaps)) {
+      gaps_ = take(task.length);
+      gapped_ = read(kGaps, task.length, gaps_);
+    }
+  }
+
+  V* take(int64_t size) { return (free_ += size) - size; }
+
+  const V* load(Operand operand, int64_t size) {
+    if (!raw(operand)) return nullptr;
+    if constexpr (kLanes<V> == 1) return raw(operand);
+    V* tile = take(size);
+    read(operand, size, tile);
+    return tile;
+  }
+
+  // A right-hand side that may be overwritten. Call it after `own_system`, which reads the gaps.
+  V* load_rhs(Operand operand, int channels, int room, bool weigh) {
+    const int64_t d = task_.length;
+    bool is_gaps = gaps_ && weigh && room == 1;
+    for (int i = 0; i < kLanes<V>; ++i) is_gaps &= raw(operand, i) == raw(kGaps, i);
+    V* tile = is_gaps ? gaps_ : take(room * d);
+    if (!is_gaps) read(operand, channels * d, tile);
+    if (gapped_ && weigh) {
+      for (int64_t j = 0; j < d; ++j) tile[j] = gaps_[j] == gaps_[j] ? tile[j] : V{};
+    }
+    return tile;
+  }
+
+  // Where to compute a result: in place for one curve, and otherwise in a tile for `store`.
+  V* result(int index, int64_t size) {
+    if constexpr (kLanes<V> == 1) {
+      if (curves_[0].out[index]) return static_cast<Real*>(curves_[0].out[index]);
+    }
+    return take(size);
+  }
+
+  void store(int index, const V* tile, int64_t size) const {
+    Real* rows[kLanes<V>];
+    for (int i = 0; i < kLanes<V>; ++i) rows[i] = static_cast<Real*>(curves_[i].out[index]);
+    if (rows[0] && rows[0] != static_cast<const void*>(tile)) scatter(tile, size, rows);
+  }
+
+  // Overwrites a stored result for the curves whose system is singular.
+  template <class C>
+  void fill_singular(const System<C>& system, int index, int64_t from, int64_t to, Real value) const {
+    for (int i = 0; i < kLanes<V>; ++i) {
+      Real* row = static_cast<Real*>(curves_[i].out[index]);
+      if (!row || lane(system.root[0], i) != 0) continue;
+      for (int64_t j = from; j < to; ++j) row[j] = value;
+    }
+  }
+
+  // Whether one stored factor serves every lane. It knows nothing of the gaps.
+  bool is_shared() const {
+    bool shared = raw(kFactor) && !gapped_;
+    for (int i = 1; i < kLanes<V>; ++i) shared &= raw(kFactor, i) == raw(kFactor);
+    return shared;
+  }
+
+  System<Real> shared_system() const {
+    return {raw(kRows),    raw(kStrengths), raw(kWeights), raw(kSteps), !task_.uniform_weights,
+            *raw(kNullity), *raw(kFloor),    raw(kFactor),  raw(kRoot)};
+  }
+
+  // Each lane's own system, factored here.
+  template <class B>
+  System<V> own_system(V* factor = nullptr, V* root = nullptr) {
+    const int64_t d = task_.length, p = task_.width;
+    System<V> system{load(kRows, task_.rows * (p + 1)),
+                     load(kStrengths, task_.rows),
+                     load(kWeights, task_.uniform_weights ? 1 : d),
+                     load(kSteps, d * task_.depth),
+                     !task_.uniform_weights,
+                     *load(kNullity, 1),
+                     *load(kFloor, 1),
+                     nullptr,
+                     nullptr};
+    if (gapped_) {
+      V* weights = take(d);
+      // Times zero rather than zero: a bad weight spoils its curve even in a gap.
+      for (int64_t j = 0; j < d; ++j) {
+        weights[j] = gaps_[j] == gaps_[j] ? system.weight(j) : 0 * system.weight(j);
+      }
+      system.weights = weights, system.weight_stride = 1;
+    }
+    if (!factor) factor = take(d * (p + 1)), root = take(p * p);
+    factorise<B>(task_, system, factor, root);
+    system.factor = factor, system.root = root;
+    return system;
+  }
+
+ private:
+  const Real* raw(Operand operand, int i = 0) const {
+    return static_cast<const Real*>(curves_[i].in[operand]);
+  }
+
+  bool read(Operand operand, int64_t size, V* tile) const {
+    const Real* rows[kLanes<V>];
+    for (int i = 0; i < kLanes<V>; ++i) rows[i] = raw(operand, i);
+    return gather(rows, size, tile);
+  }
+
+  const Task& task_;
+  const Curve* curves_;
+  V *free_, *gaps_ = nullptr;
+  bool gapped_ = false;
+};
+
+template <class B, class C, class V>
+void substitute(const Task& task, Block<V>& block, const System<C>& system) {
+  const int64_t d = task.length;
+  if (task.operation == kSolve) {
+    const int room = task.channels_in > task.channels_out ? task.channels_in : task.channels_out;
+    V* tile = block.load_rhs(kFirst, task.channels_in, room, task.weigh_in);
+    solve<B>(task, system, tile);
+    block.store(0, tile, task.channels_out * d);
+    block.fill_singular(system, 0, 0, d, task.fill_nan ? kNaN : 0);
+    block.fill_singular(system, 0, d, task.channels_out * d, 0);
+  } else {
+    const int size = task.rows * (task.width + 1);
+    V *first = block.load_rhs(kFirst, 1, 1, true), *second = block.load_rhs(kSecond, 1, 1, false);
+    V* sums = block.take(size);
+    gram<B>(task, system, first, second, sums);
+    block.store(0, sums, size);
+    block.fill_singular(system, 0, 0, size, 0);
+  }
+}
+
+template <class B, class V>
+void run(const Task& task, const Curve* curves, void* scratch) {
+  const int64_t d = task.length, p = task.width, q = task.kernel_order;
+  Block<V> block(task, curves, scratch);
+  if (task.operation == kFactorise) {
+    V *factor = block.result(0, d * (p + 1)), *root = block.result(1, p * p);
+    block.template own_system<B>(factor, root);
+    block.store(0, factor, d * (p + 1));
+    block.store(1, root, p * p);
+  } else if (task.operation == kInvert) {
+    const System<V> system = block.template own_system<B>();
+    const Toeplitz<V> toeplitz{block.load(kFirst, q * q), block.load(kSecond, q),
+                               block.load(kThird, q), block.take(q * p), block.take(q * p)};
+    V totals[3], *diagonal = block.result(1, d);
+    invert<B>(task, system, toeplitz, totals, diagonal);
+    block.store(0, totals, 3);
+    block.store(1, diagonal, d);
+    block.fill_singular(system, 0, 0, 3, kNaN);
+    block.fill_singular(system, 1, 0, d, kNaN);
+  } else if (block.is_shared()) {
+    substitute<B>(task, block, block.shared_system());
+  } else {
+    substitute<B>(task, block, block.template own_system<B>());
+  }
+}
+
+template <int P, int M>
+Blocks blocks() {
+  return {kLanes<Vector>, run<Band<P, M>, Vector>, run<Band<P, M>, Real>};
+}
+
+}  // namespace
+
+// Unrolled for conventional differences to order 4, and for adapted stencils to order 3.
+Blocks SMOOTHAX_ENTRY([[maybe_unused]] const Task& task) {
+#if SMOOTHAX_UNROLLED
+  const auto is = [&](int width, int depth) { return task.width == width && task.depth == depth; };
+  if (is(1, 1)) return blocks<1, 1>();
+  if (is(2, 2)) return blocks<2, 2>();
+  if (is(3, 3)) return blocks<3, 3>();
+  if (is(4, 4)) return blocks<4, 4>();
+  if (is(2, 1)) return blocks<2, 1>();
+  if (is(4, 2)) return blocks<4, 2>();
+  if (is(6, 3)) return blocks<6, 3>();
+#endif
+  return blocks<0, 0>();
+}
+
+}  // namespace smoothax

@@ -1,0 +1,171 @@
+// The XLA FFI entry point: finds each curve's buffers and shares the curves among XLA's threads.
+#include <sys/mman.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cstdlib>
+#include <memory>
+#include <vector>
+
+#include "task.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace smoothax {
+namespace {
+
+namespace ffi = xla::ffi;
+
+// Points per share of work: enough to be worth waking a thread for.
+constexpr int64_t kShare = 1 << 15;
+
+// First touching fresh memory costs more than smoothing it, unless the pages are huge.
+void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr uintptr_t page = 1 << 21;
+  const uintptr_t start = reinterpret_cast<uintptr_t>(data);
+  const uintptr_t from = (start + page - 1) / page * page, to = (start + bytes) / page * page;
+  if (from + page < to) madvise(reinterpret_cast<void*>(from), to - from, MADV_HUGEPAGE);
+#endif
+}
+
+Blocks choose_blocks(const Task& task, bool is_double) {
+#ifdef SMOOTHAX_AVX2
+  static const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+                           !std::getenv("SMOOTHAX_NO_AVX2");
+  if (avx2) return is_double ? avx2_double(task) : avx2_float(task);
+#endif
+  return is_double ? baseline_double(task) : baseline_float(task);
+}
+
+// One call's work. Threads claim shares of it until none is left, so that none ever waits.
+struct Job {
+  Task task;
+  Blocks blocks;
+  int64_t curves, share;
+  size_t item_bytes;
+  std::vector<int64_t> batch;
+  std::vector<int64_t> strides;  // in bytes, for each batch axis and buffer; 0 where broadcast
+  char* data[kOperands + kResults];
+  std::atomic<int64_t> claimed{0};
+
+  void add_buffer(int slot, const ffi::AnyBuffer& buffer) {
+    const auto shape = buffer.dimensions();
+    int64_t stride = buffer.size_bytes();
+    data[slot] = stride ? static_cast<char*>(buffer.untyped_data()) : nullptr;
+    for (size_t axis = 0; stride && axis < batch.size(); ++axis) {
+      stride /= shape[axis];
+      strides[axis * (kOperands + kResults) + slot] = shape[axis] > 1 ? stride : 0;
+    }
+  }
+
+  Curve locate(int64_t index) const {
+    int64_t offset[kOperands + kResults] = {};
+    for (size_t axis = batch.size(); axis-- > 0;) {
+      const int64_t position = axis ? index % batch[axis] : index;
+      if (axis) index /= batch[axis];
+      const int64_t* stride = &strides[axis * (kOperands + kResults)];
+      for (int slot = 0; slot < kOperands + kResults; ++slot) offset[slot] += position * stride[slot];
+    }
+    Curve curve;
+    for (int i = 0; i < kOperands; ++i) curve.in[i] = data[i] + offset[i];
+    for (int i = 0; i < kResults; ++i) curve.out[i] = data[kOperands + i] + offset[kOperands + i];
+    return curve;
+  }
+
+  ffi::Error work() {
+    const int lanes = blocks.lanes;
+    const size_t bytes = (task.scratch_vectors() * lanes * item_bytes / 64 + 1) * 64;
+    const std::unique_ptr<void, void (*)(void*)> scratch(std::aligned_alloc(64, bytes), std::free);
+    if (!scratch) return {ffi::ErrorCode::kResourceExhausted, "smoothax ran out of memory."};
+    prefer_huge_pages(scratch.get(), bytes);
+
+    for (int64_t start; (start = claimed.fetch_add(share)) < curves;) {
+      for (int64_t first = start; first < std::min(start + share, curves); first += lanes) {
+        // Spare lanes repeat the last curve, and write the same result to the same place.
+        Curve block[kMaxLanes];
+        for (int i = 0; i < lanes; ++i) block[i] = locate(std::min(first + i, curves - 1));
+        (lanes > 1 ? blocks.many : blocks.one)(task, block, scratch.get());
+      }
+    }
+    return ffi::Error::Success();
+  }
+};
+
+ffi::Future finished(ffi::Error error) {
+  ffi::CountDownPromise promise(1);
+  ffi::Future future(promise);
+  promise.CountDown(error);
+  return future;
+}
+
+ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
+                   int64_t operation, int64_t rank, int64_t length, int64_t depth,
+                   ffi::Span<const int64_t> spans, bool weigh_in, bool weigh_out, bool fill_nan) {
+  if (operands.size() != kOperands || results.size() != kResults || spans.size() > 2 * kMaxRows) {
+    return finished(ffi::Error::InvalidArgument("smoothax's kernel is out of date: reinstall."));
+  }
+  const auto in = [&](int i) { return operands.get<ffi::AnyBuffer>(i).value(); };
+  const auto out = [&](int i) { return *results.get<ffi::AnyBuffer>(i).value(); };
+  const auto job = std::make_shared<Job>();
+
+  Task& task = job->task;
+  task.operation = Operation(operation);
+  task.length = length, task.depth = depth, task.rows = spans.size() / 2;
+  task.width = in(kRows).dimensions().back() - 1;
+  for (int r = 0; r < task.rows; ++r) task.low[r] = spans[2 * r], task.high[r] = spans[2 * r + 1];
+  task.uniform_weights = in(kWeights).dimensions().back() == 1;
+  task.channels_in = operation == kSolve ? in(kFirst).dimensions()[rank] : 1;
+  task.channels_out = operation == kSolve ? out(0).dimensions()[rank] : 1;
+  task.weigh_in = weigh_in, task.weigh_out = weigh_out, task.fill_nan = fill_nan;
+  task.kernel_order = operation == kInvert ? in(kSecond).dimensions().back() : 0;
+  if (task.width > kMaxWidth) return finished(ffi::Error::InvalidArgument("The band is too wide."));
+
+  const auto shape = out(0).dimensions();
+  job->batch.assign(shape.begin(), shape.begin() + rank);
+  job->curves = 1;
+  for (const int64_t size : job->batch) job->curves *= size;
+  if (job->curves == 0) return finished(ffi::Error::Success());
+  job->strides.resize(rank * (kOperands + kResults));
+  for (int i = 0; i < kOperands; ++i) job->add_buffer(i, in(i));
+  for (int i = 0; i < kResults; ++i) {
+    job->add_buffer(kOperands + i, out(i));
+    prefer_huge_pages(out(i).untyped_data(), out(i).size_bytes());
+  }
+
+  const bool is_double = out(0).element_type() == ffi::F64;
+  job->item_bytes = is_double ? 8 : 4;
+  job->blocks = choose_blocks(task, is_double);
+  if (job->curves < job->blocks.lanes) job->blocks.lanes = 1;  // idle lanes would cost memory
+  const int64_t lanes = job->blocks.lanes, threads = std::max<int64_t>(pool.num_threads(), 1);
+  // Large shares keep threads out of each other's pages; several each even out the load.
+  const int64_t share = std::max(kShare / length, job->curves / (8 * threads));
+  job->share = (share / lanes + 1) * lanes;
+
+  const int64_t workers = std::min(threads, (job->curves + job->share - 1) / job->share);
+  ffi::CountDownPromise done(workers);
+  ffi::Future future(done);
+  for (int64_t i = 1; i < workers; ++i) {
+    pool.Schedule([job, done]() mutable { done.CountDown(job->work()); });
+  }
+  done.CountDown(job->work());
+  return future;
+}
+
+}  // namespace
+}  // namespace smoothax
+
+#pragma GCC visibility push(default)
+XLA_FFI_DEFINE_HANDLER_SYMBOL(smoothax_banded, smoothax::banded,
+                              xla::ffi::Ffi::Bind()
+                                  .Ctx<xla::ffi::ThreadPool>()
+                                  .RemainingArgs()
+                                  .RemainingRets()
+                                  .Attr<int64_t>("operation")
+                                  .Attr<int64_t>("rank")
+                                  .Attr<int64_t>("length")
+                                  .Attr<int64_t>("depth")
+                                  .Attr<xla::ffi::Span<const int64_t>>("spans")
+                                  .Attr<bool>("weigh_in")
+                                  .Attr<bool>("weigh_out")
+                                  .Attr<bool>("fill_nan"));
+#pragma GCC visibility pop

@@ -1,0 +1,162 @@
+// Curves in vector lanes. Each helper also takes a plain number, as a vector of one lane.
+//
+// This file is compiled for several instruction sets. So everything has internal linkage and
+// nothing comes from the standard library's templates, whose copies the linker would merge.
+#pragma once
+
+#include <cfloat>
+#include <cstdint>
+
+namespace smoothax {
+namespace {
+
+#define SMOOTHAX_INLINE inline __attribute__((always_inline))
+
+using Real = SMOOTHAX_REAL;
+using Vector = Real __attribute__((vector_size(SMOOTHAX_VECTOR_BYTES)));
+using Mask = decltype(Vector{} < Vector{});
+
+constexpr bool kDouble = sizeof(Real) == 8;
+constexpr Real kTiny = kDouble ? DBL_MIN : FLT_MIN;
+constexpr Real kNaN = __builtin_nan("");
+template <class V>
+constexpr int kLanes = sizeof(V) / sizeof(Real);
+
+template <class V>
+SMOOTHAX_INLINE V splat(Real x) { return x - V{}; }
+
+SMOOTHAX_INLINE Real lane(Real x, int) { return x; }
+SMOOTHAX_INLINE Real lane(Vector x, int i) { return x[i]; }
+SMOOTHAX_INLINE void set_lane(Real& x, int, Real value) { x = value; }
+SMOOTHAX_INLINE void set_lane(Vector& x, int i, Real value) { x[i] = value; }
+
+SMOOTHAX_INLINE bool any(bool x) { return x; }
+SMOOTHAX_INLINE bool any(Mask x) {
+  bool found = false;
+  for (int i = 0; i < kLanes<Vector>; ++i) found |= x[i] != 0;
+  return found;
+}
+
+SMOOTHAX_INLINE Real square_root(Real x) { return kDouble ? __builtin_sqrt(x) : __builtin_sqrtf(x); }
+SMOOTHAX_INLINE Vector square_root(Vector x) {
+  for (int i = 0; i < kLanes<Vector>; ++i) x[i] = square_root(x[i]);
+  return x;
+}
+
+// Scales a positive x into [1, 2) and returns the power of two that was taken out.
+SMOOTHAX_INLINE Vector take_exponent(Vector& x) {
+  constexpr int digits = (kDouble ? DBL_MANT_DIG : FLT_MANT_DIG) - 1;
+  const Mask one = (Mask)splat<Vector>(1), unit = (Mask{} + 1) << digits;
+  const Mask bits = (Mask)x;
+  x = (Vector)((bits & (unit - 1)) | one);
+  // Written into the mantissa of 2^digits, the exponent reads as a float.
+  const Vector large = splat<Vector>(Real(int64_t{1} << digits));
+  const Mask biased = (bits >> digits) & (kDouble ? 0x7ff : 0xff);
+  return (Vector)(biased | (Mask)large) - (Vector)((one >> digits) | (Mask)large);
+}
+SMOOTHAX_INLINE Real take_exponent(Real& x) {
+  Vector wide = splat<Vector>(x);
+  const Real exponent = take_exponent(wide)[0];
+  x = wide[0];
+  return exponent;
+}
+
+// A compensated sum, whose error does not grow with the number of terms.
+template <class V>
+struct Sum {
+  V total{}, lost{};
+  SMOOTHAX_INLINE void add(V term) {
+    term -= lost;
+    const V next = total + term;
+    lost = (next - total) - term;
+    total = next;
+  }
+};
+
+#ifdef __clang__
+#define SMOOTHAX_SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SMOOTHAX_SHUFFLE(a, b, ...) __builtin_shuffle(a, b, decltype(a < b){__VA_ARGS__})
+#endif
+
+// Interleaves two vectors within each 16 bytes, which takes one instruction on every target.
+template <class V>
+SMOOTHAX_INLINE void interleave(V a, V b, V& low, V& high) {
+  if constexpr (kLanes<V> == 2) {
+    low = SMOOTHAX_SHUFFLE(a, b, 0, 2), high = SMOOTHAX_SHUFFLE(a, b, 1, 3);
+  } else if constexpr (kLanes<V> == 8) {
+    low = SMOOTHAX_SHUFFLE(a, b, 0, 8, 1, 9, 4, 12, 5, 13);
+    high = SMOOTHAX_SHUFFLE(a, b, 2, 10, 3, 11, 6, 14, 7, 15);
+  } else if constexpr (kDouble) {
+    low = SMOOTHAX_SHUFFLE(a, b, 0, 4, 2, 6), high = SMOOTHAX_SHUFFLE(a, b, 1, 5, 3, 7);
+  } else {
+    low = SMOOTHAX_SHUFFLE(a, b, 0, 4, 1, 5), high = SMOOTHAX_SHUFFLE(a, b, 2, 6, 3, 7);
+  }
+}
+
+// Transposes the square matrix whose rows are the vectors of v.
+template <class V>
+SMOOTHAX_INLINE void transpose(V* v) {
+  constexpr int n = 16 / sizeof(Real);
+  for (V* part = v; part < v + kLanes<V>; part += n) {
+    for (int round = 1; round < n; round *= 2) {
+      V next[n];
+      for (int i = 0; i < n / 2; ++i) interleave(part[i], part[i + n / 2], next[2 * i], next[2 * i + 1]);
+      for (int i = 0; i < n; ++i) part[i] = next[i];
+    }
+  }
+  if constexpr (sizeof(V) == 32) {
+    for (int i = 0; i < n; ++i) {
+      const V a = v[i], b = v[i + n];
+      if constexpr (kLanes<V> == 4) {
+        v[i] = SMOOTHAX_SHUFFLE(a, b, 0, 1, 4, 5), v[i + n] = SMOOTHAX_SHUFFLE(a, b, 2, 3, 6, 7);
+      } else {
+        v[i] = SMOOTHAX_SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11);
+        v[i + n] = SMOOTHAX_SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15);
+      }
+    }
+  }
+}
+
+// tile[j][i] = rows[i][j]. Returns whether any entry is NaN.
+template <class V>
+bool gather(const Real* const* rows, int64_t size, V* __restrict tile) {
+  constexpr int n = kLanes<V>;
+  decltype(V{} < V{}) nan{};
+  int64_t j = 0;
+  if constexpr (n > 1) {
+    for (; j + n <= size; j += n) {
+      V block[n];
+      for (int i = 0; i < n; ++i) __builtin_memcpy(&block[i], rows[i] + j, sizeof(V));
+      transpose(block);
+      for (int i = 0; i < n; ++i) tile[j + i] = block[i], nan |= block[i] != block[i];
+    }
+  }
+  for (; j < size; ++j) {
+    V entry{};
+    for (int i = 0; i < n; ++i) set_lane(entry, i, rows[i][j]);
+    tile[j] = entry, nan |= entry != entry;
+  }
+  return any(nan);
+}
+
+// rows[i][j] = tile[j][i].
+template <class V>
+void scatter(const V* __restrict tile, int64_t size, Real* const* rows) {
+  constexpr int n = kLanes<V>;
+  int64_t j = 0;
+  if constexpr (n > 1) {
+    for (; j + n <= size; j += n) {
+      V block[n];
+      for (int i = 0; i < n; ++i) block[i] = tile[j + i];
+      transpose(block);
+      for (int i = 0; i < n; ++i) __builtin_memcpy(rows[i] + j, &block[i], sizeof(V));
+    }
+  }
+  for (; j < size; ++j) {
+    for (int i = 0; i < n; ++i) rows[i][j] = lane(tile[j], i);
+  }
+}
+
+}  // namespace
+}  // namespace smoothax

@@ -1,0 +1,272 @@
+// The recurrences. `_banded/_portable.py` defines them; this is the same arithmetic, in lanes.
+#pragma once
+
+#include "lanes.h"
+#include "task.h"
+
+namespace smoothax {
+namespace {
+
+// A band of width P with M differenced coordinates, or with both read at run time if P is 0.
+template <int P, int M>
+struct Band {
+  static constexpr int kSize = (P ? P : kMaxWidth) + 1;
+  static SMOOTHAX_INLINE int width(const Task& task) { return P ? P : task.width; }
+  static SMOOTHAX_INLINE int depth(const Task& task) { return P ? M : task.depth; }
+};
+
+// A system and its factor. C is Real if all lanes share them, and Vector if each has its own.
+template <class C>
+struct System {
+  const C *rows, *strengths, *weights, *steps;
+  int64_t weight_stride;
+  C nullity, floor;
+  const C *factor, *root;
+
+  SMOOTHAX_INLINE C weight(int64_t j) const { return weights[j * weight_stride]; }
+  SMOOTHAX_INLINE const C* step(int64_t j, int m) const { return steps ? steps + j * m : nullptr; }
+};
+
+// The previous point's state from this point's extended state, in place.
+template <class C, class V>
+SMOOTHAX_INLINE void retreat(int p, int m, const C* h, V* e, int stride = 1) {
+  if (h) {
+    for (int k = 0; k < m; ++k) e[k * stride] += h[k] * e[(k + 1) * stride];
+  } else {
+    for (int k = 0; k < m; ++k) e[k * stride] += e[(k + 1) * stride];
+  }
+  for (int k = m; k < p; ++k) e[k * stride] = e[(k + 1) * stride];
+}
+
+// The transpose of `retreat`: a linear form in the previous state, rewritten in this one.
+template <class C, class V>
+SMOOTHAX_INLINE void advance(int p, int m, const C* h, V* c) {
+  for (int k = p; k > m; --k) c[k] = c[k - 1];
+  const int top = p < m ? p : m;
+  if (h) {
+    c[top] = h[top - 1] * c[top - 1];
+    for (int k = top - 1; k > 0; --k) c[k] += h[k - 1] * c[k - 1];
+  } else {
+    c[top] = c[top - 1];
+    for (int k = top - 1; k > 0; --k) c[k] += c[k - 1];
+  }
+}
+
+// The oldest coordinate of the extended state, from the others.
+template <class C, class V>
+SMOOTHAX_INLINE V complete(int p, const C* gain, const V* e, V innovation) {
+  for (int k = 0; k < p; ++k) innovation -= gain[k] * e[k];
+  return innovation;
+}
+
+// Square-root-free Givens QR. Row k of the triangle is (tri[k][0..k), 1), of weight pivot[k].
+template <class B, class V>
+void factorise(const Task& task, const System<V> system, V* __restrict factor, V* __restrict root) {
+  const int p = B::width(task), m = B::depth(task);
+  const V zero{}, one = splat<V>(1);
+  V pivot[B::kSize] = {}, tri[B::kSize][B::kSize] = {};
+  V observed{};
+  decltype(zero < one) singular{}, gapped{};
+
+  for (int64_t j = 0; j < task.length; ++j, factor += p + 1) {
+    const V* h = system.step(j, m);
+    for (int k = p; k > 0; --k) {
+      for (int i = 0; i < k - 1; ++i) tri[k][i] = tri[k - 1][i];
+      tri[k][k - 1] = one;
+      advance(k, m, h, tri[k]);
+      pivot[k] = pivot[k - 1];
+      if (h && k <= m) {
+        const V shrink = one / h[k - 1];
+        for (int i = 0; i < k; ++i) tri[k][i] *= shrink;
+        pivot[k] *= h[k - 1] * h[k - 1];
+      }
+    }
+    pivot[0] = system.weight(j);
+    observed += pivot[0] > 0 ? one : zero;
+    gapped |= pivot[0] == 0;
+
+    for (int r = 0; r < task.rows; ++r) {
+      if (j < task.high[r]) continue;
+      V row[B::kSize], strength = system.strengths[r];
+      for (int k = 0; k <= p; ++k) row[k] = system.rows[r * (p + 1) + k];
+      for (int k = p; k > 0; --k) {
+        if (k > task.high[r]) continue;
+        const V moment = strength * row[k], total = pivot[k] + moment * row[k];
+        const V inverse = total < kTiny ? zero : one / total;
+        const V cosine = total < kTiny ? one : pivot[k] * inverse, sine = moment * inverse;
+        for (int i = 0; i < k; ++i) {
+          const V entry = row[i];
+          row[i] = entry - row[k] * tri[k][i];
+          tri[k][i] = cosine * tri[k][i] + sine * entry;
+        }
+        pivot[k] = total;
+        strength *= cosine;
+      }
+      pivot[0] += strength * row[0] * row[0];
+    }
+
+    if (j < p) {
+      for (int k = 0; k <= p; ++k) factor[k] = zero;
+    } else {
+      singular |= pivot[p] < kTiny;
+      for (int k = 0; k < p; ++k) factor[k] = tri[p][k];
+      factor[p] = pivot[p] < kTiny ? zero : one / pivot[p];
+    }
+  }
+
+  singular |= observed < system.nullity;
+  for (int k = 0; k < p; ++k) singular |= (pivot[k] < kTiny) | (gapped & (pivot[k] < system.floor));
+  for (int k = 0; k < p; ++k) {
+    for (int l = 0; l < p; ++l) {
+      V entry = k == l ? one / square_root(pivot[k]) : zero;
+      for (int i = l; i < k; ++i) entry -= tri[k][i] * root[i * p + l];
+      root[k * p + l] = singular ? zero : entry;
+    }
+  }
+}
+
+// Forward substitution. Overwrites the first channel of `rhs` with the innovations, and leaves
+// the last point's solved state in `state`.
+template <class B, class C, class V>
+void eliminate(const Task& task, const System<C> system, V* __restrict rhs, int channels,
+               bool weigh, V* __restrict state) {
+  const int p = B::width(task), m = B::depth(task);
+  const int64_t d = task.length;
+  V c[B::kSize] = {};
+  const C* gain = system.factor;
+  for (int64_t j = 0; j < d; ++j, gain += p + 1) {
+    advance(p, m, system.step(j, m), c);
+    c[0] += weigh ? system.weight(j) * rhs[j] : rhs[j];
+    if (channels > 1) {
+      for (int k = 1; k <= p; ++k) c[k] += rhs[k * d + j];
+    }
+    for (int k = 0; k < p; ++k) c[k] -= gain[k] * c[p];
+    rhs[j] = gain[p] * c[p];
+  }
+  for (int k = 0; k <= p; ++k) state[k] = V{};
+  for (int l = 0; l < p; ++l) {
+    V whitened{};
+    for (int k = l; k < p; ++k) whitened += system.root[k * p + l] * c[k];
+    for (int k = l; k < p; ++k) state[k] += system.root[k * p + l] * whitened;
+  }
+}
+
+// A⁻¹ rhs, in place.
+template <class B, class C, class V>
+void solve(const Task& task, const System<C> system, V* __restrict tile) {
+  const int p = B::width(task), m = B::depth(task);
+  const int64_t d = task.length;
+  const bool states = task.channels_out > 1, weigh = task.weigh_out;
+  V last[B::kSize], e[B::kSize];
+  eliminate<B>(task, system, tile, task.channels_in, task.weigh_in, last);
+  for (int k = 0; k <= p; ++k) e[k] = last[k];
+  for (int64_t j = d - 1; j >= 0; --j) {
+    e[p] = complete(p, system.factor + j * (p + 1), e, tile[j]);
+    tile[j] = weigh ? system.weight(j) * e[0] : e[0];
+    if (states) {
+      for (int k = 1; k <= p; ++k) tile[k * d + j] = e[k];
+    }
+    retreat(p, m, system.step(j, m), e);
+  }
+}
+
+// For each row r, the sum over points of (r·a) b + (r·b) a, with a and b the states of
+// A⁻¹ W first and A⁻¹ second.
+template <class B, class C, class V>
+void gram(const Task& task, const System<C> system, V* __restrict first, V* __restrict second,
+          V* __restrict sums) {
+  const int p = B::width(task), m = B::depth(task);
+  V last_a[B::kSize], last_b[B::kSize], a[B::kSize], b[B::kSize];
+  eliminate<B>(task, system, first, 1, true, last_a);
+  eliminate<B>(task, system, second, 1, false, last_b);
+  for (int k = 0; k <= p; ++k) a[k] = last_a[k], b[k] = last_b[k];
+  for (int i = 0; i < task.rows * (p + 1); ++i) sums[i] = V{};
+  for (int64_t j = task.length - 1; j >= 0; --j) {
+    a[p] = complete(p, system.factor + j * (p + 1), a, first[j]);
+    b[p] = complete(p, system.factor + j * (p + 1), b, second[j]);
+    for (int r = 0; r < task.rows; ++r) {
+      const int low = task.low[r], high = task.high[r];
+      if (j < high) continue;
+      const C* row = system.rows + r * (p + 1);
+      V rough_a{}, rough_b{};
+      for (int k = 1; k <= p; ++k) {
+        if (low <= k && k <= high) rough_a += row[k] * a[k], rough_b += row[k] * b[k];
+      }
+      for (int k = 1; k <= p; ++k) {
+        if (low <= k && k <= high) sums[r * (p + 1) + k] += rough_a * b[k] + rough_b * a[k];
+      }
+    }
+    retreat(p, m, system.step(j, m), a);
+    retreat(p, m, system.step(j, m), b);
+  }
+}
+
+// A symmetric Toeplitz matrix of unit diagonal, with outflow · transition^(k−1) · inflow at lag k.
+template <class V>
+struct Toeplitz {
+  const V *transition, *inflow, *outflow;
+  V *cross, *next;  // room for kernel_order × width vectors each
+};
+
+// The backward recursion of the state's covariance Z. Writes log det A (less the part due to the
+// steps), tr(A⁻¹W) and tr(A⁻¹ √W T √W) to `totals`, and diag(A⁻¹) to `diagonal`.
+template <class B, class V>
+void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* __restrict totals,
+            V* __restrict diagonal) {
+  const int p = B::width(task), m = B::depth(task), q = task.kernel_order;
+  V z[B::kSize][B::kSize] = {}, mantissa = splat<V>(1);
+  Sum<V> exponent, trace, off_diagonal;
+  const auto multiply = [&](V x) { mantissa *= x, exponent.add(take_exponent(mantissa)); };
+  for (int k = 0; k < p; ++k) {
+    multiply(system.root[k * p + k] * system.root[k * p + k]);
+    for (int l = 0; l < p; ++l) {
+      for (int i = 0; i < p; ++i) z[k][l] += system.root[k * p + i] * system.root[l * p + i];
+    }
+  }
+  for (int i = 0; i < q * p; ++i) toeplitz.cross[i] = V{};
+
+  for (int64_t j = task.length - 1; j >= 0; --j) {
+    const V *gain = system.factor + j * (p + 1), *h = system.step(j, m);
+    if (j >= p) multiply(gain[p]);
+    diagonal[j] = z[0][0];
+    trace.add(system.weight(j) * z[0][0]);
+
+    if (q > 0) {
+      const V root_weight = square_root(system.weight(j));
+      V later{};
+      for (int a = 0; a < q; ++a) {
+        later += toeplitz.outflow[a] * toeplitz.cross[a * p];
+        V e[B::kSize];
+        for (int k = 0; k < p; ++k) e[k] = root_weight * toeplitz.inflow[a] * z[k][0];
+        for (int b = 0; b < q; ++b) {
+          for (int k = 0; k < p; ++k) e[k] += toeplitz.transition[a * q + b] * toeplitz.cross[b * p + k];
+        }
+        e[p] = complete(p, gain, e, V{});
+        retreat(p, m, h, e);
+        for (int k = 0; k < p; ++k) toeplitz.next[a * p + k] = e[k];
+      }
+      off_diagonal.add(root_weight * later);
+      V* const spare = toeplitz.cross;
+      toeplitz.cross = toeplitz.next, toeplitz.next = spare;
+    }
+
+    for (int k = 0; k < p; ++k) z[k][p] = z[p][k] = complete(p, gain, z[k], V{});
+    z[p][p] = complete(p, gain, z[p], gain[p]);
+    for (int k = 0; k <= p; ++k) retreat(p, m, h, z[k]);
+    for (int l = 0; l < p; ++l) retreat(p, m, h, &z[0][0] + l, B::kSize);
+    for (int k = 0; k < p; ++k) {
+      for (int l = 0; l < k; ++l) z[l][k] = z[k][l];
+    }
+  }
+
+  for (int i = 0; i < kLanes<V>; ++i) {
+    const double log_variance = __builtin_log(lane(mantissa, i)) + __builtin_log(2) * lane(exponent.total, i);
+    // A NaN, which `take_exponent` would hide, shows in the trace.
+    set_lane(totals[0], i, Real(-log_variance) + 0 * lane(trace.total, i));
+  }
+  totals[1] = trace.total;
+  totals[2] = trace.total + 2 * off_diagonal.total;
+}
+
+}  // namespace
+}  // namespace smoothax

@@ -1,0 +1,57 @@
+// What the FFI handler hands to the numerical code. `_banded/_system.py` defines the operands.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace smoothax {
+
+constexpr int kMaxWidth = 18;
+constexpr int kMaxRows = 12;
+constexpr int kMaxLanes = 8;
+
+// These two follow the order of `_banded/_native.py`.
+enum Operation { kFactorise, kSolve, kGram, kInvert };
+enum Operand {
+  kRows, kStrengths, kWeights, kSteps, kGaps, kNullity, kFloor,  // the system
+  kFactor, kRoot,                                                // its factor, if at hand
+  kFirst, kSecond, kThird,                                       // the operation's own
+  kOperands
+};
+constexpr int kResults = 2;
+
+// One curve's slice of each buffer. An absent operand is null.
+struct Curve {
+  const void* in[kOperands];
+  void* out[kResults];
+};
+
+// What all curves of a call have in common.
+struct Task {
+  Operation operation;
+  int64_t length;
+  int width, depth, rows;
+  int low[kMaxRows], high[kMaxRows];  // each row's first and last coordinate
+  bool uniform_weights;               // one weight for the whole curve
+  int channels_in, channels_out;      // kSolve: 1, or width + 1 for whole states
+  bool weigh_in, weigh_out, fill_nan;
+  int kernel_order;  // kInvert: the size of the Toeplitz matrix's realisation
+
+  // An upper bound on the vectors that a block needs. Pages never touched cost nothing.
+  size_t scratch_vectors() const {
+    return size_t(length) * (5 + width + depth + channels_in + channels_out) +
+           size_t(kernel_order) * (kernel_order + 2 * width + 2) + (rows + width) * (width + 2);
+  }
+};
+
+// Runs a task on `lanes` curves at once, or on one.
+struct Blocks {
+  using Run = void (*)(const Task&, const Curve*, void* scratch);
+  int lanes;
+  Run many, one;
+};
+
+Blocks baseline_float(const Task&), baseline_double(const Task&);
+Blocks avx2_float(const Task&), avx2_double(const Task&);
+
+}  // namespace smoothax

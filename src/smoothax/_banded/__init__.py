@@ -1,0 +1,29 @@
+"""Banded least squares in O(d): factor, solve, log-determinant and bands of the inverse.
+
+Every function takes one curve's `System`, and composes with `jit`, `vmap` and differentiation of
+any order. This layer knows no statistics.
+"""
+
+from smoothax._banded._batch import over_batch
+from smoothax._banded._inverse import invert
+from smoothax._banded._products import chain_traces, chain_variances
+from smoothax._banded._seam import backend
+from smoothax._banded._solve import solve, solve_states
+from smoothax._banded._sweeps import roughness
+from smoothax._banded._system import System, Toeplitz, coordinates, grid_steps, product
+
+__all__ = [
+    "System",
+    "Toeplitz",
+    "backend",
+    "chain_traces",
+    "chain_variances",
+    "coordinates",
+    "grid_steps",
+    "invert",
+    "over_batch",
+    "product",
+    "roughness",
+    "solve",
+    "solve_states",
+]

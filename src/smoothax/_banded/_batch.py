@@ -1,0 +1,74 @@
+"""Batches whose arrays all have the same number of leading axes, of size 1 where shared."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+
+def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
+    return np.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(tree)))
+
+
+def batch_size(tree: PyTree, rank: int) -> int:
+    return math.prod(batch_shape(tree, rank))
+
+
+def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
+    """`function` of one curve, mapped over `rank` axes. What is shared is computed once."""
+
+    def mapped(*args: Any) -> Any:
+        inner = over_batch(function, rank - 1)
+        leaves, structure = jax.tree.flatten(args)
+        axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
+        leaves = [leaf.squeeze(0) if len(leaf) == 1 else leaf for leaf in leaves]
+        if 0 not in axes:
+            return jax.tree.map(lambda a: a[None], inner(*structure.unflatten(leaves)))
+        return jax.vmap(lambda *each: inner(*structure.unflatten(each)), axes)(*leaves)
+
+    return mapped if rank else function
+
+
+def in_chunks(function: Callable[..., Any], rank: int, curves: int) -> Callable[..., Any]:
+    """A batched `function`, run on about `curves` curves at a time along its longest axis."""
+
+    def looped(*args: Any) -> Any:
+        shape = batch_shape(args, rank)
+        if math.prod(shape) <= 2 * curves:
+            return function(*args)
+        axis = int(np.argmax(shape))
+        size = max(1, curves * shape[axis] // math.prod(shape))
+
+        def step(i: Array, results: Any) -> Any:
+            # The last chunk is moved back to fit, and repeats a few curves.
+            cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, axis=axis)
+            part = jax.tree.map(lambda a: a if a.shape[axis] == 1 else cut(a, i * size), args)
+            paste = functools.partial(lax.dynamic_update_slice_in_dim, axis=axis)
+            return jax.tree.map(lambda a, b: paste(a, b, i * size), results, function(*part))
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+        return lax.fori_loop(0, -(-shape[axis] // size), step, blank)
+
+    return looped
+
+
+def by_gaps(
+    gaps: Array | None, gapped: Callable[[], Any], whole: Callable[[], Any], shape: tuple[int, ...]
+) -> Any:
+    """`whole()` if no curve has a gap, so that the curves can share work, or else `gapped()`."""
+
+    def filled(function: Callable[[], Any]) -> Callable[[], Any]:
+        rank = len(shape)
+        return lambda: jax.tree.map(
+            lambda a: jnp.broadcast_to(a, shape + a.shape[rank:]), function()
+        )
+
+    if gaps is None:
+        return filled(whole)()
+    return lax.cond(jnp.isnan(gaps).any(), filled(gapped), filled(whole))

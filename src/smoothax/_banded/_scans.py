@@ -1,0 +1,90 @@
+"""Affine recurrences, point by point or in low sequential depth."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
+
+from smoothax._banded._system import product
+
+Step = Callable[[Any, Any], tuple[Any, Any]]
+
+_CHUNK = 16
+SHORTEST_PARALLEL = 4 * _CHUNK
+_LARGEST_STATE = 48  # a chunk's transition matrix has the square of this many entries
+
+
+def chunks(xs: PyTree) -> PyTree:
+    """Split the leading axis into chunks. The last is padded with zeros, or −1 for integers."""
+
+    def split(x: Array) -> Array:
+        padding = [(0, -len(x) % _CHUNK)] + [(0, 0)] * (x.ndim - 1)
+        padded = jnp.pad(x, padding, constant_values=-1 if x.dtype.kind == "i" else 0)
+        return padded.reshape(len(padded) // _CHUNK, _CHUNK, *x.shape[1:])
+
+    return jax.tree.map(split, xs)
+
+
+def joined(ys: PyTree, length: int) -> PyTree:
+    """The inverse of `chunks`."""
+    return jax.tree.map(lambda y: y.reshape(len(y) * _CHUNK, *y.shape[2:])[:length], ys)
+
+
+def prefixes(join: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
+    """The running `join(earlier, later)` along the leading axis, by doubling.
+
+    Unlike `lax.associative_scan`, this compiles `join` once and not twice per level.
+    """
+    count = len(jax.tree.leaves(items)[0])
+
+    def join_if(wanted: Array, earlier: Any, later: Any) -> Any:
+        return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), join(earlier, later), later)
+
+    def double(later: PyTree, reach: Array) -> tuple[PyTree, None]:
+        sources = jnp.arange(count, dtype=reach.dtype) - reach
+        earlier = jax.tree.map(lambda a: a[jnp.maximum(sources, 0)], later)
+        return jax.vmap(join_if)(sources >= 0, earlier, later), None
+
+    return lax.scan(double, items, 2 ** np.arange((count - 1).bit_length(), dtype=np.int32))[0]
+
+
+def recur(
+    step: Step, start: Any, xs: Any, parallel: bool, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan` for a step that is affine in its carry.
+
+    The parallel form finds the affine map of every chunk at once, composes those maps by
+    doubling, and then sweeps every chunk from its true start.
+    """
+    length = len(jax.tree.leaves(xs)[0])
+    if not parallel or length < SHORTEST_PARALLEL or ravel_pytree(start)[0].size > _LARGEST_STATE:
+        return lax.scan(step, start, xs, reverse=reverse)
+    if reverse:
+        end, ys = recur(step, start, jax.tree.map(lambda x: x[::-1], xs), parallel)
+        return end, jax.tree.map(lambda y: y[::-1], ys)
+    flat, unravel = ravel_pytree(start)
+
+    def padded_step(carry: Array, item: tuple[Array, Any]) -> tuple[Array, Any]:
+        new, y = step(unravel(carry), item[1])
+        return jnp.where(item[0] < 0, carry, ravel_pytree(new)[0]), y
+
+    def sweep(carry: Array, part: Any) -> tuple[Array, Any]:
+        return lax.scan(padded_step, carry, part)
+
+    def affine_map(part: Any) -> tuple[Array, Array]:
+        return jax.jacfwd(lambda c: (sweep(c, part)[0],) * 2, has_aux=True)(jnp.zeros_like(flat))
+
+    parts = chunks((jnp.arange(length), xs))
+    matrices, offsets = prefixes(_compose, jax.vmap(affine_map)(parts))
+    ends = product(matrices, flat) + offsets
+    starts = jnp.concatenate([flat[None], ends[:-1]])
+    return unravel(ends[-1]), joined(jax.vmap(sweep)(starts, parts)[1], length)
+
+
+def _compose(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+    return product(then[0], first[0]), product(then[0], first[1]) + then[1]

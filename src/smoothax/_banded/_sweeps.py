@@ -1,0 +1,160 @@
+"""What a factor gives, for one curve. These recurrences define what the kernel computes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smoothax._banded._scans import recur
+from smoothax._banded._system import Factor, Mode, Point, System, Toeplitz, product
+
+
+def solve(
+    system: System, factor: Factor, rhs: Float[Array, "channels d"], mode: Mode, parallel: bool
+) -> Float[Array, "results d"]:
+    """A⁻¹ rhs. With p + 1 channels, `rhs` holds a linear form in each point's extended state."""
+    p, m = system.width, system.depth
+    weights = system.masked(system.weights)
+    if mode.weigh_in:
+        rhs = rhs.at[0].set(weights * system.masked(rhs[0]))
+
+    # These two are the hot loops. Their states are lists of scalars, so that `vmap` puts the
+    # curves, and not the coordinates, in the vector lanes.
+    def forward(form: list[Array], item: Any) -> tuple[list[Array], Array]:
+        source, band, h = item
+        wide = [form[0]]
+        for k in range(p):
+            moved = form[k] if h is None or k >= m else h[k] * form[k]
+            wide.append(moved + form[k + 1] if k + 1 < m else moved)
+        wide[: len(source)] = [w + s for w, s in zip(wide, source, strict=False)]
+        return [wide[k] - band[k] * wide[p] for k in range(p)], band[p] * wide[p]
+
+    def backward(state: list[Array], item: Any) -> tuple[list[Array], Array]:
+        oldest, band, h = item
+        for k in range(p):
+            oldest = oldest - band[k] * state[k]
+        e = [*state, oldest]
+        differenced = [e[k] + (e[k + 1] if h is None else h[k] * e[k + 1]) for k in range(m)]
+        return differenced + e[m + 1 :], jnp.stack(e if mode.states else e[:1])
+
+    zero = jnp.zeros_like(rhs[0, 0] * factor.root[0, 0])
+    form, innovations = recur(forward, [zero] * p, (rhs.T, factor.band, system.steps), parallel)
+    last = product(factor.root, product(jnp.stack(form), factor.root))
+    items = (innovations, factor.band, system.steps)
+    result = recur(backward, list(last), items, parallel, reverse=True)[1].T
+    if mode.weigh_out:
+        result = result.at[0].multiply(weights)
+    fill = np.zeros((len(result), 1), result.dtype)
+    fill[0] = np.nan if mode.fill_nan else 0
+    return jnp.where(factor.singular, fill, result)
+
+
+def roughness(
+    system: System, rows: Float[Array, "rows p+1"], states: Float[Array, "p+1 d"]
+) -> Float[Array, "rows d"]:
+    """Each row applied at every point, and 0 before the row starts."""
+    return jnp.where(system.active(system.points().position).T, product(rows, states), 0)
+
+
+def gram(
+    system: System, first: Float[Array, "p+1 d"], second: Float[Array, "p+1 d"]
+) -> Float[Array, "rows p+1"]:
+    """For each row r, Σ (r · first) second + (r · second) first over the points, within its span."""
+    pairs = ((first, second), (second, first))
+    sums = sum((roughness(system, system.rows, a)[:, None] * b).sum(-1) for a, b in pairs)
+    low, high = np.array(system.spans).T[..., None]
+    coordinate = np.arange(system.width + 1)
+    return jnp.where((low <= coordinate) & (coordinate <= high), sums, 0)
+
+
+def earlier(
+    system: System, states: Float[Array, "n p"], band: Float[Array, " p+1"], steps: Any
+) -> Float[Array, "n p"]:
+    """The back substitution's step from one point's states to those before, with no input."""
+    oldest = -product(states, band[:-1])
+    return system.retreat(jnp.concatenate([states, oldest[:, None]], axis=1), steps)
+
+
+def earlier_covariance(
+    system: System, covariance: Float[Array, "p p"], band: Float[Array, " p+1"], steps: Any
+) -> Float[Array, "p p"]:
+    """The same step for the state's covariance, which holds a window of A⁻¹."""
+    fresh = system.retreat(np.eye(len(band), dtype=band.dtype)[-1], steps)
+    moved = earlier(system, earlier(system, covariance, band, steps).T, band, steps)
+    return (moved + moved.T) / 2 + band[-1] * jnp.outer(fresh, fresh)
+
+
+def square_root(weights: Array) -> Array:
+    """√w, with a derivative of 0 at 0."""
+    return jnp.where(weights == 0, 0, jnp.sqrt(jnp.where(weights == 0, 1, weights)))
+
+
+def invert(
+    system: System,
+    factor: Factor,
+    toeplitz: Toeplitz,
+    parallel: bool,
+) -> tuple[Float[Array, " 3"], Float[Array, " d"]]:
+    """The bands of A⁻¹, as the covariance of the state, reduced to what callers use.
+
+    Returns (log det A, tr A⁻¹W, tr A⁻¹√W T √W) and the diagonal of A⁻¹.
+    The log-determinant leaves out the part that depends on the steps alone.
+    """
+    p = system.width
+    weights = system.masked(system.weights)
+    amplitudes = square_root(weights)
+
+    def step(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
+        # `later` is the covariance of the state with the later points, filtered through T.
+        (covariance, later), (band, amplitude, steps) = carry, item
+        results = covariance[0, 0], product(toeplitz.outflow, later[:, 0])
+        later = product(toeplitz.transition, later)
+        later += amplitude * toeplitz.inflow[:, None] * covariance[0]
+        covariance = earlier_covariance(system, covariance, band, steps)
+        return (covariance, earlier(system, later, band, steps)), results
+
+    last = product(factor.root, factor.root.T)
+    start = last, jnp.zeros_like(last, shape=(len(toeplitz.inflow), p))
+    items = factor.band, amplitudes, system.steps
+    diagonal, later = recur(step, start, items, parallel, reverse=True)[1]
+
+    variances = jnp.concatenate([factor.band[p:, p], jnp.diag(factor.root) ** 2])
+    logdet = -jnp.log(jnp.where(factor.singular, 1, variances)).sum()
+    trace = jnp.sum(weights * diagonal)
+    totals = jnp.stack([logdet, trace, trace + 2 * jnp.sum(amplitudes * later)])
+    return jax.tree.map(lambda a: jnp.where(factor.singular, np.nan, a), (totals, diagonal))
+
+
+def factor_tangent(
+    system: System,
+    factor: Factor,
+    directions: Float[Array, "rows p+1"],
+    weights_dot: Float[Array, " d"],
+    parallel: bool,
+) -> Factor:
+    """How the factor moves when A moves by Ẇ + Σ (row directionᵀ + direction rowᵀ).
+
+    The change in the state's information matrix obeys a linear recurrence whose coefficients are
+    the factor itself. No rotation is differentiated, so zero weights and strengths are harmless.
+    """
+    p = system.width
+    halves = system.rows[:, :, None] * directions[:, None, :]
+    newest = np.diag(np.eye(p + 1, dtype=halves.dtype)[0])
+
+    def step(change: Array, item: tuple[Array, Array, Point]) -> tuple[Array, Array]:
+        band, weight_dot, point = item
+        half = jnp.where(system.active(point.position)[:, None, None], halves, 0).sum(0)
+        wide = system.advance(system.advance(change, point.steps).T, point.steps)
+        wide += half + half.T + weight_dot * newest
+        reduced = wide[:, :p] - wide[:, p:] * band[:p]
+        change = reduced[:p] - band[:p, None] * reduced[p]
+        band_dot = band[p] * jnp.append(reduced[p], -band[p] * wide[p, p])
+        return (change + change.T) / 2, band_dot
+
+    items = factor.band, weights_dot, system.points()._replace(weight=None)
+    change, band_dot = recur(step, jnp.zeros_like(factor.root), items, parallel)
+    whitened = product(factor.root.T, product(change, factor.root))
+    lower = (np.tri(p) - np.eye(p) / 2).astype(change.dtype)
+    return Factor(band_dot, -product(factor.root, lower * whitened))

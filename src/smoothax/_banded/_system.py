@@ -1,0 +1,176 @@
+"""The banded system A = W + Σ_r strength_r D_rᵀ D_r, and the coordinates it is written in.
+
+A row of D_r reads a window of p + 1 points that ends at point j. The window is not held as
+values z_j, ..., z_{j−p}: a stiff system makes those nearly equal, and their differences would be
+rounding error. It is held as the *extended state*
+
+    e = (z_j, u z_j, ..., uᵐ z_j, uᵐ z_{j−1}, ..., uᵐ z_{j−p+m}),    u z_j = z_{j−1} − z_j,
+
+with m the *depth*. The first p coordinates are the *state*. The previous point's state is
+e_k + h_k e_{k+1} for k < m and e_{k+1} beyond. The *steps* h are 1 on an even grid; on an uneven
+one they turn uᵏ into k! times a divided difference.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+
+class System(eqx.Module):
+    """One curve's system. Batches come from `vmap`, which shows what the curves share.
+
+    Attributes:
+        rows: Each kind of difference, as a linear form in the extended state.
+        strengths: What each kind is multiplied by.
+        weights: The diagonal of W, or one value for all of it.
+        steps: The steps at each point, or None on an even grid. They are not differentiated.
+        gaps: Any array that is NaN where the weight is to count as zero, or None.
+        nullity: The dimension of the penalty's null space. With fewer positive weights than
+            this, the system is singular.
+        floor: A system with a zero weight is also singular if a final pivot is below this.
+        length: The number of points d.
+        depth: The number m of differenced coordinates.
+        spans: The first and last coordinate that each row uses. A row starts at the first point
+            that has all of them.
+        backend: The back end that was asked for.
+    """
+
+    rows: Float[Array, "rows p+1"]
+    strengths: Float[Array, " rows"]
+    weights: Float[Array, " #d"]
+    steps: Float[Array, "d m"] | None
+    gaps: Float[Array, " d"] | None
+    nullity: Float[Array, ""]
+    floor: Float[Array, ""]
+    length: int = eqx.field(static=True)
+    depth: int = eqx.field(static=True)
+    spans: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    backend: str = eqx.field(static=True)
+
+    @property
+    def width(self) -> int:
+        return self.rows.shape[-1] - 1
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def masked(self, values: Float[Array, " #d"]) -> Float[Array, " d"]:
+        """`values` at full length, and zero in the gaps."""
+        values = jnp.broadcast_to(values, (self.length,))
+        return values if self.gaps is None else jnp.where(jnp.isnan(self.gaps), 0, values)
+
+    def folded(self) -> Self:
+        """The same system, with its gaps turned into zero weights. A NaN weight stays NaN."""
+        if self.gaps is None:
+            return self
+        weights = self.masked(self.weights) + 0 * lax.stop_gradient(self.weights)
+        return self.replace(weights=weights, gaps=None)
+
+    def active(self, j: Any) -> Bool[Array, "*points rows"]:
+        """Which rows exist at point `j`."""
+        return j[..., None] >= np.array([high for _, high in self.spans], np.int32)
+
+    def points(self) -> "Point":
+        """What changes along the curve, to scan over."""
+        return Point(jnp.arange(self.length, dtype=np.int32), self.masked(self.weights), self.steps)
+
+    def retreat(self, e: Float[Array, "*lead p+1"], steps: Any) -> Float[Array, "*lead p"]:
+        """The previous point's state, from this point's extended state."""
+        keep, h = self._shift(steps)
+        return keep * e[..., :-1] + h * e[..., 1:]
+
+    def advance(self, form: Float[Array, "*lead p"], steps: Any) -> Float[Array, "*lead p+1"]:
+        """The transpose of `retreat`: a linear form in the previous state, rewritten."""
+        keep, h = self._shift(steps)
+        lead = [(0, 0)] * (form.ndim - 1)
+        return jnp.pad(keep * form, [*lead, (0, 1)]) + jnp.pad(h * form, [*lead, (1, 0)])
+
+    def _shift(self, steps: Any) -> tuple[np.ndarray, Any]:
+        keep = (np.arange(self.width) < self.depth).astype(self.rows.dtype)
+        lagged = (0, self.width - self.depth)
+        return keep, 1 if steps is None else jnp.pad(steps, lagged, constant_values=1)
+
+
+class Point(NamedTuple):
+    position: Array
+    weight: Array
+    steps: Array | None
+
+
+class Factor(NamedTuple):
+    """The triangular factor R of A = RᵀR, read as a recursion from the last point backwards.
+
+    Attributes:
+        band: At each point (gain, variance): the row of R is (e_p + gain · state) / √variance.
+            It is zero at the first p points, whose e_p lies before the curve.
+        root: The lower-triangular inverse of R's last p rows. It is zero if A is singular.
+    """
+
+    band: Float[Array, "d p+1"]
+    root: Float[Array, "p p"]
+
+    @property
+    def singular(self) -> Bool[Array, ""]:
+        return self.root[0, 0] == 0
+
+
+class Mode(NamedTuple):
+    """Which product with A⁻¹ a solve computes.
+
+    Attributes:
+        weigh_in: Multiply by W first, which also drops what lies in the gaps.
+        weigh_out: Multiply by W last.
+        states: Return whole extended states, and not only the values.
+        fill_nan: Return NaN for a singular system. Otherwise it gets 0, so that it adds nothing to
+            the gradient of what it shares with other curves.
+    """
+
+    weigh_in: bool = False
+    weigh_out: bool = False
+    states: bool = False
+    fill_nan: bool = False
+
+
+class Toeplitz(NamedTuple):
+    """A symmetric matrix of unit diagonal, with outflow · transition^(k−1) · inflow at lag k."""
+
+    transition: Float[Array, "q q"]
+    inflow: Float[Array, " q"]
+    outflow: Float[Array, " q"]
+
+    @staticmethod
+    def identity(dtype: Any) -> "Toeplitz":
+        return Toeplitz(jnp.zeros((0, 0), dtype), jnp.zeros(0, dtype), jnp.zeros(0, dtype))
+
+
+def coordinates(order: int, size: int, depth: int, width: int) -> np.ndarray:
+    """The matrix that takes a row's `size` coefficients on u^order z_{j−l} to the extended state."""
+    basis = np.eye(size)
+    lowest = []
+    for _ in range(order, depth):  # divide by u: the remainder is the next coordinate
+        sums = np.cumsum(basis[::-1], axis=0)[::-1]
+        lowest.append(sums[:1])
+        basis = sums[1:]
+    for _ in range(depth, order):  # multiply by u
+        basis = np.pad(basis, ((1, 0), (0, 0))) - np.pad(basis, ((0, 1), (0, 0)))
+    matrix = np.concatenate([np.zeros((min(order, depth), size)), *lowest, basis])
+    return np.pad(matrix, ((0, width + 1 - len(matrix)), (0, 0)))
+
+
+def grid_steps(spacing: Float[Array, " d-1"], depth: int) -> Float[Array, "d m"]:
+    """h_k = (x_j − x_{j−k−1}) / (k + 1), and 1 where that reaches before the first point."""
+    steps, span = [], spacing
+    for k in range(1, depth + 1):
+        steps.append(jnp.pad(span / k, (k, 0), constant_values=1))
+        span = span[:-1] + spacing[k:]
+    return jnp.stack(steps, axis=-1)
+
+
+def product(left: Any, right: Any) -> Array:
+    """A small matrix product as a sum, which fuses with its neighbours and never drops to TF32."""
+    return (left * right).sum(-1) if right.ndim == 1 else (left[..., None] * right).sum(-2)
