@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -187,6 +190,21 @@ def test_gradient_matches_finite_differences():
     slope = np.sum(np.asarray(jax.jit(jax.grad(total))(inputs)) * direction)
     above, below = (weighted(*(inputs + h * direction)) for h in (1e-7, -1e-7))
     assert slope == pytest.approx(np.sum(numbers(above) - numbers(below)) / 2e-7, rel=1e-4)
+
+
+def test_a_sharded_batch_is_never_gathered():
+    script = """
+import jax, numpy as np
+import smoothax as sx
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_disable_most_optimizations", True)
+y = np.random.default_rng(0).normal(size=(100, 200)).astype("float32")
+y[:, ::7] = np.nan
+y = jax.device_put(y, jax.NamedSharding(jax.make_mesh((2,), ("curves",)), jax.P("curves")))
+program = jax.jit(sx.estimate_noise).lower(y).compile()
+assert "all-gather" not in program.as_text() and abs(float(program(y).scale) - 1) < 0.05
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.parametrize(

@@ -134,7 +134,7 @@ def _detrend(values: Float[Array, "... m"], roots: Float[Array, "... m"]) -> Flo
     The orthogonal polynomials come from their three-term recurrence, so two are held at a time.
     """
     m = roots.shape[-1]
-    x = np.linspace(-1, 1, m, dtype=roots.dtype)
+    x = jnp.asarray(np.linspace(-1, 1, m, dtype=roots.dtype))
     smallest = float(jnp.finfo(roots.dtype).eps) ** 2
 
     def dot(a: Array, b: Array) -> Array:

@@ -1,8 +1,10 @@
 """The noise of curves, estimated from the curves themselves."""
 
 import math
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -100,7 +102,7 @@ def estimate(
     An AR(1) correlation is capped at 1 − 3.5 / √d. On short curves, GCV with a correlation above
     that tends to smooth real features away, even where the correlation is right.
 
-    Outside `jit` it can see that `y` has no gaps, and then compiles in half the time.
+    Outside `jit` it can see that `y` has no gaps, and then compiles in less than half the time.
     """
     cap = min(max(1 - 3.5 / math.sqrt(y.shape[-1]), 0.1), STRONGEST)
     return _estimate(y, astype(noise, y.dtype), weights, -1, cap, _is_complete(y))
@@ -112,7 +114,25 @@ def _is_complete(y: Reals) -> bool:
 
 
 @eqx.filter_jit
-def _estimate(
+def _estimate(y: Reals, noise: AbstractNoise, weights: Reals | None, *static: Any) -> NoiseEstimate:
+    """`_from_curves`, with the compiler left to place the sums over a sharded batch."""
+    mesh = jax.typeof(y).sharding.mesh
+    if not mesh.explicit_axes:
+        return _from_curves(y, noise, weights, *static)
+    parameters, rest = eqx.partition(noise, eqx.is_array)
+
+    def run(arrays: tuple[Any, ...]) -> Any:
+        y, parameters, weights = arrays
+        found = _from_curves(y, eqx.combine(parameters, rest), weights, *static)
+        return eqx.filter(found.noise, eqx.is_array), found.scale, found.status
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic: Any = jax.sharding.auto_axes(run, out_sharding=jax.sharding.PartitionSpec())
+        parameters, scale, status = automatic((y, parameters, weights))
+    return NoiseEstimate(eqx.combine(parameters, rest), scale, status)
+
+
+def _from_curves(
     y: Reals, noise: AbstractNoise, weights: Reals | None, axis: int, cap: float, complete: bool
 ) -> NoiseEstimate:
     dtype, d = y.dtype, y.shape[axis]

@@ -20,7 +20,7 @@ from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, rave
 
 STRONGEST = 0.95  # Beyond this, a window cannot tell correlation from signal.
 FEWEST = 6  # Degrees of freedom needed to look for correlation at all.
-_LEFT_OUT = (0.0, 0.08, 0.18, 0.29, 0.4)  # The share of the contrasts that each band leaves out.
+_LEFT_OUT = (0.0, 0.08, 0.22, 0.36, 0.54)  # The share of the contrasts that each band leaves out.
 _OUTLYING = 2.5  # A window whose energy is this many standard deviations high has half weight.
 _KEPT_VARIANCE = 0.98  # What those weights leave of the variance of Gaussian noise.
 _CONVINCING = 0.5  # Times log n: the likelihood ratio statistic that sets a confidence limit.
@@ -77,7 +77,7 @@ def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape
     # With every other point missing the sign of rho cannot be seen. Then it is taken as positive.
     tilt = (1e-5 * np.maximum(-_GRID, 0)).astype(dtype)
 
-    def refine(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def refine(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
         mean, total, _variance, misfit = carry
         shape = jnp.asarray(pilots)[misfit.argmin(1)]
         if any_shape:

@@ -1,4 +1,4 @@
-"""The parameters ϑ of a noise model: its floating-point leaves, as they are stored and as a vector."""
+"""The parameters ϑ of a noise model, which are its floating-point leaves."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -30,7 +30,8 @@ def as_parameter(value: Any, name: str, ndim: int) -> Reals:
     if array.ndim != ndim:
         wanted = "a sequence of numbers" if ndim else "a scalar"
         raise ValueError(
-            f"`{name}` must be {wanted}. Got shape {array.shape}. For several models, use `jax.vmap`."
+            f"`{name}` must be {wanted}. Got shape {array.shape}. "
+            "For several models, use `jax.vmap`."
         )
     return array
 

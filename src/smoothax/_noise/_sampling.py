@@ -1,4 +1,4 @@
-"""Random building blocks: innovations, linear recurrences, and Gaussian curves of any covariance."""
+"""For sampling: innovations, linear recurrences, and Gaussian curves of any covariance."""
 
 import math
 from collections.abc import Callable
