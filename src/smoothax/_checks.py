@@ -91,3 +91,9 @@ def one_of(value: Any, choices: Collection[str], name: str) -> None:
     """Raise unless `value` is among the named `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}. Got {value!r}.")
+
+
+def positive_integer(value: Any, name: str) -> None:
+    """Raise unless `value` is a Python or NumPy integer of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"`{name}` must be an integer of at least 1. Got {value!r}.")

@@ -1,0 +1,301 @@
+"""Roughness penalties, and the banded systems they define."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from smoothax import _banded
+from smoothax._checks import Reals, as_real, checked, is_readable, non_negative, one_of
+from smoothax._noise import AbstractNoise, White, check_noise
+from smoothax._stencils import FAMILIES, MAX_ORDER, check_order, half_width, quotients
+
+_WHITE = White()
+DEEPEST_ADAPTED = 3  # wide stencils lose more to higher differences than they gain
+
+
+@jax.tree_util.register_static
+class Endpoint(float):
+    """An `eta` of exactly 0 or 1 that is no leaf, so that the unused half is never built."""
+
+
+class Row(NamedTuple):
+    """One kind of difference in a penalty: a row of the stacked operator, slid along the curve."""
+
+    term: int  # which of the penalty's orders it belongs to
+    order: int
+    width: int  # one less than its number of taps
+    adapted: bool
+
+
+class Penalty(eqx.Module):
+    """The penalty Σ_r strengths_r [(1 − eta) DᵀD + eta D̄ᵀD̄] over some orders r.
+
+    D takes conventional differences of order r. D̄ slides the stencil of order r that is adapted to
+    `noise`; see `stencils`. One adapted order alone is blind to some frequencies, which it passes
+    at any alpha. Mix orders or take `eta < 1`, and check with `response`.
+
+    Args:
+        orders: An order from 1 to 6, or several.
+        strengths: One per order, at least 0. The default is 1 for each. Leading axes, if any,
+            give each curve of a batch its own.
+        noise: The noise that the stencils are adapted to.
+        eta: From 0 (conventional) to 1 (adapted); one value, or one per curve. The Python numbers 0
+            and 1 are static, which saves the unused half. To differentiate there, pass an array.
+        family: The rule for the stencils' windows, `"mizuta"` or `"minimal"`.
+
+    Example:
+        >>> import smoothax as sx
+        >>> sx.Penalty((1, 2, 3), strengths=(0.1, 1, 10), noise=sx.AR1(0.6))
+        Penalty(orders=(1, 2, 3), strengths=[0.1, 1, 10], noise=AR1(rho=0.6), eta=1)
+    """
+
+    orders: tuple[int, ...] = eqx.field(static=True)
+    strengths: Float[Array | np.ndarray, "*batch orders"]
+    noise: AbstractNoise
+    eta: Any
+    family: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        orders: int | Iterable[int],
+        *,
+        strengths: Any = None,
+        noise: AbstractNoise = _WHITE,
+        eta: Float[ArrayLike, "*batch"] = 1.0,
+        family: str = "mizuta",
+    ) -> None:
+        self.orders = _check_orders(orders)
+        self.strengths = _check_strengths(strengths, len(self.orders))
+        check_noise(noise)
+        # Python floats would be static under `filter_jit`, and recompile for each new value.
+        self.noise = jax.tree.map(lambda v: np.array(v) if isinstance(v, float) else v, noise)
+        fixed = isinstance(eta, int | float) and eta in (0, 1)
+        self.eta = Endpoint(eta) if fixed else _stored(eta, _check_eta(eta))  # pyright: ignore[reportArgumentType]
+        one_of(family, FAMILIES, "family")
+        self.family = family
+
+    def response(
+        self, frequency: Float[ArrayLike, "..."], alpha: Float[ArrayLike, "..."] = 1.0
+    ) -> Float[Array, "..."]:
+        """The factor by which `smooth` scales a sinusoid, far from the ends and with unit weights.
+
+        It is 1 / (1 + alpha Σ_r strengths_r |ŵ_r(2π frequency)|²), with ŵ the Fourier transform of
+        the taps. That is for the simultaneous scheme; for the sequential one, multiply the
+        responses of the single orders.
+
+        Args:
+            frequency: Cycles per point, from 0 to 0.5. It is 1 / period.
+            alpha: The overall strength. It broadcasts against `frequency`.
+
+        Example:
+            >>> import smoothax as sx
+            >>> print(f"{sx.whittaker(2).response(1 / 40, alpha=1600):.2f}")
+            0.51
+            >>> print(f"{sx.Penalty(2).response(1 / 3, alpha=1600):.2f}")  # a blind frequency
+            1.00
+        """
+        power = spectrum(self, jnp.asarray(as_real(frequency, "frequency")))
+        return 1 / (1 + jnp.asarray(non_negative(alpha, "alpha"), power.dtype) * power)
+
+    def __repr__(self) -> str:
+        parts = [f"orders={self.orders}", f"strengths={_brief(self.strengths)}"]
+        parts += [] if is_conventional(self) else [f"noise={self.noise!r}"]
+        parts += [f"eta={_brief(self.eta)}"]
+        parts += [] if self.family == "mizuta" else [f"family={self.family!r}"]
+        return f"Penalty({', '.join(parts)})"
+
+
+def whittaker(order: int = 2) -> Penalty:
+    """The conventional penalty ‖Δʳz‖² of Whittaker and Henderson: `Penalty(order, eta=0)`.
+
+    Order 2 gives the Hodrick–Prescott filter.
+
+    Example:
+        >>> import smoothax as sx
+        >>> sx.whittaker(3)
+        Penalty(orders=(3,), strengths=[1], eta=0)
+    """
+    return Penalty(_check_orders(order, "order"), eta=0)
+
+
+def check_penalty(penalty: Any) -> None:
+    if not isinstance(penalty, Penalty):
+        raise TypeError(
+            "`penalty` must be a `Penalty`, such as `sx.whittaker(2)` or `sx.Penalty((1, 2, 3))`. "
+            f"Got {penalty!r}."
+        )
+
+
+def explain(penalty: Penalty) -> None:
+    """Raise if a penalty that gave NaN is to blame: its leaves can be changed after the checks."""
+    if is_readable(penalty):
+        non_negative(penalty.strengths, "strengths")
+        _check_eta(penalty.eta)
+        if not is_conventional(penalty):
+            quotients(penalty.noise, max(penalty.orders), penalty.family)
+
+
+def is_conventional(penalty: Penalty) -> bool:
+    return isinstance(penalty.eta, Endpoint) and penalty.eta == 0
+
+
+def rows_of(penalty: Penalty) -> list[Row]:
+    kinds = [bool(penalty.eta)] if isinstance(penalty.eta, Endpoint) else [False, True]
+    return [
+        Row(term, order, 2 * half_width(order, penalty.family) if adapted else order, adapted)
+        for term, order in enumerate(penalty.orders)
+        for adapted in kinds
+    ]
+
+
+def replaced(penalty: Penalty, **fields: Any) -> Penalty:
+    """`penalty` with some fields changed, and not checked again."""
+    new = object.__new__(Penalty)
+    for name in ("orders", "strengths", "noise", "eta", "family"):
+        object.__setattr__(new, name, fields.get(name, getattr(penalty, name)))
+    return new
+
+
+def stages(penalty: Penalty) -> list[tuple[int, Penalty]]:
+    """The sequential scheme's single-order penalties, from the highest order, with their terms."""
+    terms = sorted(range(len(penalty.orders)), key=lambda term: -penalty.orders[term])
+    return [
+        (
+            t,
+            replaced(
+                penalty, orders=(penalty.orders[t],), strengths=penalty.strengths[..., t, None]
+            ),
+        )
+        for t in terms
+    ]
+
+
+def spectrum(penalty: Penalty, frequency: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Σ_r strengths_r |ŵ_r|² at `frequency`, in cycles per point."""
+    dtype, total = frequency.dtype, jnp.zeros_like(frequency)
+    terms = zip(rows_of(penalty), _quotients(penalty, dtype), _shares(penalty, dtype), strict=True)
+    for row, quotient, share in terms:
+        lags = (np.arange(len(quotient)) - (len(quotient) - 1) / 2).astype(dtype)
+        wave = jnp.sum(quotient * jnp.cos(2 * np.pi * frequency[..., None] * lags), axis=-1)
+        total += share * wave**2 * (2 * jnp.sin(np.pi * frequency)) ** (2 * row.order)
+    return total
+
+
+def system(
+    penalty: Penalty,
+    alpha: Float[Array, ""],
+    weights: Float[Array, " #d"],
+    spacing: Float[Array, " d-1"] | None,
+    gaps: Float[Array, " d"] | None,
+    length: int,
+) -> _banded.System:
+    """W + alpha · penalty, for one curve."""
+    dtype, kinds = weights.dtype, rows_of(penalty)
+    width, depth = max(row.width for row in kinds), max(penalty.orders)
+    if not is_conventional(penalty):
+        depth = min(depth, DEEPEST_ADAPTED)
+    rows = jnp.stack(
+        [
+            _banded.product(_banded.coordinates(row.order, len(q), depth, width).astype(dtype), q)
+            for row, q in zip(kinds, _quotients(penalty, dtype), strict=True)
+        ]
+    )
+    shares = jnp.stack(_shares(penalty, dtype))
+    nullity, blind = _null_space(kinds, shares > 0)
+    # A blind penalty can be singular through where the gaps fall, and not only their number. The
+    # pivot that should then be zero is the square of the rounding error.
+    rounding = length * float(np.finfo(dtype).eps) ** 2 * alpha * jnp.sum(shares * rows.T**2)
+    return _banded.System(
+        rows=rows,
+        strengths=alpha * shares,
+        weights=weights,
+        steps=None
+        if spacing is None
+        else _banded.grid_steps(jax.lax.stop_gradient(spacing), depth),
+        gaps=gaps,
+        nullity=nullity.astype(dtype),
+        floor=jax.lax.stop_gradient(jnp.where(blind, rounding, 0)),
+        length=length,
+        depth=depth,
+        spans=tuple((min(row.order, depth), row.width) for row in kinds),
+        backend=_banded.backend(),
+    )
+
+
+def _quotients(penalty: Penalty, dtype: Any) -> list[Any]:
+    """Each row's coefficients on the translates of its conventional difference."""
+    adapted = ()
+    if not is_conventional(penalty):
+        adapted = quotients(penalty.noise, max(penalty.orders), penalty.family)
+    return [
+        adapted[row.order].astype(dtype) if row.adapted else np.ones(1, dtype)
+        for row in rows_of(penalty)
+    ]
+
+
+def _shares(penalty: Penalty, dtype: Any) -> list[Array]:
+    """What each row is multiplied by when alpha is 1."""
+    strengths = jnp.asarray(non_negative(penalty.strengths, "strengths"), dtype)
+    if isinstance(penalty.eta, Endpoint):
+        return [strengths[..., row.term] for row in rows_of(penalty)]
+    eta = jnp.asarray(_check_eta(penalty.eta), dtype)
+    return [strengths[..., r.term] * (eta if r.adapted else 1 - eta) for r in rows_of(penalty)]
+
+
+def _null_space(kinds: list[Row], active: Array) -> tuple[Array, Array]:
+    """The null space's dimension, and whether it holds more than polynomials.
+
+    The active rows share the polynomials below their lowest order. A single row also leaves
+    its other roots, and adapted rows of odd order all leave the sawtooth.
+    """
+    orders, widths = np.array([(row.order, row.width) for row in kinds], np.int32).T
+    damps_sawtooth = np.array([not (row.adapted and row.order % 2) for row in kinds])
+    lowest = jnp.where(active, orders, MAX_ORDER).min()
+    nullity = jnp.where((active & damps_sawtooth).any(), lowest, lowest + 1)
+    nullity = jnp.where(active.sum() <= 1, jnp.where(active, widths, 0).max(), nullity)
+    return nullity, nullity > lowest
+
+
+def _check_orders(orders: Any, name: str = "orders") -> tuple[int, ...]:
+    several = isinstance(orders, Iterable) and getattr(orders, "ndim", 1) > 0
+    given = tuple(orders) if several else (orders,)
+    if any(isinstance(order, int | np.integer) and not 1 <= order <= MAX_ORDER for order in given):
+        raise ValueError(f"`{name}` must be from 1 to {MAX_ORDER}. Got {orders}.")
+    given = tuple(check_order(order, name) for order in given)
+    if not given or len(set(given)) < len(given):
+        raise ValueError(f"`{name}` must name at least one order, and none twice. Got {orders}.")
+    return given
+
+
+def _check_strengths(strengths: Any, count: int) -> Reals:
+    if strengths is None:
+        return np.ones(count)
+    array = _stored(strengths, non_negative(strengths, "strengths"))
+    array = array.reshape(1) if array.ndim == 0 else array
+    if array.shape[-1] != count:
+        raise ValueError(
+            f"`strengths` must have one entry for each of the {count} orders, along its last axis. "
+            f"Got shape {np.shape(strengths)}."
+        )
+    return array
+
+
+def _check_eta(eta: Any) -> Reals:
+    return checked(as_real(eta, "eta"), lambda v: (v >= 0) & (v <= 1), "`eta` must be from 0 to 1.")
+
+
+def _stored(given: Any, valid: Reals) -> Reals:
+    """Host values are copied with all their digits, and follow a later switch to float64."""
+    return valid if isinstance(valid, jax.Array) else np.array(given, np.float64)
+
+
+def _brief(value: Any) -> str:
+    if not is_readable(value) or np.ndim(value) > 1 or np.size(value) > MAX_ORDER:
+        return eqx.tree_pformat(value)
+    numbers = ", ".join(f"{number:.4g}" for number in np.ravel(np.asarray(value)))
+    return f"[{numbers}]" if np.ndim(value) else numbers

@@ -1,0 +1,23 @@
+"""Smoothing at a given alpha."""
+
+from smoothax._smoothing._curves import Curves, prepare
+from smoothax._smoothing._precision import (
+    TOLERATED,
+    amplification,
+    warn_if_imprecise,
+    warn_imprecise,
+)
+from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, smooth, smooth_one
+
+__all__ = [
+    "SCHEMES",
+    "SECOND_ORDER",
+    "TOLERATED",
+    "Curves",
+    "amplification",
+    "prepare",
+    "smooth",
+    "smooth_one",
+    "warn_if_imprecise",
+    "warn_imprecise",
+]
