@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from smoothax._checks import Reals, as_real, is_readable, non_negative
+from smoothax._checks import is_readable
+from smoothax._compile import compiled
 from smoothax._inference._contrasts import SHORTEST, local_contrasts
 from smoothax._inference._noise_spectrum import FEWEST, STRONGEST, fit_model, pool
 from smoothax._noise import AR1, AbstractNoise, White, astype, check_noise
+from smoothax._smoothing import Curves, as_curves
 from smoothax._status import Status
 
 
@@ -75,74 +77,30 @@ def estimate_noise(
         0.6 0.2
     """
     check_noise(noise)
-    y = as_real(y, "y")
-    if y.ndim == 0 or y.size == 0:
-        raise ValueError(f"`y` must hold at least one curve with points. Got shape {y.shape}.")
-    axis = -1 if axis is None else axis
-    if not isinstance(axis, int | np.integer) or not -y.ndim <= axis < y.ndim:
-        raise ValueError(f"`axis` must be an axis of `y`, which has shape {y.shape}. Got {axis!r}.")
-    complete = _is_complete(y)
-    if not complete and is_readable(y) and np.isinf(np.asarray(y)).any():
-        raise ValueError("`y` holds an infinite value. Use NaN to mark a gap.")
-    if weights is not None:
-        weights = non_negative(weights, "weights")
-        sizes = zip(weights.shape[::-1], y.shape[::-1], strict=False)
-        if weights.ndim > y.ndim or any(size not in (1, wanted) for size, wanted in sizes):
-            raise ValueError(
-                f"`weights` of shape {weights.shape} must broadcast to the shape of `y`, {y.shape}."
-            )
-    return _estimate(y, astype(noise, y.dtype), weights, int(axis), STRONGEST, complete)
+    curves = as_curves(y, weights, axis).inspected()
+    if curves.y.size == 0:
+        raise ValueError(f"`y` must hold a curve with points. Got shape {curves.y.shape}.")
+    return _estimate(curves, astype(noise, curves.y.dtype), STRONGEST)
 
 
-def estimate(
-    y: Float[Array, "*batch d"], noise: AbstractNoise, weights: Float[Array, "..."] | None
-) -> NoiseEstimate:
-    """`estimate_noise` for choosing alpha. It checks nothing, and never raises on values.
+def estimate(curves: Curves) -> AbstractNoise:
+    """An AR(1) model for choosing alpha. It never raises on values.
 
-    An AR(1) correlation is capped at 1 − 3.5 / √d. On short curves, GCV with a correlation above
-    that tends to smooth real features away, even where the correlation is right.
-
-    Outside `jit` it can see that `y` has no gaps, and then compiles in less than half the time.
+    The correlation is capped at 1 − 3.5 / √d. On short curves, GCV with a correlation above that
+    tends to smooth real features away, even where the correlation is right.
     """
-    cap = min(max(1 - 3.5 / math.sqrt(y.shape[-1]), 0.1), STRONGEST)
-    return _estimate(y, astype(noise, y.dtype), weights, -1, cap, _is_complete(y))
+    cap = min(max(1 - 3.5 / math.sqrt(curves.length), 0.1), STRONGEST)
+    return _estimate(curves, astype(AR1(0.0), curves.y.dtype), cap).noise
 
 
-def _is_complete(y: Reals) -> bool:
-    """Whether `y` is known to be finite throughout."""
-    return is_readable(y) and bool(np.isfinite(np.asarray(y)).all())
-
-
-@eqx.filter_jit
-def _estimate(y: Reals, noise: AbstractNoise, weights: Reals | None, *static: Any) -> NoiseEstimate:
-    """`_from_curves`, with the compiler left to place the sums over a sharded batch."""
-    mesh = jax.typeof(y).sharding.mesh
-    if not mesh.explicit_axes:
-        return _from_curves(y, noise, weights, *static)
-    parameters, rest = eqx.partition(noise, eqx.is_array)
-
-    def run(arrays: tuple[Any, ...]) -> Any:
-        y, parameters, weights = arrays
-        found = _from_curves(y, eqx.combine(parameters, rest), weights, *static)
-        return eqx.filter(found.noise, eqx.is_array), found.scale, found.status
-
-    with jax.sharding.use_abstract_mesh(mesh):
-        automatic: Any = jax.sharding.auto_axes(run, out_sharding=jax.sharding.PartitionSpec())
-        parameters, scale, status = automatic((y, parameters, weights))
-    return NoiseEstimate(eqx.combine(parameters, rest), scale, status)
-
-
-def _from_curves(
-    y: Reals, noise: AbstractNoise, weights: Reals | None, axis: int, cap: float, complete: bool
-) -> NoiseEstimate:
-    dtype, d = y.dtype, y.shape[axis]
-
-    def as_rows(x: Reals) -> Array:
-        return jnp.moveaxis(jnp.broadcast_to(x, y.shape), axis, -1).reshape(-1, d)
-
-    rows, relative = as_rows(y), None if weights is None else as_rows(weights.astype(dtype))
+@compiled
+def _estimate(given: Curves, noise: AbstractNoise, cap: float) -> NoiseEstimate:
+    curves, d = given.arranged(), given.length
+    rows, relative = curves.y.reshape(-1, d), None
+    if given.weights is not None:
+        relative = jnp.broadcast_to(curves.weights, curves.y.shape).reshape(-1, d)
     observed, invalid = None, False
-    if relative is not None or not complete:
+    if relative is not None or curves.gapped:
         observed, bad = ~jnp.isnan(rows), jnp.isinf(rows)
         if relative is not None:
             observed &= relative > 0

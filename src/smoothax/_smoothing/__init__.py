@@ -1,6 +1,6 @@
 """Smoothing at a given alpha."""
 
-from smoothax._smoothing._curves import Curves, prepare
+from smoothax._smoothing._curves import Curves, as_curves, prepare
 from smoothax._smoothing._precision import (
     TOLERATED,
     amplification,
@@ -15,6 +15,7 @@ __all__ = [
     "TOLERATED",
     "Curves",
     "amplification",
+    "as_curves",
     "prepare",
     "smooth",
     "smooth_one",

@@ -117,20 +117,26 @@ class Curves(eqx.Module):
             checked(self.y, lambda y: abs(y) != np.inf, "`y` must be finite. Use NaN for a gap.")
 
 
-def prepare(y: Any, penalty: Penalty, weights: Any, x: Any, axis: Any) -> Curves:
-    """Check the arguments that every verb takes."""
-    check_penalty(penalty)
+def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
+    """Check curves on an even grid."""
     y = as_real(y, "y")
     axis = _check_axis(axis, y.ndim)
+    if weights is not None:
+        weights = _along(non_negative(weights, "weights"), y.shape, axis, "weights")
+    return Curves(y, weights, None, axis)
+
+
+def prepare(y: Any, penalty: Penalty, weights: Any, x: Any, axis: Any) -> Curves:
+    """Check the arguments that every smoothing verb takes."""
+    check_penalty(penalty)
+    curves = as_curves(y, weights, axis)
+    y, axis = curves.y, curves.axis
     needed = max(row.width for row in rows_of(penalty)) + 1
     if y.shape[axis] < needed:
         raise ValueError(
             f"`y` has {y.shape[axis]} points along axis {axis + y.ndim}, and the penalty's widest "
             f"stencil needs {needed}. Use a lower order, or set `axis` to the one along the curves."
         )
-    if weights is not None:
-        weights = _along(non_negative(weights, "weights"), y.shape, axis, "weights")
-    spacing = None
     if x is not None:
         x = as_positions(x)
         x = x.reshape(-1, *[1] * (-1 - axis)) if x.ndim == 1 else x
@@ -140,8 +146,7 @@ def prepare(y: Any, penalty: Penalty, weights: Any, x: Any, axis: Any) -> Curves
                 f"the shape of `y`, {y.shape}. Got shape {np.squeeze(x).shape}."
             )
         adapted = not is_readable(penalty.eta) or bool(np.any(penalty.eta))
-        spacing = relative_spacing(x, axis, must_be_even=adapted)
-    curves = Curves(y, weights, spacing, axis)
+        curves = curves.replace(spacing=relative_spacing(x, axis, must_be_even=adapted))
     curves.per_curve(penalty.strengths.shape[:-1], "strengths")
     if not isinstance(penalty.eta, Endpoint):
         curves.per_curve(np.shape(penalty.eta), "eta")

@@ -1,0 +1,256 @@
+"""The criteria that judge a smoothed curve, exact and in O(d)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from smoothax import _banded, _penalty
+from smoothax._banded import System, Toeplitz
+from smoothax._checks import checked, is_readable, non_negative, one_of
+from smoothax._compile import compiled
+from smoothax._noise import AbstractNoise, White, astype, check_noise
+from smoothax._penalty import Penalty, stages
+from smoothax._smoothing import (
+    SCHEMES,
+    SECOND_ORDER,
+    Curves,
+    prepare,
+    smooth_one,
+    warn_if_imprecise,
+)
+
+Scalar = Float[Array, ""]
+
+CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
+WITH_NOISE = ("gcv", "aic", "bic")  # these need only the residuals and tr(SΣ)
+UNBOUNDED = ("aic", "bic")  # these fall without bound as the curve is interpolated
+
+
+def score(
+    y: Float[ArrayLike, "..."],
+    alpha: Float[ArrayLike, "*batch"],
+    penalty: Penalty = SECOND_ORDER,
+    *,
+    noise: AbstractNoise = White(),  # noqa: B008
+    criterion: str = "gcv",
+    weights: Float[ArrayLike, "..."] | None = None,
+    x: Any = None,
+    scheme: str = "simultaneous",
+    axis: int | None = None,
+) -> Float[Array, "*batch"]:
+    """A criterion's value for each curve: lower is better. It is differentiable like `smooth`.
+
+    With z = S y the smoothed curve, n the number of positive weights, RSS = Σ w (y − z)²,
+    t = tr(SΣ), P the penalty and m the dimension of its null space:
+
+    | `criterion` | Value |
+    |---|---|
+    | `"gcv"` | RSS / (n − t)² |
+    | `"aic"` | n log(RSS / n) + 2 t |
+    | `"bic"` | n log(RSS / n) + t log n |
+    | `"loo"` | Σ w ((y − z) / (1 − diag S))² / n, the leave-one-out error |
+    | `"reml"` | (n − m) log((RSS + α zᵀPz) / (n − m)) + log det(W + αP) − log det⁺(αP) |
+    | `"vcurve"` | The speed of the point (log RSS, log zᵀPz) as log α grows |
+
+    Args:
+        y: Curves, as for `smooth`; so are `alpha`, `penalty`, `weights`, `x`, `scheme` and `axis`.
+        noise: Gives Σ. The last three criteria hold for white noise and the simultaneous scheme
+            only, and refuse anything else. With weights, the noise has covariance W^(−½) Σ W^(−½).
+        criterion: A name from the table.
+
+    Returns:
+        One value per curve. It is NaN for a curve with no more than m points.
+
+    Example:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import smoothax as sx
+        >>> y = jnp.sin(jnp.arange(200) / 10) + 0.2 * sx.White().sample(jax.random.key(0), 200)
+        >>> slope = jax.grad(lambda alpha: sx.score(y, alpha))
+        >>> bool(slope(1.0) < 0 < slope(1e4))
+        True
+    """
+    check_criterion(criterion, noise, scheme, whole_scheme=True)
+    curves = prepare(y, penalty, weights, x, axis).inspected()
+    strength = checked(non_negative(alpha, "alpha"), lambda a: a > 0, "`alpha` must be above 0.")
+    curves.per_curve(strength.shape, "alpha")
+    warn_if_imprecise(curves, penalty, strength, scheme)
+    values = _score(curves, penalty, strength, astype(noise), criterion, scheme)
+    if is_readable(values) and np.isnan(values).any():
+        explain(curves, penalty, noise)
+    return values
+
+
+def check_criterion(criterion: Any, noise: Any, scheme: Any, whole_scheme: bool) -> None:
+    """Raise unless the criterion can honour the noise, and the scheme if it must judge it whole."""
+    one_of(criterion, CRITERIA, "criterion")
+    one_of(scheme, SCHEMES, "scheme")
+    if noise is not None:
+        check_noise(noise)
+    if criterion in WITH_NOISE:
+        return
+    others = ", ".join(map(repr, WITH_NOISE))
+    if noise is not None and type(noise) is not White:
+        raise ValueError(
+            f"`criterion={criterion!r}` assumes white noise, and cannot honour `noise={noise!r}`. "
+            f"Use one of {others}, or `noise=sx.White()`."
+        )
+    if whole_scheme and scheme == "sequential":
+        raise ValueError(
+            f"`criterion={criterion!r}` is not defined for the sequential scheme as a whole. "
+            f"Use one of {others}."
+        )
+
+
+def explain(curves: Curves, penalty: Penalty, noise: AbstractNoise) -> None:
+    """Raise if the penalty or the noise is to blame for a NaN result."""
+    _penalty.explain(penalty)
+    if not all(np.isfinite(part).all() for part in realise(noise, curves)):
+        raise ValueError(
+            f"The criterion cannot honour `noise={noise!r}`: its autocorrelation is not valid, or "
+            "no short recurrence reproduces it. Check its parameters, or fit an `sx.ARMA` to it."
+        )
+
+
+def realise(noise: AbstractNoise, curves: Curves) -> Toeplitz:
+    """Σ as the banded layer takes it."""
+    parts = astype(noise)._realisation(curves.length)
+    return Toeplitz(*(jnp.asarray(part, curves.y.dtype) for part in parts))
+
+
+class Units(NamedTuple):
+    """y = centre + size · (a curve within ±1). No result depends on them, bar its rounding."""
+
+    centre: Float[Array, "*batch"]
+    size: Float[Array, "*batch"]
+
+    def of_values(self, values: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        return self.centre[..., None] + self.size[..., None] * values
+
+    def of_score(self, value: Array, criterion: str, freedom: Array) -> Array:
+        if criterion in ("gcv", "loo"):
+            return value * self.size * self.size
+        return value if criterion == "vcurve" else value + 2 * freedom * jnp.log(self.size)
+
+
+def standardised(curves: Curves, shared: bool = False) -> tuple[Curves, Units]:
+    """The curves arranged, centred and scaled, so that no sum of squares overflows or cancels."""
+    curves = curves.arranged()
+    y, used = lax.stop_gradient(curves.y), curves.observed_weights() > 0
+    low, high = jnp.where(used, y, np.inf).min(-1), jnp.where(used, y, -np.inf).max(-1)
+    centre = jnp.where(low <= high, low / 2 + high / 2, 0)
+    size = jnp.where(low < high, high / 2 - low / 2, 0)
+    if shared:
+        size = jnp.full_like(size, jnp.where(size < np.inf, size, 0).max(initial=0))
+    units = Units(centre, jnp.where(size > 0, size, 1))
+    return curves.replace(y=(curves.y - centre[..., None]) / units.size[..., None]), units
+
+
+class Assessment(NamedTuple):
+    """One curve at one alpha. What `jit` finds unused is never computed."""
+
+    values: Float[Array, " d"]
+    score: Scalar
+    edf: Scalar
+    scale: Scalar
+    freedom: Scalar  # what log RSS is multiplied by, where the score has one
+    starved: Bool[Array, ""]  # whether the inputs are valid, and the points too few
+
+
+def assess(
+    curve: Curves, penalty: Penalty, alpha: Scalar, noise: Toeplitz, criterion: str, scheme: str
+) -> Assessment:
+    """Smooth one standardised curve, and judge the result."""
+    weights, system = curve.observed_weights(), curve.system(penalty, alpha)
+    count = jnp.sum(weights > 0).astype(weights.dtype)
+    states = None
+    if criterion in ("reml", "vcurve"):
+        states = _banded.solve_states(system, curve.y)
+    values = smooth_one(curve, penalty, alpha, scheme) if states is None else states[0]
+    inverse = _banded.invert(system, noise, diagonal=criterion == "loo")
+    edf, trace = inverse.trace, inverse.toeplitz_trace
+    if scheme == "sequential":
+        edf, trace = _banded.chain_traces(systems(curve, penalty, alpha, scheme), noise)
+
+    # An unusable curve goes through on stand-ins, so that its NaN stays out of shared gradients.
+    usable = (count > system.nullity) & ~jnp.isnan(edf)
+    known = functools.partial(jnp.where, usable)
+    count, trace = known(count, system.nullity + 1), known(trace, 0)
+    residuals = jnp.where(jnp.isnan(curve.y) | ~usable, 0, curve.y - values)
+    squares = jnp.sum(weights * residuals**2)
+    # Below this the residuals are rounding, and the smoothest fit should win.
+    rounding = known((8 * np.finfo(weights.dtype).eps) ** 2 * lax.stop_gradient(weights).sum(), 1)
+    rss, freedom = squares + rounding, count
+
+    if criterion == "gcv":
+        value = rss / (count - trace) ** 2
+    elif criterion in UNBOUNDED:
+        value = count * jnp.log(rss / count) + trace * (2 if criterion == "aic" else jnp.log(count))
+    elif criterion == "loo":
+        errors = residuals / (1 - weights * known(inverse.diagonal, 0))
+        value = (jnp.sum(weights * errors**2) + rounding) / count
+    else:
+        assert states is not None
+        differences = _banded.roughness(system, system.rows[:, 1:], states[1:])
+        roughness = jnp.sum(system.strengths[:, None] * differences**2)
+        if criterion == "reml":
+            freedom = count - system.nullity
+            logdets = known(inverse.logdet, 0) - _log_pseudo_determinant(curve, penalty, alpha)
+            value = freedom * jnp.log((rss + roughness) / freedom) + logdets
+        else:  # z moves by −S (y − z) per unit of log alpha
+            rate = 2 * jnp.sum(weights * residuals * known(_banded.solve(system, residuals), 0))
+            value = (rate + 2 * rounding) * jnp.hypot(1 / rss, 1 / (roughness + rounding))
+
+    exact = squares == 0
+    scale = jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, squares) / (count - trace)))
+    results = (known(result, np.nan) for result in (values, value, edf, scale))
+    valid = ~jnp.isnan(system.rows.sum() + system.strengths.sum() + curve.weights.sum())
+    valid &= curve.spacing is None or ~jnp.isnan(curve.spacing.sum())
+    return Assessment(*results, freedom, valid & ~usable)  # pyright: ignore[reportCallIssue]
+
+
+def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list[System]:
+    """The systems whose inverses, multiplied in this order, make up the smoother."""
+    if scheme == "simultaneous":
+        return [curve.system(penalty, alpha)]
+    # A stage of no strength must pass the gaps on, where one of next to none fills them.
+    least = np.finfo(alpha.dtype).eps ** 2
+    return [
+        curve.system(_penalty.replaced(s, strengths=s.strengths + least / alpha), alpha)
+        for _, s in reversed(stages(penalty))
+    ]
+
+
+def _log_pseudo_determinant(curve: Curves, penalty: Penalty, alpha: Scalar) -> Scalar:
+    """log det⁺(αP), from log det(I + βP) at a β that dwarfs 1 / the least nonzero eigenvalue."""
+    dtype, d = alpha.dtype, curve.length
+    strengths, orders = lax.stop_gradient(penalty.strengths), np.array(penalty.orders, dtype)
+    lowest = jnp.argmin(jnp.where(strengths > 0, orders, np.inf))
+    log_beta = 2 * jnp.asarray(orders)[lowest] * float(np.log(d)) - jnp.log(strengths[lowest])
+    log_beta -= 0.5 * float(np.log(np.finfo(dtype).eps))
+    # β is split between the weights and the strengths, to stay within range.
+    half = jnp.minimum(log_beta / 2, 0.7 * float(np.log(np.finfo(dtype).max)))
+    bare = curve.replace(weights=jnp.exp(-half)[None], gapped=False)
+    system = bare.system(penalty, jnp.exp(half))
+    rank = d - system.nullity
+    return _banded.invert(system).logdet + (system.nullity - rank) * half + rank * jnp.log(alpha)
+
+
+def assess_all(
+    curves: Curves, penalty: Penalty, alpha: Any, noise: Toeplitz, criterion: str, scheme: str
+) -> Assessment:
+    """`assess` for each of some standardised curves."""
+    return curves.map(lambda *args: assess(*args, noise, criterion, scheme), penalty, alpha)
+
+
+@compiled
+def _score(
+    curves: Curves, penalty: Penalty, alpha: Any, noise: AbstractNoise, criterion: str, scheme: str
+) -> Array:
+    curves, units = standardised(curves)
+    found = assess_all(curves, penalty, alpha, realise(noise, curves), criterion, scheme)
+    return units.of_score(found.score, criterion, found.freedom)

@@ -1,0 +1,97 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from reference import dense_penalty, noisy_curves, relative_error
+
+import smoothax as sx
+
+D = 60
+TRUTH = np.sin(6 * np.pi * np.linspace(0, 1, D)) + np.linspace(0, 1, D)
+Y = noisy_curves(4, D)
+
+
+def error(values):
+    return jnp.mean((values - TRUTH) ** 2)
+
+
+def test_never_worse_than_the_best_single_order(capsys):
+    noise, y = sx.AR1(0.2), np.concatenate([Y, np.full((1, D), np.nan)])
+    tuned = sx.tune(y, sx.Penalty((1, 2, 3, 4), eta=0), noise=noise, progress=True)
+    singles = np.min([sx.fit(y, sx.whittaker(r), noise=noise).score for r in (1, 2, 3, 4)], axis=0)
+    assert (tuned.score[:4] <= singles[:4] * (1 + 1e-12)).all()
+    assert tuned.status[4] == sx.Status.TOO_FEW_POINTS
+    assert "100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+def test_oracle_tuning_finds_the_dense_optimum(optimizer):
+    penalty = sx.Penalty((2, 3), noise=sx.AR1(0.3))
+    tuned = sx.tune(Y, penalty, loss=error, optimizer=optimizer)
+    parts = [dense_penalty(sx.Penalty(r, noise=sx.AR1(0.3)), D) for r in (2, 3)]
+
+    def dense(t):
+        return float(error(np.linalg.solve(np.eye(D) + np.tensordot(np.exp(t), parts, 1), Y.T).T))
+
+    best = scipy.optimize.minimize(dense, [0, 0], method="Nelder-Mead", tol=1e-9)
+    assert tuned.score == pytest.approx(best.fun, rel=1e-4)
+    assert relative_error(sx.smooth(Y, tuned.alpha, tuned.penalty), tuned.values) < 1e-12
+
+
+def test_eta_is_tuned_under_jit_and_vmap():
+    def tuned(y):
+        result = sx.tune(y, sx.Penalty(2), loss=error, tune_eta=True)
+        return result.score, result.penalty.eta
+
+    scores, etas = jax.jit(jax.vmap(tuned))(Y)
+    penalties = [dense_penalty(sx.Penalty(2, eta=eta), D) for eta in np.linspace(0, 1, 11)]
+    grid = [
+        np.linalg.solve(np.eye(D) + a * p, Y.T).T
+        for p in penalties
+        for a in np.geomspace(0.1, 100, 31)
+    ]
+    assert (scores <= ((np.array(grid) - TRUTH) ** 2).mean(-1).min(0) * (1 + 1e-6)).all()
+    assert ((etas >= 0) & (etas <= 1)).all()
+
+
+def test_a_smoother_trains_inside_an_equinox_model():
+    class Denoiser(eqx.Module):
+        log_strengths: jax.Array
+        gain: jax.Array
+
+        def __call__(self, y):
+            penalty = sx.Penalty((2, 3), strengths=jnp.exp(self.log_strengths), eta=0)
+            return self.gain * sx.smooth(y, 1.0, penalty)
+
+    model, optimizer = Denoiser(jnp.full(2, -3.0), jnp.array(0.5)), optax.adam(0.1)
+
+    @eqx.filter_jit
+    def step(model, state):
+        value, gradient = eqx.filter_value_and_grad(lambda m: error(jax.vmap(m)(Y)))(model)
+        with jax.numpy_dtype_promotion("standard"):
+            updates, state = optimizer.update(gradient, state)
+        return eqx.apply_updates(model, updates), state, value
+
+    state = optimizer.init(model)
+    for _ in range(200):
+        model, state, value = step(model, state)
+    best = min(error(sx.smooth(Y, alpha, sx.whittaker(3))) for alpha in np.geomspace(1, 1e3, 30))
+    assert value < 1.01 * best
+
+
+@pytest.mark.parametrize(
+    ("arguments", "exception", "message"),
+    [
+        ({"loss": 3}, TypeError, "`loss` must be a function"),
+        ({"loss": lambda z: z}, ValueError, "`loss` must return a scalar"),
+        ({"steps": 0}, ValueError, "`steps`"),
+        ({"optimizer": "adam"}, TypeError, "`optimizer`"),
+        ({"tune_eta": True, "x": np.arange(D) ** 2}, ValueError, "`x` is uneven"),
+    ],
+)
+def test_bad_input_is_named(arguments, exception, message):
+    with pytest.raises(exception, match=message):
+        sx.tune(Y, sx.whittaker(2), **arguments)
