@@ -1,0 +1,55 @@
+# Each target sets up what it needs in .venv. Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+BIN := .venv/bin
+QUIET := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+
+.PHONY: demo test test-slow lint docs notebooks bench paper sanitize packaging
+
+demo: .venv/demo.stamp
+	$(BIN)/python -m benchmarks.demo
+
+test: .venv/test.stamp
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
+
+# Sharding, lowering for CUDA, derivatives in the parallel form, and the manual's examples.
+test-slow: .venv/test.stamp
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow
+
+lint: .venv/test.stamp .venv/lint.stamp
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/pyright
+
+docs: .venv/docs.stamp .venv/lint.stamp
+	$(BIN)/mkdocs build --strict
+
+notebooks: .venv/test.stamp .venv/docs.stamp
+	$(BIN)/python .ci/notebooks.py notebooks/*.ipynb
+
+bench: .venv/test.stamp
+	$(QUIET) $(BIN)/python -m benchmarks.speed
+
+paper: .venv/test.stamp
+	$(BIN)/python -m benchmarks.paper
+
+# The kernel's tests under the address and undefined-behaviour sanitisers. Needs CMake and GCC.
+sanitize: .venv/test.stamp
+	cmake -S src/kernel -B build/sanitize -DSMOOTHAX_SANITIZE=ON -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
+	cmake --build build/sanitize --parallel 2
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/test_kernel.py --kernel build/sanitize
+
+packaging:
+	PYTHON=$(PYTHON) bash .ci/packaging
+
+.venv/pyvenv.cfg:
+	$(PYTHON) -m venv .venv
+
+.venv/smoothax.stamp: pyproject.toml $(wildcard src/kernel/*) | .venv/pyvenv.cfg
+	$(BIN)/python -m pip install -q "pip>=25.1"
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+.venv/%.stamp: .venv/smoothax.stamp
+	$(BIN)/python -m pip install -q --group $*
+	touch $@
