@@ -6,6 +6,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from smoothax import _banded
 from smoothax._banded import _seam
 
 jax.config.update("jax_enable_x64", True)
@@ -18,6 +19,21 @@ if jax.__version_info__ < (0, 11):
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--kernel", help="a folder with another build of the kernel")
+
+
+def pytest_configure(config):
+    if folder := config.getoption("--kernel"):
+        _banded.__path__.insert(0, folder)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "[parallel" in item.name and item.path.name == "test_derivatives.py":
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

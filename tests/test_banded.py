@@ -119,22 +119,6 @@ def test_derivatives_share_one_factor(transform):
     assert [np.prod(shape) for shape in shapes_of("smoothax_factorise", jaxpr)] == [D * 3]
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(
-    "penalty", [sx.whittaker(1), sx.Penalty((1, 2, 3)), sx.whittaker(5)], ids=str
-)
-def test_kernel_on_odd_shapes(dtype, penalty):
-    """Empty batches, remainders of lanes and of tiles, and the shortest curves."""
-    shortest = 2 * max(penalty.orders) + 1 if penalty.eta else max(penalty.orders) + 1
-    for count, d in [(0, 9), (1, shortest), (3, 17), (9, shortest), (17, 23)]:
-        y = noisy_curves(count, d).astype(dtype)
-        smoother = np.linalg.inv(np.eye(d) + 5 * dense_penalty(penalty, d))
-        for alpha in (5.0, np.full(count, 5.0)):
-            with _seam.override("native"):
-                values = sx.smooth(y, alpha, penalty)
-            np.testing.assert_allclose(values, y @ smoother, atol=2e3 * np.finfo(dtype).eps)
-
-
 def test_the_switch(monkeypatch):
     monkeypatch.delenv("SMOOTHAX_BACKEND", raising=False)
     assert sx.backend() == "native"

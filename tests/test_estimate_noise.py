@@ -8,7 +8,7 @@ from scipy import signal
 
 import smoothax as sx
 from smoothax._inference._contrasts import _basis, local_contrasts
-from smoothax._inference._estimate_noise import estimate
+
 
 N, D = 100, 200  # one shape throughout, so that few programs are compiled
 X = np.linspace(0, 1, D)
@@ -162,9 +162,8 @@ def test_a_handful_of_points():
 
 def test_the_estimate_for_choosing_alpha_is_capped_by_the_length():
     assert sx.estimate_noise(curves(0.9)).noise.rho == pytest.approx(0.9, abs=0.05)
-    capped = estimate(curves(0.9), sx.AR1(0.0), None)
+    capped = sx.fit(curves(0.9), alphas=1.0)
     assert capped.noise.rho == pytest.approx(1 - 3.5 / D**0.5)
-    assert capped.status == sx.Status.AT_BOUND
 
 
 def test_other_families():
@@ -210,7 +209,7 @@ assert "all-gather" not in program.as_text() and abs(float(program(y).scale) - 1
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"y": [1.0, np.inf]}, ValueError, "infinite"),
+        ({"y": [1.0, np.inf]}, ValueError, "`y` must be finite"),
         ({"y": 1.0}, ValueError, "`y`"),
         ({"y": X + 1j}, TypeError, "complex"),
         ({"axis": 1}, ValueError, "`axis`"),

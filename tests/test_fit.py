@@ -50,14 +50,20 @@ def test_the_continuous_choice_is_the_minimum():
 
 @pytest.mark.parametrize("shared", [False, True])
 def test_a_grid_is_the_papers_gcv(shared):
-    y, grid, penalty = noisy_curves(5, 50), np.geomspace(1e-2, 1e3, 11), sx.Penalty((1, 2, 3))
+    y, grid, penalty = (
+        noisy_curves(5, 50),
+        np.geomspace(1e-2, 1e3, 11),
+        sx.Penalty((1, 2, 3), strengths=(0.01, 1, 10)),
+    )
     smoothers = [dense_smoother(penalty, alpha, np.ones(50)) for alpha in grid]
     scores = np.array([((y - y @ s) ** 2).sum(1) / (50 - np.trace(s)) ** 2 for s in smoothers])
     result = sx.fit(y, penalty, noise=WHITE, alphas=grid, shared=shared)
     np.testing.assert_array_equal(
         result.alpha, grid[(scores.sum(1) if shared else scores).argmin(0)]
     )
-    assert (result.status == sx.Status.OK).all()
+    at_end = np.isin(result.alpha, grid[[0, -1]])
+    assert ((result.status == sx.Status.AT_BOUND) == at_end).all()
+    assert not at_end.all()
     edge = sx.fit(y, penalty, noise=WHITE, alphas=grid * 1e4, shared=shared)
     assert (edge.status == sx.Status.AT_BOUND).all()
 
@@ -108,7 +114,9 @@ def test_alpha_is_differentiable_in_y():
         )
 
     wanted = (chosen(1e-4)[0] - chosen(-1e-4)[0]) / 2e-4
-    assert chosen(0.0)[1] == pytest.approx(wanted, rel=5e-3)  # the search itself is good to 1e-3
+    assert chosen(0.0)[1] == pytest.approx(
+        float(wanted), rel=5e-3
+    )  # the search itself is good to 1e-3
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

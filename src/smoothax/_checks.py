@@ -80,11 +80,21 @@ def checked(value: Reals, is_valid: Callable[[Any], Any], message: str) -> Reals
 
 def non_negative(value: Any, name: str) -> Reals:
     """`value` as floats, checked to be finite and at least zero."""
-    return checked(
-        as_real(value, name),
-        lambda v: (v >= 0) & (v < np.inf),
-        f"`{name}` must be finite and at least 0.",
-    )
+    array = as_real(value, name)
+    # A large array is looked at where it lies, in one pass.
+    large = array.size > 2**16 and isinstance(array, jax.Array) and not is_traced(array)
+    if large and is_readable(valid := _all_non_negative(array)) and valid:
+        return array
+    return checked(array, _is_non_negative, f"`{name}` must be finite and at least 0.")
+
+
+def _is_non_negative(value: Any) -> Any:
+    return (value >= 0) & (value < np.inf)
+
+
+@jax.jit
+def _all_non_negative(value: Array) -> Array:
+    return _is_non_negative(value).all()
 
 
 def one_of(value: Any, choices: Collection[str], name: str) -> None:

@@ -19,8 +19,11 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """
 
     def merged(arrays: list[Any], static: tuple[Any, ...], tree: Any) -> Result:
-        leaves = (s if a is None else a for a, s in zip(arrays, static, strict=True))
-        return function(*tree.unflatten(leaves))
+        def apply(arrays: list[Any]) -> Result:
+            leaves = (s if a is None else a for a, s in zip(arrays, static, strict=True))
+            return function(*tree.unflatten(leaves))
+
+        return _with_automatic_sharding(apply, arrays)
 
     merged.__name__ = function.__name__
     traced = jax.jit(merged, static_argnums=(1, 2))
@@ -33,6 +36,32 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         return traced(arrays, static, tree)
 
     return call
+
+
+def _with_automatic_sharding(function: Callable[[Any], Result], arrays: Any) -> Result:
+    """`function(arrays)`, leaving explicitly sharded mesh axes to the compiler until it returns.
+
+    A result's axis is then split as the largest argument's axis of the same size was.
+    """
+    types = [jax.typeof(array) for array in jax.tree.leaves(arrays)]
+    split = [t for t in types if any(t.sharding.spec)]
+    if not split:
+        return function(arrays)
+    model = max(split, key=lambda t: t.size)
+    mesh = model.sharding.mesh
+
+    def sharding(result: Any) -> jax.NamedSharding:
+        spec = [None] * result.ndim
+        for axis, (size, names) in enumerate(zip(model.shape, model.sharding.spec, strict=True)):
+            fits = [i for i, n in enumerate(result.shape) if n == size and spec[i] is None]
+            if names and fits:
+                spec[axis if axis in fits else fits[0]] = names
+        return jax.NamedSharding(mesh, jax.P(*spec))
+
+    plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
+    shardings = jax.tree.map(sharding, jax.eval_shape(function, plain))
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=shardings)(arrays)
 
 
 def constant(tree: Result) -> Result:

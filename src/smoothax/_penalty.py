@@ -209,7 +209,14 @@ def system(
     nullity, blind = _null_space(kinds, shares > 0)
     # A blind penalty can be singular through where the gaps fall, and not only their number. The
     # pivot that should then be zero is the square of the rounding error.
-    rounding = length * float(np.finfo(dtype).eps) ** 2 * alpha * jnp.sum(shares * rows.T**2)
+    rounding = (
+        8
+        * 4**depth
+        * length
+        * float(np.finfo(dtype).eps) ** 2
+        * alpha
+        * jnp.sum(shares * rows.T**2)
+    )
     return _banded.System(
         rows=rows,
         strengths=alpha * shares,

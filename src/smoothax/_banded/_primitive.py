@@ -5,6 +5,7 @@ sees the whole batch and what it shares, while derivative rules are written for 
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._seam import implementation
+from smoothax._banded._sharding import per_shard, varying_alike, witness
 
 Rule = Callable[..., Any]
 
@@ -32,7 +34,9 @@ class Operation:
         self.shapes, self.run = shapes, run
         self.primitive = primitive = Primitive(f"smoothax_{name}")
         primitive.multiple_results = True
-        primitive.def_impl(jax.jit(primitive.bind, static_argnames=("tree", "rank", "options")))
+        primitive.def_impl(
+            jax.jit(primitive.bind, static_argnames=("tree", "rank", "options", "witness"))
+        )
         primitive.def_abstract_eval(self._abstract)
         batching.fancy_primitive_batchers[primitive] = self._batch
         mlir.register_lowering(primitive, functools.partial(self._lower, False))
@@ -40,12 +44,17 @@ class Operation:
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         leaves, tree = jax.tree.flatten(args)
-        return self.primitive.bind(*leaves, tree=tree, rank=0, options=tuple(options.items()))
+        leaves = varying_alike(leaves)
+        return self.primitive.bind(
+            *leaves, tree=tree, rank=0, options=tuple(options.items()), witness=witness()
+        )
 
     def def_jvp(self, rule: Rule) -> Rule:
         """Register `rule(args, tangents, **options)`, in which a zero tangent is None."""
 
-        def jvp(primals: Any, tangents: Any, *, tree: Any, rank: int, options: Any) -> Any:
+        def jvp(
+            primals: Any, tangents: Any, *, tree: Any, rank: int, options: Any, **_: Any
+        ) -> Any:
             def one(primals: Any, tangents: Any) -> Any:
                 results, dots = rule(
                     tree.unflatten(primals), tree.unflatten(tangents), **dict(options)
@@ -82,7 +91,9 @@ class Operation:
         The operation is linear in its last argument, which has that shape for one curve.
         """
 
-        def transpose(cotangents: Any, *leaves: Any, tree: Any, rank: int, options: Any) -> Any:
+        def transpose(
+            cotangents: Any, *leaves: Any, tree: Any, rank: int, options: Any, **_: Any
+        ) -> Any:
             *known, linear = leaves
             if isinstance(cotangents[0], ad.Zero):
                 return [None] * len(leaves)
@@ -99,13 +110,16 @@ class Operation:
         ad.primitive_transposes[self.primitive] = transpose
         return rule
 
-    def _abstract(self, *avals: Any, tree: Any, rank: int, options: Any) -> Any:
+    def _abstract(self, *avals: Any, tree: Any, rank: int, options: Any, **_: Any) -> Any:
         cores = tree.unflatten(jax.ShapeDtypeStruct(a.shape[rank:], a.dtype) for a in avals)
         batch, dtype = batch_shape(avals, rank), avals[0].dtype
         if any(aval.dtype != dtype for aval in avals):
             raise TypeError(f"{self.primitive} needs one dtype. Got {avals}.")
         shapes = self.shapes(*cores, **dict(options))
-        return [jax.core.ShapedArray(batch + shape, dtype) for shape in shapes]
+        unsplit = avals[0].sharding.update(spec=jax.P())
+        return [
+            avals[0].update(batch + shape, weak_type=False, sharding=unsplit) for shape in shapes
+        ]
 
     def _batch(self, _: Any, leaves: Any, axes: Any, *, rank: int, **params: Any) -> Any:
         if all(axis is None for axis in axes):
@@ -119,7 +133,7 @@ class Operation:
         return results, [0] * len(results)
 
     def _lower(
-        self, on_cpu: bool, context: Any, *values: Any, tree: Any, rank: int, options: Any
+        self, on_cpu: bool, context: Any, *values: Any, tree: Any, rank: int, options: Any, **_: Any
     ) -> Any:
         def run(*leaves: Any) -> Any:
             if 0 in batch_shape(leaves, rank):
@@ -128,4 +142,12 @@ class Operation:
             back_end = implementation(args[0].backend, on_cpu)
             return jax.tree.leaves(self.run(back_end, *args, rank=rank, **dict(options)))
 
-        return mlir.lower_fun(run)(context, *values)
+        # From here on, what varies between devices is of no concern.
+        operands = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
+        batch = batch_shape(operands, rank)
+        split = (
+            math.prod(batch) > 1
+            and getattr(context.module_context.axis_context, "num_devices", 1) > 1
+        )
+        function = per_shard(run, operands, context.avals_out, rank) if split else run
+        return mlir.lower_fun(function)(context.replace(avals_in=operands), *values)

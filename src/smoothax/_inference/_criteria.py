@@ -140,12 +140,13 @@ class Units(NamedTuple):
 def standardised(curves: Curves, shared: bool = False) -> tuple[Curves, Units]:
     """The curves arranged, centred and scaled, so that no sum of squares overflows or cancels."""
     curves = curves.arranged()
-    y, used = lax.stop_gradient(curves.y), curves.observed_weights() > 0
+    y = lax.stop_gradient(curves.y)
+    used = (curves.observed_weights() > 0) & jnp.isfinite(y)
     low, high = jnp.where(used, y, np.inf).min(-1), jnp.where(used, y, -np.inf).max(-1)
     centre = jnp.where(low <= high, low / 2 + high / 2, 0)
     size = jnp.where(low < high, high / 2 - low / 2, 0)
     if shared:
-        size = jnp.full_like(size, jnp.where(size < np.inf, size, 0).max(initial=0))
+        size = jnp.full_like(size, size.max(initial=0))
     units = Units(centre, jnp.where(size > 0, size, 1))
     return curves.replace(y=(curves.y - centre[..., None]) / units.size[..., None]), units
 
@@ -183,7 +184,7 @@ def assess(
     residuals = jnp.where(jnp.isnan(curve.y) | ~usable, 0, curve.y - values)
     squares = jnp.sum(weights * residuals**2)
     # Below this the residuals are rounding, and the smoothest fit should win.
-    rounding = known((8 * np.finfo(weights.dtype).eps) ** 2 * lax.stop_gradient(weights).sum(), 1)
+    rounding = known((64 * np.finfo(weights.dtype).eps) ** 2 * lax.stop_gradient(weights).sum(), 1)
     rss, freedom = squares + rounding, count
 
     if criterion == "gcv":
@@ -209,6 +210,7 @@ def assess(
     scale = jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, squares) / (count - trace)))
     results = (known(result, np.nan) for result in (values, value, edf, scale))
     valid = ~jnp.isnan(system.rows.sum() + system.strengths.sum() + curve.weights.sum())
+    valid &= ~jnp.isinf(curve.y).any()
     valid &= curve.spacing is None or ~jnp.isnan(curve.spacing.sum())
     return Assessment(*results, freedom, valid & ~usable)  # pyright: ignore[reportCallIssue]
 

@@ -29,7 +29,9 @@ Objective = Callable[[PerCurve, Any], PerCurve]
 _STEP = 0.5  # in log alpha, per order of the penalty: the smoother's reach grows by 28%
 _LIGHTEST = 0.1  # alpha times the penalty's largest eigenvalue, at the low end
 _HEAVIEST = 30.0  # the same for a half wave over the whole curve, at the high end
-_NODES = -np.cos(np.pi * np.array([0, 3, 6, 1, 2, 4, 5]) / 6)  # the lattice gives the first three
+_NODES = -np.cos(
+    np.pi * np.array([0, 4, 8, 1, 2, 3, 5, 6, 7]) / 8
+)  # the lattice gives the first three
 
 
 class Lattice(eqx.Module):
@@ -178,7 +180,7 @@ def descend(
     return points.low + points.step * position, at_bound.astype(dtype)
 
 
-def _bottom(values: Float[Array, "*batch 7"]) -> Float[Array, "*batch"]:
+def _bottom(values: Float[Array, "*batch 9"]) -> Float[Array, "*batch"]:
     """Where in [−1, 1] the polynomial through the values at `_NODES` is lowest."""
     dtype, trials = values.dtype, np.linspace(-1, 1, 17)
     fit = np.linalg.inv(np.vander(_NODES)).T

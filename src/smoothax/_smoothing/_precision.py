@@ -20,7 +20,7 @@ def amplification(penalty: Penalty, alpha: Any, length: int, scheme: str, xp: An
 
     Errors pile up over the smoother's reach, the number of points it averages. Orders above the
     depth of the state lose a further factor of the reach each, and a blind penalty loses √alpha.
-    `benchmarks/accuracy.py` sets this estimate beside the true error.
+    `benchmarks/accuracy.py` shows where the warning falls, beside the true error.
     """
     if scheme == "sequential":
         parts = (amplification(stage, alpha, length, "", xp) for _, stage in stages(penalty))
