@@ -16,6 +16,7 @@ import scipy.optimize
 import scipy.signal
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
+from threadpoolctl import threadpool_limits
 
 import smoothax as sx
 from smoothax import research
@@ -57,11 +58,20 @@ THIRD = np.array([[1.0, -3, 3, 0, -3, 3, -1], [0, 1, -2, 0, 2, -1, 0]])
 
 
 def numpy_stencils(rho: float) -> Float[np.ndarray, "3 7"]:
-    """In closed form, which is several times faster than by SVD."""
+    """In closed form, worked out by hand for these three orders."""
     covariance = rho**LAGS
     a, b = SECOND @ covariance[3], THIRD @ covariance @ FIRST
     rows = np.array([FIRST, a[1] * SECOND[0] - a[0] * SECOND[1], b[1] * THIRD[0] - b[0] * THIRD[1]])
     return rows / np.sqrt((rows @ covariance * rows).sum(1, keepdims=True))
+
+
+def svd_stencils(rho: float) -> Float[np.ndarray, "3 7"]:
+    """By the general construction: each order is the kernel of its orthogonality conditions."""
+    covariance, rows = rho**LAGS, [np.eye(WINDOW)[3], FIRST]
+    for basis in SECOND, THIRD:
+        rows.append(np.linalg.svd(np.array(rows) @ covariance @ basis.T)[2][-1] @ basis)
+    taps = np.array(rows[1:])
+    return taps / np.sqrt((taps @ covariance * taps).sum(1, keepdims=True))
 
 
 def window_moments(samples: Float[np.ndarray, "n d"]) -> Moments:
@@ -185,11 +195,13 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, min(times)
 
 
-def scipy_loop(samples: Float[np.ndarray, "runs n d"], method: str) -> Float[np.ndarray, " runs"]:
+def scipy_loop(
+    samples: Float[np.ndarray, "runs n d"], method: str, stencils: Callable[[float], np.ndarray]
+) -> Float[np.ndarray, " runs"]:
     """The same estimates one at a time, each from a lagged covariance that is computed once."""
 
     def loss(rho: Any, moments: Moments) -> float:
-        taps = numpy_stencils(float(np.squeeze(rho)))
+        taps = stencils(float(np.squeeze(rho)))
         return float(criterion((taps @ moments * taps).sum(1), known=False))
 
     estimates = []
@@ -213,13 +225,18 @@ def speed() -> None:
     fits, ours = timed(lambda: run(samples), 5)
     print(f"jit(vmap(calibrate)), with standard errors and J tests: {ours:.3f} s")
     print(f"  its compilation: {compiling:.1f} s")
-    for method in "minimize", "minimize_scalar":
-        estimates, theirs = timed(functools.partial(scipy_loop, host, method), 5)
+    for method, kind, stencils in (
+        ("minimize", "SVD", svd_stencils),
+        ("minimize", "closed-form", numpy_stencils),
+        ("minimize_scalar", "closed-form", numpy_stencils),
+    ):
+        with threadpool_limits(1):  # On problems this small, BLAS threads only slow SciPy down.
+            estimates, theirs = timed(functools.partial(scipy_loop, host, method, stencils), 5)
         difference = np.abs(estimates - fits.noise.rho).max()
         assert difference < 1e-4, difference
         print(
-            f"scipy.optimize.{method}, estimates only: {theirs:.3f} s, {theirs / ours:.1f} times "
-            f"as long; the estimates differ by at most {difference:.0e}"
+            f"scipy.optimize.{method}, {kind} stencils, estimates only: {theirs:.3f} s, "
+            f"{theirs / ours:.1f} times as long; the estimates differ by at most {difference:.0e}"
         )
     print(f"{os.cpu_count()} cores, JAX {jax.__version__}, SciPy {scipy.__version__}")
 
