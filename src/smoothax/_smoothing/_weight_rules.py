@@ -1,0 +1,95 @@
+"""How each method of `reweight` turns residuals into factors on the weights.
+
+A rule takes the residuals and the factors that gave them. It returns new factors, and for each
+curve a measure of how far they moved.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Points = Float[Array, "*batch d"]
+PerCurve = Float[Array, "*#batch 1"]
+
+_NORMAL_QUARTILE = 0.6744897501960817
+
+
+class Residuals(NamedTuple):
+    """√w (y − z), with 0 in the gaps, in units of the curve's typical √w |y|."""
+
+    values: Points
+    observed: Bool[Array, "*#batch d"]
+    rounding: PerCurve  # below this a residual may be the error of the solve
+
+    def total(self, terms: Points) -> PerCurve:
+        return jnp.where(self.observed, terms, 0).sum(-1, keepdims=True)
+
+
+Rule = Callable[[Residuals, Points], tuple[Points, PerCurve]]
+
+
+def asls(p: PerCurve, residuals: Residuals, old: Points) -> tuple[Points, PerCurve]:
+    new = jnp.where(residuals.values > 0, p, 1 - p)
+    return new, _relative_change(residuals, old, new)
+
+
+def arpls(residuals: Residuals, old: Points) -> tuple[Points, PerCurve]:
+    r = residuals.values
+    below = residuals._replace(observed=r < 0)
+    count = below.total(jnp.ones_like(r))
+    mean = below.total(r) / count
+    spread = jnp.sqrt(below.total((r - mean) ** 2) / (count - 1))
+    new = jnp.where(spread > 0, jax.nn.sigmoid(2 * (2 * spread - mean - r) / spread), old)
+    return new, _relative_change(residuals, old, new)
+
+
+def huber(threshold: PerCurve, residuals: Residuals, old: Points) -> tuple[Points, PerCurve]:
+    standard = residuals.values / robust_scale(residuals)
+    new = jnp.minimum(1, threshold / jnp.abs(standard))
+    return new, _change_in_pull(residuals, standard, old, new)
+
+
+def bisquare(
+    threshold: PerCurve, scale: PerCurve, residuals: Residuals, old: Points
+) -> tuple[Points, PerCurve]:
+    standard = residuals.values / scale
+    new = jnp.maximum(0, 1 - (standard / threshold) ** 2) ** 2
+    return new, _change_in_pull(residuals, standard, old, new)
+
+
+def robust_scale(residuals: Residuals) -> PerCurve:
+    """The median absolute residual, scaled to be the standard deviation of normal noise."""
+    size = jnp.where(residuals.observed, jnp.abs(residuals.values), np.inf)
+    middle = residuals.observed.sum(-1, keepdims=True, dtype=np.int32) // 2
+    return jnp.maximum(order_statistic(size, middle) / _NORMAL_QUARTILE, residuals.rounding)
+
+
+def order_statistic(values: Points, rank: Array) -> PerCurve:
+    """Entry `rank` of the sorted non-negative `values`, found bit by bit to spare XLA's sort."""
+    bits = 8 * values.dtype.itemsize
+    keys = lax.bitcast_convert_type(values, np.dtype(f"int{bits}"))
+
+    def decide(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, bit = state
+        smaller = (keys < (found | bit)).sum(-1, keepdims=True, dtype=np.int32)
+        return jnp.where(smaller <= rank, found | bit, found), bit >> 1
+
+    start = jnp.zeros_like(keys[..., :1]), jnp.asarray(1 << (bits - 2), keys.dtype)
+    return lax.bitcast_convert_type(lax.fori_loop(0, bits - 1, decide, start)[0], values.dtype)
+
+
+def _relative_change(residuals: Residuals, old: Points, new: Points) -> PerCurve:
+    """‖new − old‖ / ‖old‖. The sign of a residual that is mere rounding has no say."""
+    moved = jnp.where(jnp.abs(residuals.values) > residuals.rounding, new - old, 0)
+    return jnp.sqrt(residuals.total(moved**2) / residuals.total(old**2))
+
+
+def _change_in_pull(residuals: Residuals, standard: Points, old: Points, new: Points) -> PerCurve:
+    """The RMS change of factor · residual. A tiny factor still matters on a huge outlier."""
+    squares = residuals.total(((new - old) * standard) ** 2)
+    return jnp.sqrt(squares / residuals.total(jnp.ones_like(old)))

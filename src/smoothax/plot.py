@@ -1,0 +1,238 @@
+"""Matplotlib plots. They need the `plot` extra.
+
+Each function draws on the axes it is given, or on a new figure, and returns them. None shows or
+saves anything.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+import smoothax as sx
+from smoothax._adapters import require
+from smoothax._adapters._plain import is_labelled, numbers, positions
+from smoothax._checks import positive_integer
+from smoothax._inference._calibration import check_calibration
+from smoothax._penalty import check_penalty
+from smoothax._stencils import half_width
+
+if TYPE_CHECKING:
+    from matplotlib import pyplot
+else:
+    pyplot = require("matplotlib.pyplot", "plot")
+
+__all__ = ["autocorrelation", "criterion", "fit", "response", "sensitivity", "stencils"]
+
+_GREY = "0.55"
+
+
+def fit(
+    y: Any, result: sx.Fit, *, x: Any = None, level: float = 0.95, ax: Sequence[Any] | None = None
+) -> tuple[Any, Any]:
+    """One curve with its fit and confidence band, above its residuals.
+
+    Args:
+        y: The curve that was fitted.
+        result: Its `Fit`.
+        x: The points' positions. The default is the labels of `y`, or 0, 1, 2, ...
+        level: As for `Fit.band`.
+        ax: Two axes, for the fit and for the residuals.
+
+    Example:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> y = np.sin(np.arange(100) / 10) + np.random.default_rng(0).normal(0, 0.2, 100)
+        >>> top, bottom = sx.plot.fit(y, sx.fit(y))
+    """
+    data, (where, name) = _one_curve(y, result), _abscissa(y, x)
+    if ax is None:
+        ax = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
+    if ax is None or np.shape(ax) != (2,):
+        raise ValueError("`ax` must be two axes: one for the fit, and one for the residuals.")
+    top, bottom = ax
+    values, (low, high) = np.asarray(result.values), map(np.asarray, result.band(level))
+    top.plot(where, data, ".", color=_GREY, markersize=3, label="data")
+    (line,) = top.plot(where, values, label=f"fit, edf {float(result.edf):.1f}")
+    band = f"{100 * level:g}% band"
+    top.fill_between(where, low, high, color=line.get_color(), alpha=0.3, linewidth=0, label=band)
+    top.set_ylabel(str(getattr(y, "name", None) or "y"))
+    top.legend()
+    bottom.axhline(0, color=line.get_color(), linewidth=1)
+    bottom.plot(where, data - values, ".", color=_GREY, markersize=3)
+    bottom.set(xlabel=name, ylabel="residual")
+    return top, bottom
+
+
+def criterion(
+    y: Any,
+    result: sx.Fit,
+    *,
+    alphas: Float[ArrayLike, " n"] | None = None,
+    weights: Any = None,
+    x: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The criterion of a fit of one curve against alpha, with the choice marked.
+
+    Args:
+        y: The curve that was fitted. Repeat `weights` and `x` if the fit had them.
+        result: Its `Fit`, which gives the criterion, the penalty and the noise.
+        alphas: Where to evaluate. The default is four decades on either side of the choice.
+        ax: The axes to draw on.
+
+    Example:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> y = np.sin(np.arange(100) / 10) + np.random.default_rng(0).normal(0, 0.2, 100)
+        >>> ax = sx.plot.criterion(y, sx.fit(y))
+    """
+    _one_curve(y, result)
+    chosen = float(result.alpha)
+    grid = chosen * np.logspace(-4, 4, 65) if alphas is None else np.ravel(alphas)
+    options: dict[str, Any] = {"noise": result.noise, "criterion": result.criterion}
+    options |= {"weights": weights, "x": x, "scheme": result.scheme}
+    scores = [float(sx.score(y, a, result.penalty, **options)) for a in (*grid, chosen)]
+    ax = _axes(ax)
+    ax.semilogx(grid, scores[:-1])
+    ax.plot(chosen, scores[-1], "o", label=f"chosen, alpha {chosen:.3g}")
+    if result.criterion in ("gcv", "loo") and np.nanmax(scores) > 10 * np.nanmin(scores) > 0:
+        ax.set_yscale("log")
+    ax.set(xlabel="alpha", ylabel=result.criterion)
+    ax.legend()
+    return ax
+
+
+def stencils(
+    noise: sx.AbstractNoise, max_order: int = 3, *, family: str = "mizuta", ax: Any = None
+) -> Any:
+    """The taps of the stencils of orders 1 to `max_order`; see `sx.stencils`.
+
+    Example:
+        >>> import smoothax as sx
+        >>> ax = sx.plot.stencils(sx.AR1(0.6))
+    """
+    positive_integer(max_order, "max_order")
+    taps = np.asarray(sx.stencils(noise, max_order, family=family))
+    ax = _axes(ax)
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+    for order in range(1, max_order + 1):
+        lags = np.arange(-half_width(order, family), half_width(order, family) + 1)
+        ax.plot(lags, taps[order, lags + taps.shape[1] // 2], "o-", label=f"order {order}")
+    ax.set(xlabel="offset", ylabel="tap", title=repr(noise))
+    ax.locator_params("x", integer=True)
+    ax.legend()
+    return ax
+
+
+def response(penalty: sx.Penalty, alpha: Float[ArrayLike, "*n"] = 1.0, *, ax: Any = None) -> Any:
+    """The frequency response at one alpha or several; see `Penalty.response`.
+
+    A peak that returns to 1 is a frequency that the penalty is blind to.
+
+    Example:
+        >>> import smoothax as sx
+        >>> ax = sx.plot.response(sx.Penalty(2), [1, 100])
+    """
+    check_penalty(penalty)
+    frequency = np.linspace(0, 0.5, 3001)  # fine enough for the narrow peaks, and holds 1/3
+    ax = _axes(ax)
+    for value in np.ravel(alpha):
+        ax.plot(frequency, penalty.response(frequency, value), label=f"alpha {value:g}")
+    ax.set(xlabel="frequency, in cycles per point", ylabel="gain", ylim=(0, 1.05))
+    ax.legend()
+    return ax
+
+
+def autocorrelation(
+    samples: Any, calibration: sx.Calibration, *, max_lag: int = 20, ax: Any = None
+) -> Any:
+    """The calibrated autocorrelation against that of the samples.
+
+    The sample value at lag k is 1 − mean((x[t+k] − x[t])²) / (2 scale²), with the calibration's
+    scale. Like the calibration, it is not affected by an offset in any recording.
+
+    Args:
+        samples: What `sx.calibrate` was given.
+        calibration: Its result.
+        max_lag: The last lag to show, if the recordings are that long.
+        ax: The axes to draw on.
+
+    Example:
+        >>> import jax
+        >>> import smoothax as sx
+        >>> samples = sx.AR1(0.6).sample(jax.random.key(0), (200, 100))
+        >>> ax = sx.plot.autocorrelation(samples, sx.calibrate(samples))
+    """
+    check_calibration(calibration)
+    positive_integer(max_lag, "max_lag")
+    data = np.asarray(numbers(samples, "samples"), float)
+    data = data.T if hasattr(samples, "columns") else data
+    lags = np.arange(min(max_lag + 1, data.shape[-1]))
+    squares = ((data[..., k:] - data[..., : data.shape[-1] - k]) ** 2 for k in lags)
+    means = np.array([np.nan if np.isnan(s).all() else np.nanmean(s) for s in squares])
+    model = calibration.noise
+    ax = _axes(ax)
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+    ax.plot(lags, model.autocorrelation(jnp.asarray(lags)), label=repr(model))
+    ax.plot(lags, 1 - means / (2 * float(calibration.scale) ** 2), "o", label="samples")
+    ax.set(xlabel="lag", ylabel="autocorrelation")
+    ax.locator_params("x", integer=True)
+    ax.legend()
+    return ax
+
+
+def sensitivity(
+    y: Any,
+    alpha: float,
+    penalty: sx.Penalty,
+    *,
+    weights: Any = None,
+    scheme: str = "simultaneous",
+    ax: Any = None,
+) -> Any:
+    """L(y) along one curve, a line for each parameter of the noise; see `sx.sensitivity`.
+
+    Example:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> penalty = sx.Penalty((1, 2, 3), noise=sx.AR1(0.6))
+        >>> ax = sx.plot.sensitivity(np.sin(np.arange(50.0)), 2.0, penalty)
+    """
+    _one_curve(y)
+    columns = np.asarray(sx.sensitivity(y, alpha, penalty, weights=weights, scheme=scheme))
+    if not columns.size:
+        raise ValueError("`penalty.noise` has no parameters. Use one such as `sx.AR1(0.0)`.")
+    (where, name), ax = _abscissa(y, None), _axes(ax)
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+    for k, column in enumerate(columns.T):
+        ax.plot(where, column, label=f"parameter {k}")
+    ax.set(xlabel=name, ylabel="L(y), the change per unit of ϑ", title=repr(penalty.noise))
+    if columns.shape[1] > 1:
+        ax.legend()
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _one_curve(y: Any, result: sx.Fit | None = None) -> Float[np.ndarray, " d"]:
+    if np.ndim(y) != 1:
+        raise ValueError(f"`y` must be one curve. Got shape {np.shape(y)}. Select one, and fit it.")
+    if result is not None and not (isinstance(result, sx.Fit) and result.values.shape == (len(y),)):
+        raise ValueError("`result` must be the `Fit` of this one curve, from `sx.fit(y)`.")
+    return np.asarray(numbers(y, "y"), float)
+
+
+def _abscissa(y: Any, x: Any) -> tuple[Any, str]:
+    """The positions to draw a curve at, and their name."""
+    if x is None and is_labelled(y):
+        x = y.indexes.get(y.dims[0]) if hasattr(y, "dims") else y.index
+        if x is not None and x.inferred_type in ("string", "categorical", "mixed", "interval"):
+            x = None
+    if x is None:
+        return np.arange(len(y)), "point"
+    return np.asarray(positions(x, "x")), str(getattr(x, "name", None) or "x")

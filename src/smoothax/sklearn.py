@@ -1,0 +1,101 @@
+"""A scikit-learn transformer. It needs the `sklearn` extra."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from smoothax import fit, smooth
+from smoothax._adapters import require
+from smoothax._checks import non_negative
+from smoothax._noise import AbstractNoise
+from smoothax._penalty import Penalty, check_penalty, rows_of
+from smoothax._smoothing import SECOND_ORDER
+
+if TYPE_CHECKING:
+    from sklearn import base
+    from sklearn.utils import validation
+else:
+    base = require("sklearn.base", "sklearn")
+    validation = require("sklearn.utils.validation", "sklearn")
+
+__all__ = ["Smoother"]
+
+
+class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimator):
+    """Smooth each row of X as a curve over the features. NaN is a gap, and is filled in.
+
+    All rows get the same alpha, so a row's result does not depend on the rows it comes with. Rows
+    too short for the penalty's widest stencil pass unchanged. The result has the dtype of X, and is
+    computed in float32 unless JAX's x64 is on.
+
+    Args:
+        alpha: The strength. By default `fit` chooses it, as `sx.fit(X, penalty, shared=True)` does.
+        penalty: The default is `sx.whittaker(2)`.
+        noise: What the choice of alpha assumes. By default it is estimated from X.
+        x: The features' positions, if they are uneven. Column names are not used.
+
+    Attributes:
+        alpha_: The strength that `transform` uses.
+
+    Example:
+        >>> from smoothax.sklearn import Smoother
+        >>> Smoother(alpha=10).fit_transform([[1, 2, float("nan"), 4]]).round(3).tolist()
+        [[1.0, 2.0, 3.0, 4.0]]
+    """
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        penalty: Penalty | None = None,
+        *,
+        noise: AbstractNoise | None = None,
+        x: Any = None,
+    ) -> None:
+        self.alpha = alpha
+        self.penalty = penalty
+        self.noise = noise
+        self.x = x
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose alpha from the rows of X, unless it was given. `y` is ignored."""
+        curves, penalty = self._validated(X, reset=True), self._penalty()
+        if self.alpha is not None:
+            if non_negative(self.alpha, "alpha").ndim:
+                raise ValueError(f"`alpha` must be one number for all rows. Got {self.alpha!r}.")
+            self.alpha_ = float(self.alpha)
+        elif self._is_too_short(curves):
+            self.alpha_ = 0.0
+        else:
+            result = fit(curves, penalty, noise=self.noise, shared=True, x=self.x)
+            if np.isnan(result.edf).all():
+                raise ValueError("No row of X has enough points to choose `alpha` from. Give it.")
+            self.alpha_ = float(result.alpha)
+        return self
+
+    def transform(self, X: Any) -> Float[np.ndarray, "rows features"]:
+        """The smoothed rows. A row with too few points outside its gaps comes out as NaN."""
+        validation.check_is_fitted(self)
+        curves = self._validated(X, reset=False)
+        if self._is_too_short(curves):
+            return curves.copy()
+        return np.array(smooth(curves, self.alpha_, self._penalty(), x=self.x), curves.dtype)
+
+    def __sklearn_tags__(self) -> Any:
+        tags: Any = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        return validation.validate_data(
+            self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan"
+        )
+
+    def _penalty(self) -> Penalty:
+        penalty = SECOND_ORDER if self.penalty is None else self.penalty
+        check_penalty(penalty)
+        return penalty
+
+    def _is_too_short(self, curves: Float[np.ndarray, "rows features"]) -> bool:
+        return curves.shape[1] <= max(row.width for row in rows_of(self._penalty()))

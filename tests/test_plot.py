@@ -1,0 +1,63 @@
+import jax
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from reference import dense_smooth, dense_smoother, noisy_curves
+
+import smoothax as sx
+
+matplotlib.use("agg")
+D = 60
+Y = noisy_curves(D)
+
+
+@pytest.fixture(autouse=True)
+def drawn_and_closed():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def test_a_fit_its_residuals_and_its_criterion():
+    series = pd.Series(Y, pd.period_range("2001", periods=D, freq="M"))
+    penalty, grid = sx.whittaker(2), np.array([1.0, 10, 100])
+    result = sx.fit(series, penalty, noise=sx.White(), alphas=grid)
+    top, bottom = sx.plot.fit(series, result)
+    wanted = dense_smooth(Y, float(result.alpha), penalty)
+    np.testing.assert_array_equal(top.lines[1].get_xdata(), series.index.to_timestamp())
+    np.testing.assert_allclose(top.lines[1].get_ydata(), wanted)
+    np.testing.assert_allclose(bottom.lines[1].get_ydata(), Y - wanted)
+    assert top.collections[0].get_paths()[0].vertices[:, 1].max() == result.band()[1].max()
+
+    smoothers = [dense_smoother(penalty, alpha, np.ones(D)) for alpha in grid]
+    scores = [((Y - s @ Y) ** 2).sum() / (D - np.trace(s)) ** 2 for s in smoothers]
+    ax = sx.plot.criterion(series, result, alphas=grid)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), scores)
+    with pytest.raises(ValueError, match="`y` must be one curve"):
+        sx.plot.fit(np.stack([Y, Y]), result)
+
+
+def test_stencils_and_response():
+    ax = sx.plot.stencils(sx.AR1(0.6), 2)
+    np.testing.assert_allclose(ax.lines[2].get_ydata(), [0.625, -1, 0.75, -1, 0.625])
+    given = pyplot.subplots()[1]
+    assert sx.plot.response(sx.whittaker(1), [1, 9], ax=given) is given
+    frequency, gain = given.lines[1].get_data()
+    np.testing.assert_allclose(gain, 1 / (1 + 36 * np.sin(np.pi * frequency) ** 2))
+
+
+def test_autocorrelation_of_a_frame_of_recordings():
+    samples = pd.DataFrame(5 + 2 * np.asarray(sx.AR1(0.6).sample(jax.random.key(0), (200, 100))).T)
+    ax = sx.plot.autocorrelation(samples, sx.calibrate(samples), max_lag=5)
+    for line in ax.lines[1:]:
+        np.testing.assert_allclose(line.get_ydata(), 0.6 ** np.arange(6), atol=0.05)
+
+
+def test_sensitivity():
+    low, penalty, high = (sx.Penalty((1, 2), noise=sx.AR1(0.5 + h)) for h in (-1e-5, 0, 1e-5))
+    wanted = (dense_smooth(Y, 2, high) - dense_smooth(Y, 2, low)) / 2e-5
+    ax = sx.plot.sensitivity(Y, 2.0, penalty)
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), wanted, atol=1e-7)

@@ -1,0 +1,137 @@
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from pybaselines import Baseline
+from reference import dense_smooth, relative_error
+
+import smoothax as sx
+
+N, D = 20, 200
+T = np.linspace(0, 1, D)
+TRUTH = np.sin(4 * np.pi * T)
+CLEAN = TRUTH + 0.2 * np.random.default_rng(0).normal(size=(N, D))
+PEAKS = np.exp(-(((T - np.linspace(0.2, 0.8, N)[:, None]) / 0.02) ** 2))
+SPECTRA = T**2 + 5 * PEAKS + (CLEAN - TRUTH) / 4
+
+
+def spoiled(size, signs=(-1, 1)):
+    rng = np.random.default_rng(1)
+    hit = rng.random((N, D)).argsort(1) < D // 20
+    return CLEAN + hit * size * rng.choice(signs, (N, D)) * rng.uniform(1, 2, (N, D))
+
+
+def error(values):
+    return np.sqrt(np.mean((np.asarray(values) - TRUTH) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("asls", {"p": 0.02}), ("asls", {"p": 0.9}), ("arpls", {})]
+)
+def test_equals_pybaselines_with_each_curve_stopping_on_its_own(method, options):
+    result = sx.reweight(SPECTRA, 1e4, method=method, **options)
+    assert len(set(result.iterations.tolist())) > 1
+    for k, row in enumerate(SPECTRA):
+        baseline, details = getattr(Baseline(), method)(row, 1e4, **options)
+        history = details["tol_history"]
+        assert relative_error(result.values[k], baseline) < 1e-6
+        assert result.iterations[k] == len(history) - 1
+        assert result.status[k] == (sx.Status.OK if history[-1] < 1e-3 else sx.Status.NOT_CONVERGED)
+
+
+@pytest.mark.parametrize("method", ["huber", "bisquare"])
+@pytest.mark.parametrize(("size", "signs"), [(2, (-1, 1)), (10, (1,)), (1e8, (-1, 1))])
+def test_gross_outliers_cost_little(method, size, signs):
+    result = sx.reweight(spoiled(size, signs), 1e3, method=method)
+    assert error(result.values) <= 1.5 * error(sx.smooth(CLEAN, 1e3))
+
+
+def test_a_robust_fit_with_automatic_alpha():
+    y, penalty = spoiled(10), sx.whittaker(2)
+    kept = sx.reweight(y, sx.alpha_for_period(20)).weights > 0
+    result = sx.fit(y, penalty, weights=kept, noise=sx.White())
+    clean = sx.fit(CLEAN, penalty, weights=np.ones((N, D)), noise=sx.White())
+    assert error(result.values) <= 1.5 * error(clean.values)
+
+
+def test_robust_fits_solve_their_equations_with_gaps_weights_and_uneven_x():
+    rng = np.random.default_rng(2)
+    y = np.where(rng.random((N, D)) < 0.2, np.nan, spoiled(3))[:3]
+    prior, x = rng.uniform(0.5, 2, D), np.cumsum(rng.uniform(0.5, 1.5, D))
+    options = {"weights": prior, "x": x, "axis": 0, "tolerance": 1e-10, "max_iterations": 200}
+    huber, bisquare = (sx.reweight(y.T, 300, method=m, **options) for m in ("huber", "bisquare"))
+    for k, row in enumerate(y):
+        first, second = (np.abs(row - r.values[:, k]) * prior**0.5 for r in (huber, bisquare))
+        scale = np.nanquantile(first, 0.5, method="higher") / 0.6744897501960817
+        factors = (
+            np.minimum(1, 1.345 * scale / first),
+            (1 - (second / scale / 4.685) ** 2).clip(0) ** 2,
+        )
+        for result, factor in zip((huber, bisquare), factors, strict=True):
+            weights = np.nan_to_num(prior * factor)
+            np.testing.assert_allclose(result.weights[:, k], weights, atol=1e-7)
+            wanted = dense_smooth(row, 300, sx.whittaker(2), weights, x=x)
+            assert relative_error(result.values[:, k], wanted) < 1e-7
+
+
+@pytest.mark.parametrize("method", ["bisquare", "asls", "arpls"])
+def test_units_and_degenerate_curves_in_float32(method, default_float32):
+    y = np.array(SPECTRA)
+    y[:6] = 0 * T, 0 * T + 7.3, 2 * T - 1, np.nan * T, y[6] * 2.0**70, y[6] * 2.0**-60
+    result = sx.reweight(y, 1e4, method=method)
+    np.testing.assert_allclose(result.values[:4], y[:4], atol=1e-5)
+    assert result.status[:4].tolist() == [sx.Status.OK] * 3 + [sx.Status.TOO_FEW_POINTS]
+    for k, factor in ((4, 2.0**70), (5, 2.0**-60)):
+        assert relative_error(result.values[k] / factor, result.values[6]) < 1e-4
+
+
+def test_under_jit_vmap_and_grad():
+    @jax.jit
+    @jax.vmap
+    def run(y, alpha, p):
+        def total(alpha):
+            result = sx.reweight(y, alpha, sx.whittaker(2), method="asls", p=p)
+            return jnp.sum(result.values**2), result
+
+        return jax.grad(total, has_aux=True)(alpha)
+
+    alphas, p = np.full(N, 1e4), np.full(N, 0.02)
+    alphas[-1], p[-2] = -1, 2
+    slopes, result = run(SPECTRA, alphas, p)
+    assert (result.status[-2:] == sx.Status.INVALID).all()
+    assert np.isnan(result.values[-2:]).all()
+    low, eager, high = (
+        sx.reweight(SPECTRA, 1e4 + h, method="asls", p=0.02) for h in (-0.1, 0, 0.1)
+    )
+    assert relative_error(result.values[:-2], eager.values[:-2]) < 1e-12
+    wanted = (high.values**2 - low.values**2).sum(1) / 0.2
+    assert relative_error(slopes[:-2], wanted[:-2]) < 1e-6
+
+
+def test_running_out_of_iterations_is_a_status_and_results_pickle():
+    result = pickle.loads(pickle.dumps(sx.reweight(SPECTRA, 1e4, method="asls", max_iterations=1)))
+    assert repr(result) == "Reweighted(shape=(20, 200), at most 1 iterations, 20 NOT_CONVERGED)"
+    wanted = dense_smooth(SPECTRA[0], 1e4, sx.whittaker(2), result.weights[0])
+    assert relative_error(result.values[0], wanted) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "als"}, "`method` must be one of"),
+        ({"p": 0.9}, "`p` is for"),
+        ({"method": "asls", "p": 1}, "`p` must be between"),
+        ({"method": "asls", "p": [0.1, 0.2]}, "`p` must be shared"),
+        ({"method": "arpls", "threshold": 2}, "`threshold` is for"),
+        ({"threshold": 0}, "`threshold` must be"),
+        ({"max_iterations": 0}, "`max_iterations`"),
+        ({"tolerance": -1}, "`tolerance`"),
+        ({"y": [1, np.inf, 2]}, "`y` must be finite"),
+        ({"y": [1, None, None], "method": "asls"}, "too few points"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        sx.reweight(**({"y": T, "alpha": 1.0} | arguments))

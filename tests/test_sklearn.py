@@ -1,0 +1,39 @@
+import numpy as np
+import pandas as pd
+import pytest
+from reference import dense_smooth, noisy_curves, relative_error
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils.estimator_checks import check_estimator
+
+import smoothax as sx
+from smoothax.sklearn import Smoother
+
+X = noisy_curves(20, 60)
+
+
+def test_passes_check_estimator():
+    check_estimator(Smoother(alpha=1.0), on_skip=None)
+
+
+def test_grid_search_in_a_pipeline_finds_that_smoothing_helps():
+    height = np.linspace(0, 1, len(X))
+    pick = FunctionTransformer(lambda rows: rows[:, [30]])
+    pipeline = make_pipeline(Smoother(), pick, LinearRegression())
+    grid = {"smoother__alpha": [1e-6, 1e4], "smoother__penalty": [None, sx.whittaker(1)]}
+    search = GridSearchCV(pipeline, grid, cv=2, scoring="neg_mean_squared_error")
+    assert search.fit(X + height[:, None], height).best_params_["smoother__alpha"] == 1e4
+
+
+def test_alpha_is_learned_once_and_applied_to_each_row():
+    frame = pd.DataFrame(X).add_prefix("band")
+    smoother = Smoother(noise=sx.White()).set_output(transform="pandas").fit(frame)
+    sums = [sx.score(X, smoother.alpha_ * factor).sum() for factor in (0.9, 1, 1.1)]
+    assert np.argmin(sums) == 1
+    found = smoother.transform(frame)
+    assert found.columns.equals(frame.columns)
+    assert relative_error(found.iloc[3], dense_smooth(X[3], smoother.alpha_, sx.whittaker())) < 1e-9
+    with pytest.raises(ValueError, match="`alpha`"):
+        Smoother(alpha=-1).fit(X)
