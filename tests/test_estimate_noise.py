@@ -166,6 +166,13 @@ def test_the_estimate_for_choosing_alpha_is_capped_by_the_length():
     assert capped.noise.rho == pytest.approx(1 - 3.5 / D**0.5)
 
 
+def test_the_estimate_for_choosing_alpha_has_the_slow_power_of_filtered_noise():
+    y = SIGNALS["sinusoid"] + 0.2 * noise(0.5, 0.4)
+    power = (1 + 0.4) ** 2 / (1 - 0.5) ** 2 * (1 - 0.5**2) / (1 + 2 * 0.5 * 0.4 + 0.4**2)
+    assert sx.estimate_noise(y).noise.rho > 0.8
+    assert sx.fit(y, alphas=1.0).noise.rho == pytest.approx((power - 1) / (power + 1), abs=0.1)
+
+
 def test_other_families():
     assert sx.estimate_noise(curves(0.0), sx.White()).scale == pytest.approx(0.2, rel=0.02)
     start = sx.ARMA((0.0,), (0.0,))

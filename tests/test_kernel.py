@@ -52,7 +52,7 @@ def test_odd_shapes(dtype, penalty, shortest):
     tolerance = 1e4 * np.finfo(dtype).eps
     for count, d, shared in [(0, 9, 1), (1, shortest, 1), (9, shortest, 0), (17, 23, 1)]:
         y = noisy_curves(count, d).astype(dtype)
-        y[9:10, 3] = np.nan
+        y[9:10, 1] = np.nan
         alpha = np.array(5.0) if shared else np.full(count, 5.0)
         found = every_operation(prepare(y, penalty, None, None, None), penalty, alpha)
         assert [part.shape for part in found] == [y.shape, y.shape, (count,), y.shape]

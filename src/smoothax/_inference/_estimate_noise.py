@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from smoothax._checks import is_readable
 from smoothax._compile import compiled
 from smoothax._inference._contrasts import SHORTEST, local_contrasts
-from smoothax._inference._noise_spectrum import FEWEST, STRONGEST, fit_model, pool
+from smoothax._inference._noise_spectrum import FEWEST, STRONGEST, fit_model, pool, slow_limit
 from smoothax._noise import AR1, AbstractNoise, White, astype, check_noise
 from smoothax._smoothing import Curves, as_curves
 from smoothax._status import Status
@@ -80,21 +80,21 @@ def estimate_noise(
     curves = as_curves(y, weights, axis).inspected()
     if curves.y.size == 0:
         raise ValueError(f"`y` must hold a curve with points. Got shape {curves.y.shape}.")
-    return _estimate(curves, astype(noise, curves.y.dtype), STRONGEST)
+    return _estimate(curves, astype(noise, curves.y.dtype), False)
 
 
 def estimate(curves: Curves) -> AbstractNoise:
     """An AR(1) model for choosing alpha. It never raises on values.
 
     The correlation is capped at 1 − 3.5 / √d. On short curves, GCV with a correlation above that
-    tends to smooth real features away, even where the correlation is right.
+    tends to smooth real features away, even where the correlation is right. It is also capped by
+    `slow_limit`.
     """
-    cap = min(max(1 - 3.5 / math.sqrt(curves.length), 0.1), STRONGEST)
-    return _estimate(curves, astype(AR1(0.0), curves.y.dtype), cap).noise
+    return _estimate(curves, astype(AR1(0.0), curves.y.dtype), True).noise
 
 
 @compiled
-def _estimate(given: Curves, noise: AbstractNoise, cap: float) -> NoiseEstimate:
+def _estimate(given: Curves, noise: AbstractNoise, capped: bool) -> NoiseEstimate:
     curves, d = given.arranged(), given.length
     rows, relative = curves.y.reshape(-1, d), None
     if given.weights is not None:
@@ -116,6 +116,9 @@ def _estimate(given: Curves, noise: AbstractNoise, cap: float) -> NoiseEstimate:
     squared_units = (units / jnp.where(unit > 0, unit, 1)) ** 2
     spectrum = pool(contrasts, squared_units, any_shape=type(noise) not in (AR1, White))
     few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
+    cap = STRONGEST
+    if capped:
+        cap = jnp.minimum(slow_limit(spectrum), min(max(1 - 3.5 / math.sqrt(d), 0.1), cap))
     noise, variance, at_bound, converged = fit_model(noise, spectrum, few, cap)
 
     # With no residual at all, half the range of the data has to stand for the scale.

@@ -23,7 +23,7 @@ FEWEST = 6  # Degrees of freedom needed to look for correlation at all.
 _LEFT_OUT = (0.0, 0.08, 0.22, 0.36, 0.54)  # The share of the contrasts that each band leaves out.
 _OUTLYING = 2.5  # A window whose energy is this many standard deviations high has half weight.
 _KEPT_VARIANCE = 0.98  # What those weights leave of the variance of Gaussian noise.
-_CONVINCING = 0.5  # Times log n: the likelihood ratio statistic that sets a confidence limit.
+_CONVINCING = 0.9  # Times log n: the likelihood ratio statistic that sets a confidence limit.
 _MOST_FREEDOM = 20_000  # More data than this do not narrow those limits: no model is that exact.
 _EVIDENCE = 2.5  # The likelihood ratio statistic up to which noise counts as white.
 _RIDGE = 1e-5  # Holds a parameter that the data do not determine near its start.
@@ -148,7 +148,27 @@ def _misfit(power: Any, expected: Any, share: Any) -> Array:
     return jnp.log(_multiple(power, expected, share)) + (share * log(expected)).sum(-1)
 
 
-def fit_model(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""], cap: float) -> Fitted:
+def slow_limit(spectrum: Spectrum) -> Float[Array, ""]:
+    """An upper confidence limit on the noise's power at low frequencies, as the rho that has it.
+
+    Noise that went through a short filter falls off faster than AR(1). Fitted to it, AR(1) claims
+    far too much slow noise, and the criterion smooths signal away. ARMA(1, 1) can tell.
+    """
+    dtype, lags = spectrum.power.dtype, np.arange(spectrum.response.shape[1])
+    ar, ma = (a.reshape(-1, 1) for a in np.meshgrid(np.tanh(_GRID), np.arange(10) / 10))
+    first = (ar + ma) * (1 + ar * ma) / (1 + 2 * ar * ma + ma**2)
+    autocorrelations = np.where(lags > 0, first * ar ** np.maximum(lags - 1, 0), 1).astype(dtype)
+    expected = _expected(spectrum.response, autocorrelations[:, None])
+    misfit = _misfit(spectrum.power[:, None], expected, spectrum.share[:, None])
+    credited, threshold = _threshold(spectrum.freedom)
+    plausible = credited[:, None] * (misfit - misfit.min(1, keepdims=True)) <= threshold
+    # AR(1) has the power exp(2 artanh rho) at frequency 0. Add a step for the grid's coarseness.
+    limits = np.tanh(np.log1p(2 * first / (1 - ar)).ravel() / 2 + _GRID[1] - _GRID[0])
+    limits = jnp.where(plausible, limits.astype(dtype), 0).max(1)
+    return jnp.where(spectrum.freedom >= FEWEST, limits, 1).min()
+
+
+def fit_model(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""], cap: Any) -> Fitted:
     """Fit the family of `start`: as white noise if there are `few` data, and AR(1) up to `cap`."""
     if type(start) is AR1:
         return _fit_ar1(start, spectrum, few, cap)
@@ -165,7 +185,7 @@ def _fit_scale(noise: AbstractNoise, spectrum: Spectrum) -> Fitted:
     return Fitted(noise, variances[band], jnp.array(False), jnp.array(True))
 
 
-def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: float) -> Fitted:
+def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: Any) -> Fitted:
     """The default family is read off the grid, which compiles far faster than a search."""
     misfit, dtype = spectrum.ar1_misfit, spectrum.power.dtype
     index = jnp.clip(misfit.argmin(1), 1, len(_GRID) - 2)
