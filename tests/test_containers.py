@@ -77,6 +77,7 @@ def test_co2_needs_no_preparation(default_float32):
         pd.date_range("2021-03-27", periods=D, freq="h", tz="Europe/Paris"),
         pd.period_range("2001Q1", periods=D, freq="Q"),
         pd.period_range("2001", periods=D, freq="Y"),
+        pd.period_range("2001", periods=D, freq="2M"),
         pd.period_range("2001-01-01", periods=D, freq="W"),
         pd.Index(np.linspace(400, 401, D)),
         pd.Index([f"p{k}" for k in range(D)]),

@@ -81,7 +81,9 @@ def test_units_and_degenerate_curves_in_float32(method, default_float32):
     y = np.array(SPECTRA)
     y[:6] = 0 * T, 0 * T + 7.3, 2 * T - 1, np.nan * T, y[6] * 2.0**70, y[6] * 2.0**-60
     result = sx.reweight(y, 1e4, method=method)
-    np.testing.assert_allclose(result.values[:4], y[:4], atol=1e-5)
+    # Residuals that are only rounding must not start the loop.
+    np.testing.assert_array_equal(result.values[:4], sx.smooth(y, 1e4)[:4])
+    assert not result.iterations[:4].any()
     assert result.status[:4].tolist() == [sx.Status.OK] * 3 + [sx.Status.TOO_FEW_POINTS]
     for k, factor in ((4, 2.0**70), (5, 2.0**-60)):
         assert relative_error(result.values[k] / factor, result.values[6]) < 1e-4

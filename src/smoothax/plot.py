@@ -123,7 +123,8 @@ def stencils(
         ax.plot(lags, taps[order, lags + taps.shape[1] // 2], "o-", label=f"order {order}")
     ax.set(xlabel="offset", ylabel="tap", title=repr(noise))
     ax.locator_params("x", integer=True)
-    ax.legend()
+    ax.margins(y=0.2)
+    ax.legend(loc="upper center", ncols=max_order, frameon=False, handlelength=1, columnspacing=1)
     return ax
 
 

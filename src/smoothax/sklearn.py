@@ -40,8 +40,8 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
 
     Example:
         >>> from smoothax.sklearn import Smoother
-        >>> Smoother(alpha=10).fit_transform([[1, 2, float("nan"), 4]]).round(3).tolist()
-        [[1.0, 2.0, 3.0, 4.0]]
+        >>> Smoother(alpha=10).fit_transform([[1, 2, float("nan"), 4]]).round(3)
+        array([[1., 2., 3., 4.]])
     """
 
     def __init__(

@@ -86,15 +86,15 @@ def _calendar(index: Any) -> Any:
     if not (index.is_monotonic_increasing and index.is_unique):
         return None
     if isinstance(index, pd.PeriodIndex):
-        if index.freqstr[0] not in "YQMB":
+        if index.freq.rule_code[0] not in "YQMB":
             return None
         dates = pd.period_range(index[0], index[-1], freq=index.freq.base).to_timestamp()
-        offset = pd.offsets.BDay() if index.freqstr[0] == "B" else _months(dates)
+        offset = pd.offsets.BDay() if index.freq.rule_code[0] == "B" else _months(dates)
     else:
         dates = index
         offset = index.freq or pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq
         offset = offset or _months(index)
-    if offset is None or isinstance(offset, pd.offsets.Tick):
+    if offset is None or (isinstance(offset, pd.offsets.Tick) and offset.rule_code != "D"):
         return None
     calendar = pd.date_range(dates[0], periods=len(dates), freq=offset)
     return calendar if (calendar == dates).all() else None

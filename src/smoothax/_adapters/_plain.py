@@ -21,9 +21,13 @@ def library(kind: type) -> str | None:
     return next((name for name in _LIBRARIES if name in roots), None)
 
 
-def is_plain(value: Any) -> bool:
-    kind = type(value)
-    return value.dtype.kind != "O" if kind is np.ndarray else library(kind) is None
+def is_plain(*values: Any) -> bool:
+    """Whether nothing needs unwrapping. Every call of a verb passes through here."""
+    for value in values:
+        kind = type(value)
+        if value.dtype.hasobject if kind is np.ndarray else library(kind):
+            return False
+    return True
 
 
 def is_labelled(value: Any) -> bool:

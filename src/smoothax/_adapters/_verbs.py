@@ -44,7 +44,7 @@ def adapted(verb: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
 
     @functools.wraps(verb)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
-        if all(map(is_plain, args)) and all(map(is_plain, kwargs.values())):
+        if is_plain(*args, *kwargs.values()):
             return verb(*args, **kwargs)
         bound = signature.bind(*args, **kwargs)
         bound.apply_defaults()
@@ -124,6 +124,8 @@ def _last_for_xarray(curves: Any) -> int | None:
 
 def _open(curves: Any, axis: Any, name: str) -> Container | None:
     if is_lazy(curves):
+        if not hasattr(curves, "chunks"):
+            raise TypeError(f"`{name}` is a dask table or task. Load it with `.compute()`.")
         return Container(curves, axis)
     if not is_labelled(curves):
         return None

@@ -51,8 +51,8 @@ def evaluate(
 
     Example:
         >>> import smoothax as sx
-        >>> sx.evaluate([0, 1, 4, 9], [15, 40], x=[0, 10, 20, 30]).round(3).tolist()
-        [2.25, 14.0]
+        >>> print(*(f"{v:.2f}" for v in sx.evaluate([0, 1, 4, 9], [15, 40], x=[0, 10, 20, 30])))
+        2.25 14.00
     """
     _check_order(order)
     values, axis = _as_values(values, axis, max(order, 2))
@@ -105,8 +105,8 @@ def derivative(
 
     Example:
         >>> import smoothax as sx
-        >>> sx.derivative([0, 1, 9, 16], x=[0, 1, 3, 4]).round(3).tolist()
-        [0.0, 2.0, 6.0, 8.0]
+        >>> print(*(f"{v:.2f}" for v in sx.derivative([1, 4, 16, 25], x=[1, 2, 4, 5])))
+        2.00 4.00 8.00 10.00
     """
     _check_order(order)
     values, axis = _as_values(values, axis, order + 1)
