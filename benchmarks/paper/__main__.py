@@ -19,8 +19,8 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := [name for name in args.names if name not in EXPERIMENTS]:
         parser.error(f"no experiment {', '.join(unknown)}: choose from {', '.join(EXPERIMENTS)}")
-    if args.replications is not None and args.replications < 2:
-        parser.error("a standard error needs at least 2 replications")
+    if args.replications is not None and args.replications < 3:
+        parser.error("the standard errors need at least 3 replications")
 
     # JAX and NumPy read these when they are first imported, which is below.
     os.environ.update(DEFAULTS | dict(os.environ) | {"JAX_ENABLE_X64": "1"})

@@ -26,7 +26,7 @@ def run(replications: int, folder: Path) -> str:
         penalty = sx.Penalty(ORDERS, strengths=np.isin(ORDERS, subset).astype(float))
         fit = sx.fit(y, penalty, noise=sx.White(), criterion="gcv", alphas=ALPHAS)
         errors.append(np.mean((np.asarray(fit.values) - target) ** 2, -1))
-        at_ends.append(int(np.sum(fit.status == sx.Status.AT_BOUND)))
+        at_ends.append(", ".join(str(np.isclose(fit.alpha, end).sum()) for end in ALPHAS[[0, -1]]))
 
     errors = np.array(errors)
     second = errors[SUBSETS.index((2,))]
@@ -36,7 +36,7 @@ def run(replications: int, folder: Path) -> str:
     labels = [", ".join(map(str, subset)) for subset in SUBSETS]
     save(_plot(labels, ratios, ratio_errors), folder, "figure1")
     return markdown(
-        ["Orders", "100 × MSE", "Relative to order 2", "Alpha at an end of the grid"],
+        ["Orders", "100 × MSE", "Relative to order 2", "Runs at the least, largest alpha"],
         (
             [
                 labels[i],
@@ -58,7 +58,6 @@ def _plot(labels: list[str], ratios: np.ndarray, errors: np.ndarray) -> Figure:
         np.array(labels)[order], ratios[order], xerr=1.96 * errors[order], color=colours
     )
     axes.bar_label(bars, fmt="%.2f", padding=3, fontsize=9)
-    axes.axvline(1, color="k", linestyle=":", linewidth=1, zorder=0)
     axes.set(xlabel="Mean squared error relative to order 2, with 95% intervals", ylabel="Orders")
     axes.margins(x=0.08, y=0.01)
     return figure

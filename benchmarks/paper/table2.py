@@ -37,6 +37,7 @@ def run(replications: int, folder: Path) -> str:
         errors(method, case)
     save(_plot(main), folder, "table2")
 
+    gap = np.ptp(main[0].target()[[0, -1]])
     header = ["100 × MSE", *(f"{law}, {source}" for law in LAWS for source in ("paper", "ours"))]
     beside = (
         [method, *itertools.chain(*((_printed(method, c), _ours(method, c)) for c in main))]
@@ -47,7 +48,8 @@ def run(replications: int, folder: Path) -> str:
     excess = ([method, *(_excess(method, case) for case in cases)] for method in METHODS[1:])
     return "\n\n".join(
         [
-            f"The fitted width is {width}.",
+            f"The fitted width is {width}. The target's ends differ by {gap:.2f}, which costs any "
+            f"periodic fit at least {100 * gap**2 / (2 * D):.3f} in 100 × MSE.",
             markdown(header, beside),
             markdown([f"Excess over “{BASELINE}”, %", *labels], excess),
             markdown(

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from benchmarks.paper import printed
-from benchmarks.paper.common import markdown, save
+from benchmarks.paper.common import markdown, mean_and_error, save
 from benchmarks.paper.reconstruction import FULL_BASES, LAWS, Case, errors, summary, z_score
 
 REPLICATIONS = printed.REPLICATIONS
@@ -35,7 +35,38 @@ def run(replications: int, folder: Path) -> str:
     header = ["d", "100 × MSE", *itertools.chain(*((f"{law}, paper", "Ours", "z") for law in LAWS))]
     within = sum(abs(z) <= LIMIT for z in scores.values())
     verdict = f"{within} of {len(scores)} entries lie within {LIMIT} standard errors."
-    return f"{markdown(header, rows)}\n\n{verdict}"
+    tables = [markdown(header, rows), verdict, _outlier(replications), _convex(replications)]
+    return "\n\n".join(tables)
+
+
+def _outlier(replications: int) -> str:
+    """A t₃ innovation can be so large that one replication widens a whole column's errors."""
+    cases = [Case(d, law, replications) for d in printed.TABLE_3 for law in LAWS]
+    totals = {case: sum(errors(method, case) for method in METHODS) for case in cases}
+    case = max(cases, key=lambda case: totals[case].max() / totals[case].sum())
+    total, column = totals[case], list(LAWS).index(case.law)
+    rows = []
+    for method, entries in printed.TABLE_3[case.d].items():
+        rest = np.delete(errors(method, case), total.argmax())
+        z = z_score(rest, *entries[column])
+        rows.append([method, f"{entries[column][0]:.3f}", summary(rest), f"{z:+.1f}"])
+    share = f"{total.max() / total.sum():.0%} of the error at d = {case.d}, {case.law}"
+    table = markdown(["Without it", "Paper", "Ours", "z"], rows)
+    return f"The most dominant replication holds {share}.\n\n{table}"
+
+
+def _convex(replications: int) -> str:
+    """Both methods penalise second differences, so their paired difference is a sharper test."""
+    rows = []
+    for d, table in printed.TABLE_3.items():
+        rows.append([d])
+        for column, law in enumerate(LAWS):
+            case = Case(d, law, replications)
+            paper = table["Convex discrete"][column][0] - table["B-spline"][column][0]
+            ours = errors("Convex discrete", case) - errors("B-spline", case)
+            rows[-1] += [f"{paper:.3f}", "{:.4f} ± {:.4f}".format(*mean_and_error(ours))]
+    header = itertools.chain(*((f"{law}, paper", "Ours") for law in LAWS))
+    return markdown(["Convex less B-spline, at d", *header], rows)
 
 
 def _plot(scores: dict[tuple[str, int, str], float]) -> Figure:
