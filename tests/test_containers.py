@@ -158,6 +158,7 @@ def test_new_dates_and_rates_follow_the_calendar():
     line = pd.Series(np.arange(D), MONTHS)
     found = sx.evaluate(line, ["2001-02-15", "2000-01-01", "2011-01-01"])
     assert found.index.equals(pd.DatetimeIndex(["2001-02-15", "2000-01-01", "2011-01-01"]))
+    assert found.index.name == "time"
     np.testing.assert_allclose(found, [1.5, -12, 120], rtol=1e-9)
     np.testing.assert_allclose(sx.derivative(line, unit="Y"), 12, rtol=1e-3)
     assert sx.evaluate(line.to_period("M"), "2006-03") == pytest.approx(62)

@@ -77,7 +77,7 @@ def lazily(
     def run(task: _Task, outputs: list[tuple[Any, Shape]]) -> list[Any]:
         cores = [leaf.shape[data.ndim - 1 :] for leaf, _ in outputs]
         signature = ",".join(f"({','.join('mk'[: len(core)])})" for core in cores)
-        meta = tuple(np.empty((0,) * leaf.ndim, leaf.dtype) for leaf, _ in outputs)
+        meta: Any = tuple(np.empty((0,) * leaf.ndim, leaf.dtype) for leaf, _ in outputs)
         arrays: Any = da.apply_gufunc(
             task,
             f"{inputs}->{signature}",

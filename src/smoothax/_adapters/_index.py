@@ -41,10 +41,10 @@ def grid(index: Any, at: Any = None) -> tuple[Any, Any]:
 
 def new_labels(index: Any, at: Any) -> Any:
     """`at` as an index that can be compared with `index`: strings are read, and zones matched."""
-    index, new = _ordinary(index), pd.Index(at)
+    index, new = _ordinary(index), pd.Index(at, name=index.name)
     text = new.inferred_type == "string"
     if isinstance(index, pd.PeriodIndex) and text:
-        return pd.PeriodIndex(new, freq=index.freq)
+        return pd.PeriodIndex(new, freq=index.freq, name=index.name)
     if isinstance(index, pd.TimedeltaIndex) and text:
         return pd.to_timedelta(new)
     if isinstance(index, pd.DatetimeIndex) and (text or new.inferred_type in _TIMES[:3]):

@@ -160,7 +160,6 @@ def _place(container: Container, arguments: dict[str, Any], verb: str) -> Any:
             new = given if np.ndim(at) else [given]
             own = container.index is not None and arguments["x"] is None
             new = new_labels(container.index, new) if own else pd.Index(new)
-            new = new.rename(container.index.name) if own and new.name is None else new
             arguments["at"] = positions(new, "at")
 
     if container.index is not None and arguments.get("x") is None:

@@ -83,13 +83,17 @@ def order_statistic(values: Points, rank: Array) -> PerCurve:
     return lax.bitcast_convert_type(lax.fori_loop(0, bits - 1, decide, start)[0], values.dtype)
 
 
+def _moved(residuals: Residuals, old: Points, new: Points) -> Points:
+    """A residual that is mere rounding has no say in whether to go on."""
+    return jnp.where(jnp.abs(residuals.values) > residuals.rounding, new - old, 0)
+
+
 def _relative_change(residuals: Residuals, old: Points, new: Points) -> PerCurve:
-    """‖new − old‖ / ‖old‖. The sign of a residual that is mere rounding has no say."""
-    moved = jnp.where(jnp.abs(residuals.values) > residuals.rounding, new - old, 0)
-    return jnp.sqrt(residuals.total(moved**2) / residuals.total(old**2))
+    """‖new − old‖ / ‖old‖."""
+    return jnp.sqrt(residuals.total(_moved(residuals, old, new) ** 2) / residuals.total(old**2))
 
 
 def _change_in_pull(residuals: Residuals, standard: Points, old: Points, new: Points) -> PerCurve:
     """The RMS change of factor · residual. A tiny factor still matters on a huge outlier."""
-    squares = residuals.total(((new - old) * standard) ** 2)
+    squares = residuals.total((_moved(residuals, old, new) * standard) ** 2)
     return jnp.sqrt(squares / residuals.total(jnp.ones_like(old)))
