@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import dense_penalty, exact, noisy_curves, relative_error
+from reference import dense_penalty, dense_smooth, exact, noisy_curves, relative_error
 
 import smoothax as sx
 from smoothax import _banded
-from smoothax._banded import _seam
+from smoothax._banded import _portable, _seam
 from smoothax._compile import compiled
 from smoothax._inference._criteria import realise
 from smoothax._smoothing import prepare
@@ -16,6 +16,7 @@ from smoothax._smoothing import prepare
 D = 70  # long enough for the parallel form, and no multiple of its chunks
 RNG = np.random.default_rng(0)
 WEIGHTS, X = RNG.uniform(0.2, 2, D), np.cumsum(RNG.uniform(0.3, 2, D))
+STIFF = sx.whittaker(2)
 NOISE = sx.ARMA((0.5, -0.3), (0.4,))
 SIGMA = np.asarray(NOISE.autocorrelation(np.abs(np.arange(D)[:, None] - np.arange(D))))
 
@@ -55,7 +56,7 @@ def test_solve_and_inverse_equal_dense(backend, penalty, x):
             assert relative_error(actual[i], wanted) < 1e-9
 
 
-@pytest.mark.parametrize("shape", [(5, D), (150, D)], ids=["swept", "dense"])
+@pytest.mark.parametrize("shape", [(5, D), (70, D), (150, D)], ids=["swept", "blocks", "dense"])
 def test_shared_system_with_and_without_gaps(backend, shape):
     y = noisy_curves(*shape)
     smoother = np.linalg.solve(
@@ -89,6 +90,26 @@ def test_stiff_systems_against_mpmath(backend, dtype, order, alpha, tolerance):
     found = values, slope, inverse.trace, inverse.logdet
     for actual, wanted in zip(found, exact(y, alpha, penalty), strict=True):
         assert relative_error(actual, wanted) < tolerance
+
+
+@pytest.mark.parametrize("batch", [(70,), (2, 75)])
+def test_the_portable_back_end_in_chunks(batch, monkeypatch):
+    """The last chunk overlaps, and only one has a gap."""
+    monkeypatch.setattr(_portable, "_CACHED_POINTS", 1)
+    y = noisy_curves(*batch, 41)
+    y[..., 40, 7] = np.nan
+    with _seam.override("portable"):
+        values = sx.smooth(y, 30.0, x=X[:41])
+    for index in np.ndindex(batch):
+        wanted = dense_smooth(y[index], 30, sx.whittaker(), x=X[:41])
+        assert relative_error(values[index], wanted) < 1e-11
+
+
+def test_an_offset_costs_no_more_than_its_own_rounding(backend):
+    y = (noisy_curves(2000) + 1e4).astype("float32")
+    curves = prepare(y, STIFF, None, None, None)
+    values = with_slope(curves, STIFF, np.asarray(1e6))[0]
+    assert relative_error(values, exact(y, 1e6, STIFF)[0]) < np.finfo("float32").eps
 
 
 def shapes_of(name, jaxpr):

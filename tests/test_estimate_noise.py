@@ -9,7 +9,6 @@ from scipy import signal
 import smoothax as sx
 from smoothax._inference._contrasts import _basis, local_contrasts
 
-
 N, D = 100, 200  # one shape throughout, so that few programs are compiled
 X = np.linspace(0, 1, D)
 SIGNALS = {

@@ -122,6 +122,13 @@ def test_a_gap_is_filled(weights):
     np.testing.assert_allclose(sx.smooth([1, 2, np.nan, 4, 5], 7, weights=weights), [1, 2, 3, 4, 5])
 
 
+def test_x64_can_be_switched_after_a_traced_call():
+    traced = jax.jit(lambda y: sx.smooth(y, 1.0))
+    wanted = traced(Y[:13])
+    with jax.enable_x64(False):
+        assert relative_error(sx.smooth(Y[:13], 1.0), wanted) < 1e-6
+
+
 def test_three_points():
     np.testing.assert_allclose(sx.smooth([0, 1, 0], 1), np.array([2, 3, 2]) / 7)
 

@@ -27,7 +27,7 @@ add_compile_options(-Wall -Wextra -fno-math-errno -ffp-contract=fast)
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   # Unroll the loops over the band in full, so that a sweep's state stays in registers.
   add_compile_options(--param=max-completely-peeled-insns=2000 -fno-tree-vectorize
-                      -fno-unswitch-loops -fno-split-loops)
+                      -fno-split-loops -fno-tree-loop-distribute-patterns)
 endif()
 if(SMOOTHAX_SANITIZE)
   add_compile_options(-O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
@@ -55,7 +55,7 @@ include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" X86_64)
 if(X86_64)
   target_compile_definitions(kernel PRIVATE SMOOTHAX_AVX2)
-  add_blocks(avx2 32 1 -mavx2 -mfma)
+  add_blocks(avx2 32 1 -mavx2 -mfma -mtune=haswell)
   add_blocks(baseline 16 0) # too rare to be worth its build time unrolled
 else()
   add_blocks(baseline 16 1)

@@ -125,18 +125,26 @@ void factorise(const Task& task, const System<V> system, V* __restrict factor, V
   }
 }
 
+// Roughly the weighted mean. Any constant passes A⁻¹W, and this one spares it the most rounding.
+template <class C, class V>
+V level(int64_t d, const System<C>& system, const V* y) {
+  V sum{}, mass{};
+  for (int64_t j = d / 16; j < d; j += d / 8 + 1) sum += system.weight(j) * y[j], mass += system.weight(j);
+  return mass > kTiny ? sum / mass : V{};
+}
+
 // Forward substitution. Overwrites the first channel of `rhs` with the innovations, and leaves
-// the last point's solved state in `state`.
+// the last point's solved state in `state`. With `weigh`, that channel counts as W (rhs − centre).
 template <class B, class C, class V>
 void eliminate(const Task& task, const System<C> system, V* __restrict rhs, int channels,
-               bool weigh, V* __restrict state) {
+               bool weigh, V centre, V* __restrict state) {
   const int p = B::width(task), m = B::depth(task);
   const int64_t d = task.length;
   V c[B::kSize] = {};
   const C* gain = system.factor;
   for (int64_t j = 0; j < d; ++j, gain += p + 1) {
     advance(p, m, system.step(j, m), c);
-    c[0] += weigh ? system.weight(j) * rhs[j] : rhs[j];
+    c[0] += weigh ? system.weight(j) * (rhs[j] - centre) : rhs[j];
     if (channels > 1) {
       for (int k = 1; k <= p; ++k) c[k] += rhs[k * d + j];
     }
@@ -158,11 +166,12 @@ void solve(const Task& task, const System<C> system, V* __restrict tile) {
   const int64_t d = task.length;
   const bool states = task.channels_out > 1, weigh = task.weigh_out;
   V last[B::kSize], e[B::kSize];
-  eliminate<B>(task, system, tile, task.channels_in, task.weigh_in, last);
+  const V centre = task.weigh_in ? level(d, system, tile) : V{};
+  eliminate<B>(task, system, tile, task.channels_in, task.weigh_in, centre, last);
   for (int k = 0; k <= p; ++k) e[k] = last[k];
   for (int64_t j = d - 1; j >= 0; --j) {
     e[p] = complete(p, system.factor + j * (p + 1), e, tile[j]);
-    tile[j] = weigh ? system.weight(j) * e[0] : e[0];
+    tile[j] = weigh ? system.weight(j) * (e[0] + centre) : e[0] + centre;
     if (states) {
       for (int k = 1; k <= p; ++k) tile[k * d + j] = e[k];
     }
@@ -177,8 +186,8 @@ void gram(const Task& task, const System<C> system, V* __restrict first, V* __re
           V* __restrict sums) {
   const int p = B::width(task), m = B::depth(task);
   V last_a[B::kSize], last_b[B::kSize], a[B::kSize], b[B::kSize];
-  eliminate<B>(task, system, first, 1, true, last_a);
-  eliminate<B>(task, system, second, 1, false, last_b);
+  eliminate<B>(task, system, first, 1, true, level(task.length, system, first), last_a);
+  eliminate<B>(task, system, second, 1, false, V{}, last_b);
   for (int k = 0; k <= p; ++k) a[k] = last_a[k], b[k] = last_b[k];
   for (int i = 0; i < task.rows * (p + 1); ++i) sums[i] = V{};
   for (int64_t j = task.length - 1; j >= 0; --j) {

@@ -81,6 +81,8 @@ def checked(value: Reals, is_valid: Callable[[Any], Any], message: str) -> Reals
 def non_negative(value: Any, name: str) -> Reals:
     """`value` as floats, checked to be finite and at least zero."""
     array = as_real(value, name)
+    if type(value) in (int, float) and 0 <= value < np.inf:
+        return array
     # A large array is looked at where it lies, in one pass.
     large = array.size > 2**16 and isinstance(array, jax.Array) and not is_traced(array)
     if large and is_readable(valid := _all_non_negative(array)) and valid:

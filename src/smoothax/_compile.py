@@ -11,6 +11,8 @@ from smoothax._checks import is_traced
 
 Result = TypeVar("Result")
 
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
+
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jit` with arrays traced and every other leaf static.
@@ -31,9 +33,10 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*args: Any) -> Result:
         leaves, tree = jax.tree.flatten(args)
-        arrays = [a if isinstance(a, np.ndarray | np.generic | jax.Array) else None for a in leaves]
+        arrays = [a if isinstance(a, _ARRAYS) else None for a in leaves]
         static = tuple(s if a is None else None for a, s in zip(arrays, leaves, strict=True))
-        return traced(arrays, static, tree)
+        # JAX remembers a NumPy array's dtype by its identity, even after x64 has been switched.
+        return traced([a.view() if type(a) is np.ndarray else a for a in arrays], static, tree)
 
     return call
 

@@ -48,7 +48,7 @@ class Penalty(eqx.Module):
             and 1 are static, which saves the unused half. To differentiate there, pass an array.
         family: The rule for the stencils' windows, `"mizuta"` or `"minimal"`.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> sx.Penalty((1, 2, 3), strengths=(0.1, 1, 10), noise=sx.AR1(0.6))
         Penalty(orders=(1, 2, 3), strengths=[0.1, 1, 10], noise=AR1(rho=0.6), eta=1)
@@ -92,7 +92,7 @@ class Penalty(eqx.Module):
             frequency: Cycles per point, from 0 to 0.5. It is 1 / period.
             alpha: The overall strength. It broadcasts against `frequency`.
 
-        Example:
+        Examples:
             >>> import smoothax as sx
             >>> print(f"{sx.whittaker(2).response(1 / 40, alpha=1600):.2f}")
             0.51
@@ -115,7 +115,7 @@ def whittaker(order: int = 2) -> Penalty:
 
     Order 2 gives the Hodrick–Prescott filter.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> sx.whittaker(3)
         Penalty(orders=(3,), strengths=[1], eta=0)

@@ -49,7 +49,7 @@ def stencils(
     Raises:
         ValueError: If the noise does not determine a stencil. Under `jit` that row is NaN.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> np.asarray(sx.stencils(sx.AR1(0.6), 2)[2], float).round(3).tolist()

@@ -41,7 +41,7 @@ def fit(
         level: As for `Fit.band`.
         ax: Two axes, for the fit and for the residuals.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> y = np.sin(np.arange(100) / 10) + np.random.default_rng(0).normal(0, 0.2, 100)
@@ -83,7 +83,7 @@ def criterion(
         alphas: Where to evaluate. The default is four decades on either side of the choice.
         ax: The axes to draw on.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> y = np.sin(np.arange(100) / 10) + np.random.default_rng(0).normal(0, 0.2, 100)
@@ -110,7 +110,7 @@ def stencils(
 ) -> Any:
     """The taps of the stencils of orders 1 to `max_order`; see `sx.stencils`.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> ax = sx.plot.stencils(sx.AR1(0.6))
     """
@@ -133,7 +133,7 @@ def response(penalty: sx.Penalty, alpha: Float[ArrayLike, "*n"] = 1.0, *, ax: An
 
     A peak that returns to 1 is a frequency that the penalty is blind to.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> ax = sx.plot.response(sx.Penalty(2), [1, 100])
     """
@@ -161,7 +161,7 @@ def autocorrelation(
         max_lag: The last lag to show, if the recordings are that long.
         ax: The axes to draw on.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import smoothax as sx
         >>> samples = sx.AR1(0.6).sample(jax.random.key(0), (200, 100))
@@ -196,7 +196,7 @@ def sensitivity(
 ) -> Any:
     """L(y) along one curve, a line for each parameter of the noise; see `sx.sensitivity`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> penalty = sx.Penalty((1, 2, 3), noise=sx.AR1(0.6))

@@ -38,7 +38,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
     Attributes:
         alpha_: The strength that `transform` uses.
 
-    Example:
+    Examples:
         >>> from smoothax.sklearn import Smoother
         >>> Smoother(alpha=10).fit_transform([[1, 2, float("nan"), 4]]).round(3)
         array([[1., 2., 3., 4.]])

@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from smoothax._banded._system import System
+
 
 def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
     return np.broadcast_shapes(*(leaf.shape[:rank] for leaf in jax.tree.leaves(tree)))
@@ -59,7 +61,7 @@ def in_chunks(function: Callable[..., Any], rank: int, curves: int) -> Callable[
 
 
 def by_gaps(
-    gaps: Array | None, gapped: Callable[[], Any], whole: Callable[[], Any], shape: tuple[int, ...]
+    system: System, gapped: Callable[[], Any], whole: Callable[[], Any], shape: tuple[int, ...]
 ) -> Any:
     """`whole()` if no curve has a gap, so that the curves can share work, or else `gapped()`."""
 
@@ -69,6 +71,16 @@ def by_gaps(
             lambda a: jnp.broadcast_to(a, shape + a.shape[rank:]), function()
         )
 
-    if gaps is None:
+    if system.gaps is None:
         return filled(whole)()
-    return lax.cond(jnp.isnan(gaps).any(), filled(gapped), filled(whole))
+    return lax.cond(system.missing.any(), filled(gapped), filled(whole))
+
+
+def shared_unless_gapped(
+    function: Callable[[System], Any], system: System, operands: PyTree, rank: int
+) -> Any:
+    """A batched `function(system)` that needs no curve's values, run once for all who share it."""
+    bare, shape = system.replace(gaps=None), batch_shape((system, operands), rank)
+    if batch_shape((bare, operands), rank) == shape:
+        return function(system)
+    return by_gaps(system, lambda: function(system), lambda: function(bare), shape)

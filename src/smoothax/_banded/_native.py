@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from smoothax._banded._batch import batch_shape, batch_size, by_gaps
+from smoothax._banded._batch import batch_shape, batch_size, shared_unless_gapped
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
@@ -51,10 +51,7 @@ def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> 
         shapes = [(3,), (system.length if diagonal else 0,)]
         return tuple(_call("invert", system, None, toeplitz, shapes, rank))
 
-    bare, shape = system.replace(gaps=None), batch_shape((system, toeplitz), rank)
-    if batch_shape((bare, toeplitz), rank) == shape:
-        return call(system)
-    return by_gaps(system.gaps, lambda: call(system), lambda: call(bare), shape)
+    return shared_unless_gapped(call, system, toeplitz, rank)
 
 
 def _stored(system: System, factor: Factor | None, operands: Any, rank: int) -> Factor | None:

@@ -1,19 +1,27 @@
 """The back end in plain JAX: what GPUs and TPUs run, and CPUs without the kernel."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from smoothax._banded import _rotations, _sweeps
-from smoothax._banded._batch import batch_shape, batch_size, by_gaps, in_chunks, over_batch
+from smoothax._banded import _matrices, _rotations, _sweeps
+from smoothax._banded._batch import (
+    batch_shape,
+    batch_size,
+    by_gaps,
+    in_chunks,
+    over_batch,
+    shared_unless_gapped,
+)
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
-_CACHED_POINTS = 2**17  # how many a CPU takes at a time
+Sweep = Callable[..., Any]
+
+_CACHED_POINTS = 2**18  # how many a CPU takes at a time
 _LONGEST_DENSE = {False: 128, True: 1024}  # on a CPU, and in the parallel form
 
 
@@ -24,24 +32,32 @@ class Portable:
     parallel: bool
 
     def factorise(self, system: System, *, rank: int) -> Factor:
-        return self.map(lambda s: _rotations.factorise(s, self.parallel), rank)(system)
+        one = functools.partial(_rotations.factorise, parallel=self.parallel)
+        return self._chunked(over_batch(one, rank), rank, system)
 
     def solve(
         self, system: System, factor: Factor | None, rhs: Array, *, mode: Mode, rank: int
     ) -> Array:
-        def sweep(system: System, factor: Factor, rhs: Array) -> Array:
-            return _sweeps.solve(system, factor, rhs, mode, self.parallel)
+        sweep = functools.partial(_sweeps.solve, mode=mode, parallel=self.parallel)
+        if rhs.shape[rank] > 1 or mode.states:
+            return self._factored(sweep, system, factor, (rhs,), rank)
 
-        def dense(system: System, factor: Factor, rhs: Array) -> Array:
-            impulses = jnp.eye(system.length, dtype=rhs.dtype)[:, None]
-            matrix = jax.vmap(sweep, (None, None, 0))(system, factor, impulses)[:, 0]
-            return jnp.matmul(rhs, matrix, precision=lax.Precision.HIGHEST)
+        # The axis of one channel stays out of the loops, where XLA would copy to change its layout.
+        def values(system: System, factor: Factor, rhs: Array) -> Array:
+            return sweep(system, factor, rhs[None])[0]
 
+        # With enough curves to a system, it pays to write the solve as matrix products.
         sharing = batch_size(rhs, rank) // batch_size(system.replace(gaps=None), rank)
-        short = system.length <= min(_LONGEST_DENSE[self.parallel], sharing // 2)
-        plain = rhs.shape[rank] == 1 and not mode.states
-        whole = over_batch(dense, rank) if short and plain else None
-        return self._factored(sweep, system, factor, (rhs,), rank, whole)
+        shortcut = None
+        if system.length <= min(_LONGEST_DENSE[self.parallel], sharing // 2):
+            shortcut = (
+                functools.partial(_matrices.dense, self.parallel),
+                functools.partial(_matrices.by_dense, mode),
+            )
+        elif not self.parallel and sharing >= 4 * _matrices.BLOCK:
+            shortcut = _matrices.blocks, functools.partial(_matrices.by_blocks, mode)
+        result = self._factored(values, system, factor, (rhs.squeeze(rank),), rank, shortcut)
+        return jnp.expand_dims(result, rank)
 
     def gram(
         self, system: System, factor: Factor | None, first: Array, second: Array, *, rank: int
@@ -60,39 +76,54 @@ class Portable:
             totals, values = _sweeps.invert(system, factor, toeplitz, self.parallel)
             return totals, values if diagonal else values[:0]
 
-        return self._factored(sweep, system, None, (toeplitz,), rank)
+        return shared_unless_gapped(
+            lambda system: self._alone(sweep, rank, system, toeplitz), system, toeplitz, rank
+        )
 
-    def map(self, function: Callable[..., Any], rank: int) -> Callable[..., Any]:
-        """`function(system, ...)` over a batch: on a CPU, in chunks that stay in cache."""
-        mapped = over_batch(function, rank)
-        if self.parallel:
-            return mapped
-        return lambda system, *rest: in_chunks(
-            mapped, rank, max(32, _CACHED_POINTS // system.length)
-        )(system, *rest)
+    def _chunked(self, function: Sweep, rank: int, system: System, *operands: Any) -> Any:
+        """A batched `function(system, *operands)`: on a CPU, in chunks that stay in cache."""
+        if not self.parallel:
+            function = in_chunks(function, rank, max(32, _CACHED_POINTS // system.length))
+        return function(system, *operands)
+
+    def _alone(self, sweep: Sweep, rank: int, system: System, *operands: Any) -> Any:
+        """`sweep(system, factor, *operands)` over a batch, with each factor made on the way."""
+
+        def one(system: System, *operands: Any) -> Any:
+            return sweep(system, _rotations.factorise(system.folded(), self.parallel), *operands)
+
+        return self._chunked(over_batch(one, rank), rank, system, *operands)
 
     def _factored(
         self,
-        sweep: Callable[..., Any],
+        sweep: Sweep,
         system: System,
         factor: Factor | None,
         operands: tuple[Any, ...],
         rank: int,
-        whole: Callable[..., Any] | None = None,
+        shortcut: tuple[Sweep, Sweep] | None = None,
     ) -> Any:
-        """`sweep(system, factor, *operands)` over a batch, with as few factorisations as can be."""
+        """The same, but curves without gaps share their system's factor.
 
-        def alone(system: System, *operands: Any) -> Any:
-            return sweep(system, _rotations.factorise(system.folded(), self.parallel), *operands)
+        A `shortcut` serves them in place of `sweep`. It is `prepare(system, factor)`, run once for
+        each system, and `apply(system, factor, prepared, *operands)`.
+        """
+        bare = system.replace(gaps=None)
+        if factor is None:
+            if batch_shape(bare, rank) == batch_shape((system, operands), rank):
+                return self._alone(sweep, rank, system, *operands)
+            factor = self.factorise(bare, rank=rank)
+        prepared = (over_batch(shortcut[0], rank)(bare, factor),) if shortcut else ()
+        apply = over_batch(shortcut[1] if shortcut else sweep, rank)
 
-        def gapped() -> Any:
-            return self.map(alone, rank)(system, *operands)
+        def chunk(system: System, factor: Factor, prepared: Any, operands: Any) -> Any:
+            return by_gaps(
+                system,
+                lambda: self._alone(sweep, rank, system, *operands),
+                lambda: apply(system.replace(gaps=None), factor, *prepared, *operands),
+                batch_shape((system, operands), rank),
+            )
 
-        def shared() -> Any:
-            known = self.factorise(bare, rank=rank) if factor is None else factor
-            return (whole or self.map(sweep, rank))(bare, known, *operands)
-
-        bare, shape = system.replace(gaps=None), batch_shape((system, operands), rank)
-        if factor is None and batch_shape(bare, rank) == shape:
-            return gapped()
-        return by_gaps(system.gaps, gapped, shared, shape)
+        if system.gaps is not None:  # a loop that carried `y` twice would copy it
+            system = system.replace(gaps=system.missing)
+        return self._chunked(chunk, rank, system, factor, prepared, operands)

@@ -22,7 +22,7 @@ def backend() -> str:
     set the environment variable `SMOOTHAX_BACKEND=portable` before Python starts. The value
     `parallel` runs, on the CPU, the form of the portable back end that accelerators always use.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> sx.backend() in ("native", "portable", "parallel")
         True

@@ -1,5 +1,6 @@
 """What a factor gives, for one curve. These recurrences define what the kernel computes."""
 
+import functools
 from typing import Any
 
 import jax
@@ -15,37 +16,58 @@ def solve(
     system: System, factor: Factor, rhs: Float[Array, "channels d"], mode: Mode, parallel: bool
 ) -> Float[Array, "results d"]:
     """A⁻¹ rhs. With p + 1 channels, `rhs` holds a linear form in each point's extended state."""
-    p, m = system.width, system.depth
-    weights = system.masked(system.weights)
-    if mode.weigh_in:
-        rhs = rhs.at[0].set(weights * system.masked(rhs[0]))
+    first, centre = begin(system, rhs[0], mode)
+    rhs = rhs.at[0].set(first)
+    start = [jnp.zeros_like(rhs[0, 0] * factor.root[0, 0])] * system.width
+    step = functools.partial(eliminate, system.depth)
+    form, innovations = recur(step, start, (rhs.T, factor.band, system.steps), parallel)
 
-    # These two are the hot loops. Their states are lists of scalars, so that `vmap` puts the
-    # curves, and not the coordinates, in the vector lanes.
-    def forward(form: list[Array], item: Any) -> tuple[list[Array], Array]:
-        source, band, h = item
-        wide = [form[0]]
-        for k in range(p):
-            moved = form[k] if h is None or k >= m else h[k] * form[k]
-            wide.append(moved + form[k + 1] if k + 1 < m else moved)
-        wide[: len(source)] = [w + s for w, s in zip(wide, source, strict=False)]
-        return [wide[k] - band[k] * wide[p] for k in range(p)], band[p] * wide[p]
+    step = functools.partial(substitute, system.depth, mode.states)
+    items = innovations, factor.band, system.steps
+    result = recur(step, list(factor.last(jnp.stack(form))), items, parallel, reverse=True)[1].T
+    return finish(system, factor, result, centre, mode)
 
-    def backward(state: list[Array], item: Any) -> tuple[list[Array], Array]:
-        oldest, band, h = item
-        for k in range(p):
-            oldest = oldest - band[k] * state[k]
-        e = [*state, oldest]
-        differenced = [e[k] + (e[k + 1] if h is None else h[k] * e[k + 1]) for k in range(m)]
-        return differenced + e[m + 1 :], jnp.stack(e if mode.states else e[:1])
 
-    zero = jnp.zeros_like(rhs[0, 0] * factor.root[0, 0])
-    form, innovations = recur(forward, [zero] * p, (rhs.T, factor.band, system.steps), parallel)
-    last = product(factor.root, product(jnp.stack(form), factor.root))
-    items = (innovations, factor.band, system.steps)
-    result = recur(backward, list(last), items, parallel, reverse=True)[1].T
-    if mode.weigh_out:
-        result = result.at[0].multiply(weights)
+# The two steps of a solve hold their states as lists of scalars, so that `vmap` puts the curves,
+# and not the coordinates, in the vector lanes.
+
+
+def eliminate(depth: int, form: list[Array], item: Any) -> tuple[list[Array], Array]:
+    """Forward substitution at one point: the right-hand side so far, and the point's innovation."""
+    (source, band, h), p = item, len(form)
+    wide = [form[0]]
+    for k in range(p):
+        moved = form[k] if h is None or k >= depth else h[k] * form[k]
+        wide.append(moved + form[k + 1] if k + 1 < depth else moved)
+    wide[: len(source)] = [w + s for w, s in zip(wide, source, strict=False)]
+    return [wide[k] - band[k] * wide[p] for k in range(p)], band[p] * wide[p]
+
+
+def substitute(
+    depth: int, states: bool, state: list[Array], item: Any
+) -> tuple[list[Array], Array]:
+    """Back substitution at one point: the previous point's state, and this point's result."""
+    oldest, band, h = item
+    for k in range(len(state)):
+        oldest = oldest - band[k] * state[k]
+    e = [*state, oldest]
+    differenced = [e[k] + (e[k + 1] if h is None else h[k] * e[k + 1]) for k in range(depth)]
+    return differenced + e[depth + 1 :], jnp.stack(e if states else e[:1])
+
+
+def begin(system: System, rhs: Float[Array, " d"], mode: Mode) -> tuple[Array, Any]:
+    """The right-hand side to solve for, and a constant taken out of it to spare it the rounding."""
+    if not mode.weigh_in:
+        return rhs, 0
+    weights, values = system.masked(system.weights), system.masked(rhs)
+    centre = jnp.sum(weights * values) / jnp.maximum(weights.sum(), jnp.finfo(rhs.dtype).tiny)
+    return weights * (values - centre), centre
+
+
+def finish(system: System, factor: Factor, result: Array, centre: Any, mode: Mode) -> Array:
+    values = result[:1] + centre
+    values = system.masked(system.weights) * values if mode.weigh_out else values
+    result = jnp.concatenate([values, result[1:]])
     fill = np.zeros((len(result), 1), result.dtype)
     fill[0] = np.nan if mode.fill_nan else 0
     return jnp.where(factor.singular, fill, result)
@@ -61,7 +83,7 @@ def roughness(
 def gram(
     system: System, first: Float[Array, "p+1 d"], second: Float[Array, "p+1 d"]
 ) -> Float[Array, "rows p+1"]:
-    """For each row r, Σ (r · first) second + (r · second) first over the points, within its span."""
+    """For each row r, Σ (r · first) second + (r · second) first over all points, in its span."""
     pairs = ((first, second), (second, first))
     sums = sum((roughness(system, system.rows, a)[:, None] * b).sum(-1) for a, b in pairs)
     low, high = np.array(system.spans).T[..., None]

@@ -14,22 +14,26 @@ one they turn uᵏ into k! times a divided difference.
 import dataclasses
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 
-class System(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class System:
     """One curve's system. Batches come from `vmap`, which shows what the curves share.
 
     Attributes:
-        rows: Each kind of difference, as a linear form in the extended state.
+        rows: Each kind of difference, as a linear form in the extended state. None uses the
+            value itself, so constants pass.
         strengths: What each kind is multiplied by.
         weights: The diagonal of W, or one value for all of it.
         steps: The steps at each point, or None on an even grid. They are not differentiated.
-        gaps: Any array that is NaN where the weight is to count as zero, or None.
+        gaps: Any array that is NaN where the weight is to count as zero, or None. A back end may
+            turn it into a mask.
         nullity: The dimension of the penalty's null space. With fewer positive weights than
             this, the system is singular.
         floor: A system with a zero weight is also singular if a final pivot is below this.
@@ -47,14 +51,19 @@ class System(eqx.Module):
     gaps: Float[Array, " d"] | None
     nullity: Float[Array, ""]
     floor: Float[Array, ""]
-    length: int = eqx.field(static=True)
-    depth: int = eqx.field(static=True)
-    spans: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    backend: str = eqx.field(static=True)
+    length: int = dataclasses.field(metadata={"static": True})
+    depth: int = dataclasses.field(metadata={"static": True})
+    spans: tuple[tuple[int, int], ...] = dataclasses.field(metadata={"static": True})
+    backend: str = dataclasses.field(metadata={"static": True})
 
     @property
     def width(self) -> int:
         return self.rows.shape[-1] - 1
+
+    @property
+    def missing(self) -> Bool[Array, " d"]:
+        assert self.gaps is not None
+        return self.gaps if self.gaps.dtype == bool else jnp.isnan(self.gaps)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -62,7 +71,7 @@ class System(eqx.Module):
     def masked(self, values: Float[Array, " #d"]) -> Float[Array, " d"]:
         """`values` at full length, and zero in the gaps."""
         values = jnp.broadcast_to(values, (self.length,))
-        return values if self.gaps is None else jnp.where(jnp.isnan(self.gaps), 0, values)
+        return values if self.gaps is None else jnp.where(self.missing, 0, values)
 
     def folded(self) -> Self:
         """The same system, with its gaps turned into zero weights. A NaN weight stays NaN."""
@@ -118,6 +127,10 @@ class Factor(NamedTuple):
     def singular(self) -> Bool[Array, ""]:
         return self.root[0, 0] == 0
 
+    def last(self, form: Float[Array, " p"]) -> Float[Array, " p"]:
+        """The last point's state, from the right-hand side that forward substitution ends with."""
+        return product(self.root, product(form, self.root))
+
 
 class Mode(NamedTuple):
     """Which product with A⁻¹ a solve computes.
@@ -149,7 +162,7 @@ class Toeplitz(NamedTuple):
 
 
 def coordinates(order: int, size: int, depth: int, width: int) -> np.ndarray:
-    """The matrix that takes a row's `size` coefficients on u^order z_{j−l} to the extended state."""
+    """The matrix from a row's `size` coefficients on u^order z_{j−l} to the extended state."""
     basis = np.eye(size)
     lowest = []
     for _ in range(order, depth):  # divide by u: the remainder is the next coordinate

@@ -122,7 +122,7 @@ def calibrate(
             identify the parameters.
         RuntimeError: If the search does not converge.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import smoothax as sx
         >>> blanks = 5 + 0.2 * sx.AR1(0.6).sample(jax.random.key(0), (200, 100))

@@ -33,7 +33,7 @@ class Calibration(eqx.Module):
         count: The number of complete windows, as a float. At one location it is n.
         scale_estimated: Whether the scale was estimated.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import smoothax as sx
         >>> calibration = sx.calibrate(sx.AR1(0.6).sample(jax.random.key(0), (200, 100)))

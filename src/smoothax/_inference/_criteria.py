@@ -65,7 +65,7 @@ def score(
     Returns:
         One value per curve. It is NaN for a curve with no more than m points.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jax.numpy as jnp
         >>> import smoothax as sx
@@ -209,10 +209,8 @@ def assess(
     exact = squares == 0
     scale = jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, squares) / (count - trace)))
     results = (known(result, np.nan) for result in (values, value, edf, scale))
-    valid = ~jnp.isnan(system.rows.sum() + system.strengths.sum() + curve.weights.sum())
-    valid &= ~jnp.isinf(curve.y).any()
-    valid &= curve.spacing is None or ~jnp.isnan(curve.spacing.sum())
-    return Assessment(*results, freedom, valid & ~usable)  # pyright: ignore[reportCallIssue]
+    starved = ~usable & ~curve.is_spoiled(system)
+    return Assessment(*results, freedom, starved)  # pyright: ignore[reportCallIssue]
 
 
 def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list[System]:

@@ -1,10 +1,8 @@
 """The noise of curves, estimated from the curves themselves."""
 
 import math
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -66,7 +64,7 @@ def estimate_noise(
         weights: Inverse relative variances, broadcast against `y`. Zero is a gap.
         axis: The axis along the curves. The default is the last.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jax.numpy as jnp
         >>> import smoothax as sx

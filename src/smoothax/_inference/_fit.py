@@ -62,7 +62,7 @@ def fit(
             has left. Their ratios are then in `Fit.penalty.strengths`, and `Fit.score` is the last
             order's.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jax.numpy as jnp
         >>> import smoothax as sx

@@ -65,7 +65,7 @@ def minimise(
         bounds: `(low, high)`, each broadcast against `u0`. They may be infinite.
         max_steps: The most points to try: 200 by default, and 10,000 with an `optimizer`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> found = minimise(lambda u, a: jnp.sum(jnp.exp(u) - a * u), jnp.zeros(1), jnp.e)
         >>> print(f"{found.point[0]:.4f}", found.converged)

@@ -29,7 +29,7 @@ def moments(
 
     The arguments and the shape are those of `roughness_coordinates`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> from smoothax import research
@@ -46,7 +46,7 @@ def gamma(
 
     It equals −w_rᵀ (∂Σ/∂ϑ_j) w_r. The columns follow the fields of `noise`.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> from smoothax import research
         >>> [round(float(value), 3) for value in research.gamma(sx.AR1(0.6))[:, 0]]
@@ -62,7 +62,7 @@ def omega(correlation: Float[ArrayLike, "R R"]) -> Float[Array, "R R"]:
     G is the `correlation` of the coordinates, from `stencil_correlation`. The library's stencils
     have G = I under their own noise, and so Ω = 2I.
 
-    Example:
+    Examples:
         >>> from smoothax import research
         >>> research.omega([[1.0, 0.5], [0.5, 1.0]]).tolist()
         [[2.0, 0.5], [0.5, 2.0]]
@@ -84,7 +84,7 @@ def sandwich(
         ValueError: If W is not positive definite, or Γ lacks full column rank. Under `jit` the
             result is NaN.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> from smoothax import research

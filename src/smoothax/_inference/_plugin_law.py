@@ -32,7 +32,7 @@ def plugin_roughness_law(
         fresh: The number of new windows, taken as the calibration took its own: pooled, or at
             one location.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import smoothax as sx
         >>> from smoothax import research

@@ -43,7 +43,7 @@ def roughness_coordinates(
     Returns:
         Shape (..., R) at one location, and otherwise (..., d − 2L, R).
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> from smoothax import research
@@ -68,7 +68,7 @@ def roughness(
 
     The other arguments are those of `roughness_coordinates`.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> from smoothax import research
         >>> print(f"{research.roughness([0, 1, 2], sx.White(), [3.0], location=1):.3f}")
@@ -88,7 +88,7 @@ def roughness_law(
     that of the library's stencils under their own noise. The statistic is then a sum of
     independent χ²₁ variables weighted by `strengths`, and no other G has so small a variance.
 
-    Example:
+    Examples:
         >>> from smoothax import research
         >>> [float(value) for value in research.roughness_law([1.0, 2.0, 3.0])]
         [6.0, 28.0]
@@ -107,7 +107,7 @@ def stencil_correlation(
 
     G_rs = w_rᵀ Σ w_s, once each row of `taps` is scaled to unit variance.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> from smoothax import research
         >>> conventional = [[0, -1, 0, 1, 0], [-1, 2, 0, -2, 1]]  # orders 1 and 3

@@ -34,7 +34,7 @@ def sensitivity(
     Returns:
         An array of the shape of `y`, with one more axis at the end for the k parameters.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> penalty = sx.Penalty((1, 2, 3), noise=sx.AR1(0.6))
@@ -73,7 +73,7 @@ def plugin_risk(
         penalty: Its noise, usually `calibration.noise`, is where L is taken.
         calibration: From `calibrate`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import smoothax as sx
         >>> noise = sx.AR1(0.6).sample(jax.random.key(0), (204, 100))
@@ -100,7 +100,7 @@ def integrated_plugin_risk(
 
     It is the mean of `plugin_risk`, whose arguments it takes.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import smoothax as sx
         >>> from smoothax import research
@@ -128,7 +128,7 @@ def plugin_stderr(
 
     It leaves out the noise in `y` itself. The arguments are those of `plugin_risk`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import smoothax as sx
         >>> from smoothax import research
@@ -157,7 +157,7 @@ def first_order_curve(
 
     Here ϑ₀ belongs to `penalty.noise` and ϑ to `noise`. The other arguments are those of `smooth`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> from smoothax import research

@@ -28,7 +28,7 @@ def alpha_for_period(
         period: In points, at least 2. With `x`, divide a period by the mean spacing.
         penalty: The penalty that the alpha is for.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> round(float(sx.alpha_for_period(39.7)), -1)  # Hodrick and Prescott's, in quarters
         1600.0
@@ -59,7 +59,7 @@ def alpha_for_edf(
             space, which for `whittaker` is its order, and below the number of points. A curve that
             cannot reach it gets NaN, and it is an error if none can.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> y = np.sin(np.arange(100.0))

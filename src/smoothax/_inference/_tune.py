@@ -79,7 +79,7 @@ def tune(
         A `Fit`, with the tuned strengths in `alpha * penalty.strengths`. The largest of
         `penalty.strengths` is 1. With a `loss`, `score` is its value.
 
-    Example:
+    Examples:
         >>> import jax
         >>> import jax.numpy as jnp
         >>> import smoothax as sx

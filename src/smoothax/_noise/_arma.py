@@ -23,7 +23,7 @@ _PAST = 256
 class White(AbstractNoise):
     """Uncorrelated noise: Σ = I.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> sx.White().autocorrelation([0, 1, 2]).tolist()
         [1.0, 0.0, 0.0]
@@ -51,7 +51,7 @@ class AR1(AbstractNoise):
     Args:
         rho: The correlation of neighbouring points, between −1 and 1.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> sx.AR1(0.5).autocorrelation([0, 1, 2]).tolist()
         [1.0, 0.5, 0.25]
@@ -108,7 +108,7 @@ class ARMA(AbstractNoise):
         ma: The moving-average coefficients. Several sets share one autocorrelation, and an
             estimate is always the invertible one.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> noise = sx.ARMA(ma=(0.5,))
         >>> [round(float(value), 3) for value in noise.autocorrelation([0, 1, 2])]

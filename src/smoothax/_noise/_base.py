@@ -25,7 +25,7 @@ class AbstractNoise(eqx.Module):
     A family of your own needs only `autocorrelation`. Its floats and float arrays are the
     parameters ϑ, which are estimated and differentiated. Other fields are held fixed.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> import smoothax as sx
         >>> class Ringing(sx.AbstractNoise):
@@ -65,7 +65,7 @@ class AbstractNoise(eqx.Module):
                 All have unit variance.
             df: The degrees of freedom of `"student-t"`, above 2. The default is 5.
 
-        Example:
+        Examples:
             >>> import jax
             >>> import smoothax as sx
             >>> sx.AR1(0.6).sample(jax.random.key(0), (3, 100), "laplace").shape

@@ -32,7 +32,7 @@ class Matern(AbstractNoise):
         lengthscale: The range of the correlation, in grid points.
         nu: The smoothness. It is fixed, not estimated.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> round(float(sx.Matern(2.0, nu=1.5).autocorrelation(1)), 4)
         0.7849

@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
 from smoothax._checks import Reals, as_real, checked, is_readable, non_negative
@@ -18,8 +17,12 @@ from smoothax._smoothing._grid import as_positions, relative_spacing
 _UNIT_WEIGHT = np.ones((), np.float32)
 
 
-class Curves(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Curves:
     """Curves as the user gave them, or after `map`, one of them.
+
+    It is no Equinox module, since making one takes longer than smoothing a short curve.
 
     Attributes:
         y: The values.
@@ -32,8 +35,8 @@ class Curves(eqx.Module):
     y: Any
     weights: Any
     spacing: Any
-    axis: int = eqx.field(static=True)
-    gapped: bool = eqx.field(static=True, default=True)
+    axis: int = dataclasses.field(metadata={"static": True})
+    gapped: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @property
     def length(self) -> int:
@@ -80,6 +83,12 @@ class Curves(eqx.Module):
         """The system of one curve."""
         gaps = jax.lax.stop_gradient(self.y) if self.gapped else None
         return system(penalty, alpha, self.weights, self.spacing, gaps, self.length)
+
+    def is_spoiled(self, system: _banded.System) -> Bool[Array, ""]:
+        """Whether a bad value reached one curve under a trace, where the checks could not raise."""
+        parts = system.rows, system.strengths, self.weights, self.spacing
+        bad = jnp.isnan(sum(part.sum() for part in jax.tree.leaves(parts)))
+        return bad | jnp.isinf(self.y).any() if self.gapped else bad
 
     def per_curve(self, shape: tuple[int, ...], name: str) -> None:
         """Raise unless an array of this shape is a scalar or has one value per curve."""

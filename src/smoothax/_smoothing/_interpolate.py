@@ -49,7 +49,7 @@ def evaluate(
     Returns:
         An array like `values`, with `at` along `axis`. A scalar `at` removes that axis.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> print(*(f"{v:.2f}" for v in sx.evaluate([0, 1, 4, 9], [15, 40], x=[0, 10, 20, 30])))
         2.25 14.00
@@ -103,7 +103,7 @@ def derivative(
             ends, where the stencil does not fit, the polynomial stands in.
         axis: The axis along the curves. The default is the last.
 
-    Example:
+    Examples:
         >>> import smoothax as sx
         >>> print(*(f"{v:.2f}" for v in sx.derivative([1, 4, 16, 25], x=[1, 2, 4, 5])))
         2.00 4.00 8.00 10.00

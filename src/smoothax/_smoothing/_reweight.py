@@ -105,7 +105,7 @@ def reweight(
             first two methods, once the RMS change of factor · r / s is.
         max_iterations: The most changes of weights. Bisquare has as many again for its start.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> y = np.arange(20) + 0.1 * (-1) ** np.arange(20)
@@ -197,9 +197,8 @@ class _Problem(NamedTuple):
             state = _State(factors, values, iterations + update.astype(np.int32), moving)
             return count + 1, again, state
 
-        return lax.while_loop(lambda carry: carry[1], step, (jnp.int32(0), jnp.array(True), state))[
-            2
-        ]
+        start = jnp.int32(0), jnp.array(True), state
+        return lax.while_loop(lambda carry: carry[1], step, start)[2]
 
 
 def _unit(curves: Curves, robust: bool) -> PerCurve:
@@ -246,7 +245,8 @@ def _reweight(
 
     # Derivatives come from one more solve, outside the loop.
     values = live.solve(state.factors) if traced else state.values
-    invalid = _is_invalid(problem) | jnp.isnan(setting[..., 0] + limits[0])
+    invalid = curves.map(lambda c, *args: c.is_spoiled(c.system(*args)), penalty, alpha)
+    invalid |= jnp.isnan(setting[..., 0] + limits[0])
     status = jnp.where(state.moving[..., 0], np.int32(Status.NOT_CONVERGED), np.int32(Status.OK))
     status = jnp.where(jnp.isfinite(values[..., 0]), status, np.int32(Status.TOO_FEW_POINTS))
     return Reweighted(
@@ -255,16 +255,3 @@ def _reweight(
         iterations=state.iterations[..., 0],
         status=jnp.where(invalid, np.int32(Status.INVALID), status),
     )
-
-
-def _is_invalid(problem: _Problem) -> Bool[Array, "*batch"]:
-    """Whether a bad value came in under a trace, where the checks have made it NaN."""
-
-    def one(curve: Curves, penalty: Penalty, alpha: Array) -> Array:
-        system = curve.system(penalty, alpha)
-        parts = [system.rows, system.strengths, curve.weights]
-        parts += [] if curve.spacing is None else [curve.spacing]
-        bad = jnp.isnan(sum(part.sum() for part in parts))
-        return bad | jnp.isinf(curve.y).any() if curve.gapped else bad
-
-    return problem.curves.map(one, problem.penalty, problem.alpha)

@@ -47,7 +47,7 @@ def smooth(
     Returns:
         An array like `y`, in float32 or float64.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import smoothax as sx
         >>> np.asarray(sx.smooth([1, 2, np.nan, 4, 5], 10.0)).round(3).tolist()
