@@ -55,9 +55,13 @@ def main() -> None:
         print(f"\nAdapted stencils of orders 2 and 3:\n{np.asarray(sx.stencils(noise, 3))[2:]}")
 
     penalty = sx.Penalty((2, 3), noise=noise)
-    result = twice("Choose alpha per curve", lambda: sx.fit(spectra, penalty, noise=noise, weights=weights))
+    result = twice(
+        "Choose alpha per curve", lambda: sx.fit(spectra, penalty, noise=noise, weights=weights)
+    )
     print(result)
-    twice("Smooth at those alphas", lambda: sx.smooth(spectra, result.alpha, penalty, weights=weights))
+    twice(
+        "Smooth at those alphas", lambda: sx.smooth(spectra, result.alpha, penalty, weights=weights)
+    )
 
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
     middle, values = len(spectra) // 2, np.asarray(result.values)

@@ -112,6 +112,19 @@ def test_an_offset_costs_no_more_than_its_own_rounding(backend):
     assert relative_error(values, exact(y, 1e6, STIFF)[0]) < np.finfo("float32").eps
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_very_uneven_weights(backend, dtype):
+    """A gap that only a tiny alpha fills, two anchors, and weights over six decades."""
+    y, weights, alphas = noisy_curves(3, D).astype(dtype), np.ones((3, D)), np.array([1e-6, 100, 1])
+    weights[0, 40:45], weights[1, [20, 50]], weights[2] = 0, 1e8, 10 ** RNG.uniform(0, 6, D)
+    weights = weights.astype(dtype)
+    values, slope, _ = with_slope(prepare(y, STIFF, weights, None, None), STIFF, alphas)
+    for i in range(3):
+        wanted = exact(y[i], alphas[i], STIFF, weights[i])
+        assert relative_error(values[i], wanted[0]) < 300 * np.finfo(dtype).eps
+        assert np.abs(np.asarray(slope[i]) - wanted[1]).max() < 300 * np.finfo(dtype).eps
+
+
 def shapes_of(name, jaxpr):
     """The shape of the first result of every such primitive in a jaxpr."""
     for equation in jaxpr.eqns:

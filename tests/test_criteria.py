@@ -168,3 +168,11 @@ def test_alpha_for_edf_and_period():
     assert sx.smooth(wave, sx.alpha_for_period(25, MIXED), MIXED)[500] == pytest.approx(0.5)
     with pytest.raises(ValueError, match="`period`"):
         sx.alpha_for_period(1.5)
+    with pytest.raises(ValueError, match="cannot damp"):
+        sx.alpha_for_period(3, sx.Penalty(2))
+
+
+def test_alpha_for_edf_has_a_gradient_beside_an_empty_curve():
+    y = np.stack([Y, np.full(D, np.nan)])
+    both = jax.jit(jax.value_and_grad(lambda edf: sx.alpha_for_edf(y, edf)[0]))
+    assert float(both(6.0)[1]) == pytest.approx(float(both(6.0001)[0] - both(5.9999)[0]) / 2e-4)

@@ -104,9 +104,12 @@ def test_gradients_at_the_ends_of_their_ranges():
         return jnp.sum(PROBE[0] * both)
 
     for eta, side in ((0.0, 1), (1.0, -1)):
-        theta, steps = np.array([0, eta, 0, 0.0]), 1e-8 * np.diag([1, side, 1, 1])
-        wanted = [(loss(theta + s) - loss(theta)) / s.sum() for s in steps]
-        np.testing.assert_allclose(jax.grad(loss)(theta), wanted, rtol=1e-4)
+        theta, steps = np.array([0, eta, 0, 0.0]), 1e-6 * np.diag([1, side, 1, 1])
+        wanted = [
+            (4 * loss(theta + s) - loss(theta + 2 * s) - 3 * loss(theta)) / (2 * s.sum())
+            for s in steps
+        ]
+        np.testing.assert_allclose(jax.grad(loss)(theta), wanted, rtol=1e-5)
 
 
 def test_an_empty_curve_stays_out_of_shared_gradients(backend):
@@ -118,6 +121,17 @@ def test_an_empty_curve_stays_out_of_shared_gradients(backend):
     empty, zero = (np.stack([y[0], np.full(20, fill)]) for fill in (np.nan, 0))
     assert squares(zero) != 0
     np.testing.assert_allclose(squares(empty), squares(zero), rtol=1e-12)
+
+
+def test_float32_gradients_with_a_tiny_alpha_in_a_gap():
+    @jax.jit
+    def gradients(y, log_alpha):
+        probe = jnp.asarray(PROBE[0], y.dtype)
+        return jax.grad(lambda y, t: probe @ sx.smooth(y, jnp.exp(t)), (0, 1))(y, log_alpha)
+
+    single, double = (gradients(Y[1].astype(t), np.array(-13, t)) for t in ("float32", "float64"))
+    for found, wanted in zip(single, double, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-4)
 
 
 def test_new_values_never_recompile(caplog):

@@ -36,7 +36,7 @@ def every_operation(curves, penalty, alpha):
             system, _banded.Toeplitz(half[None], half, 2 * half), diagonal=True
         )
         slope, values = jax.grad(total, has_aux=True)(alpha)
-        return values, _banded.solve_states(system, curve.y)[0], slope, inverse.diagonal
+        return values, _banded.norms(system, curve.y, rough=True), slope, inverse.diagonal
 
     return curves.map(one, penalty, alpha)
 
@@ -55,12 +55,13 @@ def test_odd_shapes(dtype, penalty, shortest):
         y[9:10, 1] = np.nan
         alpha = np.array(5.0) if shared else np.full(count, 5.0)
         found = every_operation(prepare(y, penalty, None, None, None), penalty, alpha)
-        assert [part.shape for part in found] == [y.shape, y.shape, (count,), y.shape]
+        assert [part.shape for part in found] == [y.shape, (count, 2), (count,), y.shape]
         for curve, *results in zip(y, *map(np.asarray, found), strict=True):
             p = dense_penalty(penalty, d)
             inverse = np.linalg.inv(np.diag(1.0 * ~np.isnan(curve)) + 5 * p)
             z = inverse @ np.nan_to_num(curve)
-            wanted = z, z, -2 * z @ inverse @ p @ z, np.diag(inverse)
+            norms = np.nansum((curve - z) ** 2), 5 * z @ p @ z
+            wanted = z, norms, -2 * z @ inverse @ p @ z, np.diag(inverse)
             for result, expected in zip(results, wanted, strict=True):
                 np.testing.assert_allclose(result, expected, atol=tolerance)
 

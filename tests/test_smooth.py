@@ -129,6 +129,13 @@ def test_x64_can_be_switched_after_a_traced_call():
         assert relative_error(sx.smooth(Y[:13], 1.0), wanted) < 1e-6
 
 
+def test_traced_timestamps_keep_their_digits(default_float32):
+    x = 1_700_000_000 + np.round(60 * X).astype("int32")
+    assert (
+        relative_error(jax.jit(lambda x: sx.smooth(Y, 9.0, x=x))(x), sx.smooth(Y, 9.0, x=x)) < 1e-5
+    )
+
+
 def test_three_points():
     np.testing.assert_allclose(sx.smooth([0, 1, 0], 1), np.array([2, 3, 2]) / 7)
 
@@ -179,7 +186,10 @@ def test_a_warning_where_precision_runs_out():
     assert caught[0].filename == __file__
     with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
         sx.smooth(Y.astype("float32"), 1e12, sx.Penalty(3))
-    with pytest.warns(RuntimeWarning, match="smaller `alpha`"):
+    with pytest.warns(RuntimeWarning, match="jax_enable_x64"):
+        sx.smooth(np.where(np.arange(D) == 7, np.nan, Y).astype("float32"), 1e-12)
+    sx.smooth(Y.astype("float32"), 1e-12)  # harmless without a gap
+    with pytest.warns(RuntimeWarning, match="less extreme `alpha`"):
         sx.smooth(Y, 1e30, sx.Penalty(3))
 
 

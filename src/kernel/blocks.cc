@@ -1,4 +1,5 @@
 // Runs an operation on one block of curves: into lanes, through the sweeps, and out again.
+#include "refine.h"
 #include "sweeps.h"
 
 namespace smoothax {
@@ -63,6 +64,13 @@ class Block {
     }
   }
 
+  // Where the next block's curves lie, if the batch is in order.
+  uintptr_t after(Operand operand) const {
+    return reinterpret_cast<uintptr_t>(raw(operand, kLanes<V> - 1) + task_.length);
+  }
+
+  uintptr_t destination() const { return reinterpret_cast<uintptr_t>(curves_[0].out[0]); }
+
   // Whether one stored factor serves every lane. It knows nothing of the gaps.
   bool is_shared() const {
     bool shared = raw(kFactor) && !gapped_;
@@ -120,23 +128,60 @@ class Block {
 };
 
 template <class B, class C, class V>
-void substitute(const Task& task, Block<V>& block, const System<C>& system) {
-  const int64_t d = task.length;
-  if (task.operation == kSolve) {
-    const int room = task.channels_in > task.channels_out ? task.channels_in : task.channels_out;
-    V* tile = block.load_rhs(kFirst, task.channels_in, room, task.weigh_in);
-    solve<B>(task, system, tile);
-    block.store(0, tile, task.channels_out * d);
-    block.fill_singular(system, 0, 0, d, task.fill_nan ? kNaN : 0);
-    block.fill_singular(system, 0, d, task.channels_out * d, 0);
+void run_solve(const Task& task, Block<V>& block, const System<C>& system) {
+  const int64_t d = task.length, all = (task.width + 1) * d;
+  const Mode mode = task.mode;
+  const int room = mode.channels_in > mode.channels_out ? mode.channels_in : mode.channels_out;
+  V* tile = block.load_rhs(kFirst, mode.channels_in, room, mode.weigh_in);
+  V* y = block.take(d);
+  if (task.operation == kNorms) __builtin_memcpy(y, tile, d * sizeof(V));
+  if (any(needs_refinement(task, system))) {
+    V* states = block.take(all);
+    refine<B>(task, mode, system, tile, states, block.take(all));
+    for (int64_t j = 0; mode.weigh_out && j < d; ++j) states[j] *= system.weight(j);
+    tile = states;
   } else {
-    const int size = task.rows * (task.width + 1);
-    V *first = block.load_rhs(kFirst, 1, 1, true), *second = block.load_rhs(kSecond, 1, 1, false);
-    V* sums = block.take(size);
-    gram<B>(task, system, first, second, sums);
-    block.store(0, sums, size);
-    block.fill_singular(system, 0, 0, size, 0);
+    solve<B>(task, mode, system, tile);
   }
+  if (task.operation == kNorms) {
+    V totals[2];
+    norms(task, system, y, tile, totals);
+    block.store(0, totals, 2);
+    return block.fill_singular(system, 0, 0, 2, 0);
+  }
+  block.store(0, tile, mode.channels_out * d);
+  block.fill_singular(system, 0, 0, d, task.fill_nan ? kNaN : 0);
+  block.fill_singular(system, 0, d, mode.channels_out * d, 0);
+}
+
+template <class B, class C, class V>
+void run_gram(const Task& task, Block<V>& block, const System<C>& system) {
+  const int64_t d = task.length;
+  const int p = task.width, size = task.rows * (p + 1);
+  V *first = block.load_rhs(kFirst, 1, 1, true), *second = block.load_rhs(kSecond, 1, 1, false);
+  V* sums = block.take(size);
+  for (int i = 0; i < size; ++i) sums[i] = V{};
+  if (any(needs_refinement(task, system))) {
+    V *a = block.take((p + 1) * d), *b = block.take((p + 1) * d), *spare = block.take((p + 1) * d);
+    refine<B>(task, Mode{1, 1, true, false}, system, first, a, spare);
+    refine<B>(task, Mode{1, 1, false, false}, system, second, b, spare);
+    for (int64_t j = 0; j < d; ++j) {
+      V at_a[kMaxWidth + 1], at_b[kMaxWidth + 1];
+      for (int k = 0; k <= p; ++k) at_a[k] = a[k * d + j], at_b[k] = b[k * d + j];
+      add_to_gram(task, p, system.rows, j, at_a, at_b, sums);
+    }
+  } else {
+    gram<B>(task, system, first, second, sums);
+  }
+  block.store(0, sums, size);
+  block.fill_singular(system, 0, 0, size, 0);
+}
+
+template <class B, class C, class V>
+void substitute(const Task& task, Block<V>& block, System<C> system) {
+  system.next_read = block.after(kFirst);
+  system.next_write = task.operation == kGram ? block.after(kSecond) : block.destination();
+  task.operation == kGram ? run_gram<B>(task, block, system) : run_solve<B>(task, block, system);
 }
 
 template <class B, class V>

@@ -100,7 +100,8 @@ ffi::Future finished(ffi::Error error) {
 
 ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
                    int64_t operation, int64_t rank, int64_t length, int64_t depth,
-                   ffi::Span<const int64_t> spans, bool weigh_in, bool weigh_out, bool fill_nan) {
+                   ffi::Span<const int64_t> spans, bool weigh_in, bool weigh_out, bool states,
+                   bool fill_nan) {
   if (operands.size() != kOperands || results.size() != kResults || spans.size() > 2 * kMaxRows) {
     return finished(ffi::Error::InvalidArgument("smoothax's kernel is out of date: reinstall."));
   }
@@ -114,9 +115,9 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   task.width = in(kRows).dimensions().back() - 1;
   for (int r = 0; r < task.rows; ++r) task.low[r] = spans[2 * r], task.high[r] = spans[2 * r + 1];
   task.uniform_weights = in(kWeights).dimensions().back() == 1;
-  task.channels_in = operation == kSolve ? in(kFirst).dimensions()[rank] : 1;
-  task.channels_out = operation == kSolve ? out(0).dimensions()[rank] : 1;
-  task.weigh_in = weigh_in, task.weigh_out = weigh_out, task.fill_nan = fill_nan;
+  task.mode.channels_in = operation == kSolve ? in(kFirst).dimensions()[rank] : 1;
+  task.mode.channels_out = states ? task.width + 1 : 1;
+  task.mode.weigh_in = weigh_in, task.mode.weigh_out = weigh_out, task.fill_nan = fill_nan;
   task.kernel_order = operation == kInvert ? in(kSecond).dimensions().back() : 0;
   if (task.width > kMaxWidth) return finished(ffi::Error::InvalidArgument("The band is too wide."));
 
@@ -167,5 +168,6 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(smoothax_banded, smoothax::banded,
                                   .Attr<xla::ffi::Span<const int64_t>>("spans")
                                   .Attr<bool>("weigh_in")
                                   .Attr<bool>("weigh_out")
+                                  .Attr<bool>("states")
                                   .Attr<bool>("fill_nan"));
 #pragma GCC visibility pop

@@ -6,6 +6,9 @@
 
 #include <cfloat>
 #include <cstdint>
+#if SMOOTHAX_VECTOR_BYTES == 32
+#include <immintrin.h>
+#endif
 
 namespace smoothax {
 namespace {
@@ -94,42 +97,51 @@ SMOOTHAX_INLINE void interleave(V a, V b, V& low, V& high) {
   }
 }
 
-// Transposes the square matrix whose rows are the vectors of v.
-template <class V>
-SMOOTHAX_INLINE void transpose(V* v) {
-  constexpr int n = 16 / sizeof(Real);
-  for (V* part = v; part < v + kLanes<V>; part += n) {
-    for (int round = 1; round < n; round *= 2) {
-      V next[n];
-      for (int i = 0; i < n / 2; ++i) interleave(part[i], part[i + n / 2], next[2 * i], next[2 * i + 1]);
-      for (int i = 0; i < n; ++i) part[i] = next[i];
-    }
-  }
-  if constexpr (sizeof(V) == 32) {
-    for (int i = 0; i < n; ++i) {
-      const V a = v[i], b = v[i + n];
-      if constexpr (kLanes<V> == 4) {
-        v[i] = SMOOTHAX_SHUFFLE(a, b, 0, 1, 4, 5), v[i + n] = SMOOTHAX_SHUFFLE(a, b, 2, 3, 6, 7);
-      } else {
-        v[i] = SMOOTHAX_SHUFFLE(a, b, 0, 1, 2, 3, 8, 9, 10, 11);
-        v[i + n] = SMOOTHAX_SHUFFLE(a, b, 4, 5, 6, 7, 12, 13, 14, 15);
-      }
-    }
+// The points of one curve that fit in 16 bytes. Loads and stores move these halves across a wider
+// vector for free, where shuffles would be slow.
+constexpr int kPart = 16 / sizeof(Real);
+using Part = Real __attribute__((vector_size(16), aligned(sizeof(Real))));
+
+SMOOTHAX_INLINE Vector load_parts(const Real* const* rows, int64_t j) {
+  const Part low = *reinterpret_cast<const Part*>(rows[0] + j);
+#if SMOOTHAX_VECTOR_BYTES == 32
+  const Part high = *reinterpret_cast<const Part*>(rows[kPart] + j);
+  return (Vector)_mm256_set_m128((__m128)high, (__m128)low);
+#else
+  return low;
+#endif
+}
+
+SMOOTHAX_INLINE void store_parts(Vector v, Real* const* rows, int64_t j) {
+#if SMOOTHAX_VECTOR_BYTES == 32
+  *reinterpret_cast<Part*>(rows[0] + j) = (Part)_mm256_castps256_ps128((__m256)v);
+  *reinterpret_cast<Part*>(rows[kPart] + j) = (Part)_mm256_extractf128_ps((__m256)v, 1);
+#else
+  *reinterpret_cast<Part*>(rows[0] + j) = v;
+#endif
+}
+
+// Transposes the square matrices that kPart vectors hold in each 16 bytes.
+SMOOTHAX_INLINE void transpose(Vector* v) {
+  for (int round = 1; round < kPart; round *= 2) {
+    Vector next[kPart];
+    for (int i = 0; i < kPart / 2; ++i) interleave(v[i], v[i + kPart / 2], next[2 * i], next[2 * i + 1]);
+    for (int i = 0; i < kPart; ++i) v[i] = next[i];
   }
 }
 
 // tile[j][i] = rows[i][j]. Returns whether any entry is NaN.
 template <class V>
-bool gather(const Real* const* rows, int64_t size, V* __restrict tile) {
+bool gather(const Real* const* __restrict rows, int64_t size, V* __restrict tile) {
   constexpr int n = kLanes<V>;
   decltype(V{} < V{}) nan{};
   int64_t j = 0;
   if constexpr (n > 1) {
-    for (; j + n <= size; j += n) {
-      V block[n];
-      for (int i = 0; i < n; ++i) __builtin_memcpy(&block[i], rows[i] + j, sizeof(V));
+    for (; j + kPart <= size; j += kPart) {
+      V block[kPart];
+      for (int i = 0; i < kPart; ++i) block[i] = load_parts(rows + i, j);
       transpose(block);
-      for (int i = 0; i < n; ++i) tile[j + i] = block[i], nan |= block[i] != block[i];
+      for (int i = 0; i < kPart; ++i) tile[j + i] = block[i], nan |= block[i] != block[i];
     }
   }
   for (; j < size; ++j) {
@@ -142,15 +154,15 @@ bool gather(const Real* const* rows, int64_t size, V* __restrict tile) {
 
 // rows[i][j] = tile[j][i].
 template <class V>
-void scatter(const V* __restrict tile, int64_t size, Real* const* rows) {
+void scatter(const V* __restrict tile, int64_t size, Real* const* __restrict rows) {
   constexpr int n = kLanes<V>;
   int64_t j = 0;
   if constexpr (n > 1) {
-    for (; j + n <= size; j += n) {
-      V block[n];
-      for (int i = 0; i < n; ++i) block[i] = tile[j + i];
+    for (; j + kPart <= size; j += kPart) {
+      V block[kPart];
+      for (int i = 0; i < kPart; ++i) block[i] = tile[j + i];
       transpose(block);
-      for (int i = 0; i < n; ++i) __builtin_memcpy(rows[i] + j, &block[i], sizeof(V));
+      for (int i = 0; i < kPart; ++i) store_parts(block[i], rows + i, j);
     }
   }
   for (; j < size; ++j) {

@@ -1,4 +1,5 @@
-// The recurrences. `_banded/_portable.py` defines them; this is the same arithmetic, in lanes.
+// The recurrences. `_banded/_rotations.py` and `_sweeps.py` define them;
+// this is the same arithmetic, in lanes.
 #pragma once
 
 #include "lanes.h"
@@ -22,10 +23,17 @@ struct System {
   int64_t weight_stride;
   C nullity, floor;
   const C *factor, *root;
+  // Memory that the block will need next. The sweeps fetch it while they wait on arithmetic.
+  uintptr_t next_read = 0, next_write = 0;
 
   SMOOTHAX_INLINE C weight(int64_t j) const { return weights[j * weight_stride]; }
   SMOOTHAX_INLINE const C* step(int64_t j, int m) const { return steps ? steps + j * m : nullptr; }
 };
+
+template <class V>
+SMOOTHAX_INLINE void prefetch(uintptr_t start, int64_t j) {
+  __builtin_prefetch(reinterpret_cast<const void*>(start + j * sizeof(V)), 0, 2);
+}
 
 // The previous point's state from this point's extended state, in place.
 template <class C, class V>
@@ -143,6 +151,7 @@ void eliminate(const Task& task, const System<C> system, V* __restrict rhs, int 
   V c[B::kSize] = {};
   const C* gain = system.factor;
   for (int64_t j = 0; j < d; ++j, gain += p + 1) {
+    prefetch<V>(system.next_read, j);
     advance(p, m, system.step(j, m), c);
     c[0] += weigh ? system.weight(j) * (rhs[j] - centre) : rhs[j];
     if (channels > 1) {
@@ -161,15 +170,17 @@ void eliminate(const Task& task, const System<C> system, V* __restrict rhs, int 
 
 // A⁻¹ rhs, in place.
 template <class B, class C, class V>
-void solve(const Task& task, const System<C> system, V* __restrict tile) {
+__attribute__((noinline)) void solve(const Task& task, const Mode mode, const System<C> system,
+                                     V* __restrict tile) {
   const int p = B::width(task), m = B::depth(task);
   const int64_t d = task.length;
-  const bool states = task.channels_out > 1, weigh = task.weigh_out;
+  const bool states = mode.channels_out > 1, weigh = mode.weigh_out;
   V last[B::kSize], e[B::kSize];
-  const V centre = task.weigh_in ? level(d, system, tile) : V{};
-  eliminate<B>(task, system, tile, task.channels_in, task.weigh_in, centre, last);
+  const V centre = mode.weigh_in ? level(d, system, tile) : V{};
+  eliminate<B>(task, system, tile, mode.channels_in, mode.weigh_in, centre, last);
   for (int k = 0; k <= p; ++k) e[k] = last[k];
   for (int64_t j = d - 1; j >= 0; --j) {
+    prefetch<V>(system.next_write, d - j);
     e[p] = complete(p, system.factor + j * (p + 1), e, tile[j]);
     tile[j] = weigh ? system.weight(j) * (e[0] + centre) : e[0] + centre;
     if (states) {
@@ -179,8 +190,47 @@ void solve(const Task& task, const System<C> system, V* __restrict tile) {
   }
 }
 
-// For each row r, the sum over points of (r·a) b + (r·b) a, with a and b the states of
-// A⁻¹ W first and A⁻¹ second.
+// Σ w (y − z)² and, given whole states, Σ strength (row · state)².
+template <class C, class V>
+void norms(const Task& task, const System<C>& system, const V* y, const V* states, V* totals) {
+  const int64_t d = task.length, p = task.width;
+  Sum<V> misfit, roughness;
+  for (int64_t start = 0; start < d; start += 32) {  // short plain sums, for speed
+    const int64_t stop = start + 32 < d ? start + 32 : d;
+    V part{};
+    for (int64_t j = start; j < stop; ++j) part += system.weight(j) * (y[j] - states[j]) * (y[j] - states[j]);
+    misfit.add(part);
+    for (int r = 0; task.mode.channels_out > 1 && r < task.rows; ++r) {
+      part = V{};
+      for (int64_t j = start > task.high[r] ? start : task.high[r]; j < stop; ++j) {
+        V rough{};
+        for (int k = task.low[r]; k <= task.high[r]; ++k) rough += system.rows[r * (p + 1) + k] * states[k * d + j];
+        part += rough * rough;
+      }
+      roughness.add(system.strengths[r] * part);
+    }
+  }
+  totals[0] = misfit.total, totals[1] = roughness.total;
+}
+
+// Adds one point's (r·a) b + (r·b) a to the sums of each row r, for extended states a and b.
+template <class C, class V>
+SMOOTHAX_INLINE void add_to_gram(const Task& task, int p, const C* row, int64_t j, const V* a,
+                                 const V* b, V* __restrict sums) {
+  for (int r = 0; r < task.rows; ++r, row += p + 1, sums += p + 1) {
+    const int low = task.low[r], high = task.high[r];
+    if (j < high) continue;
+    V rough_a{}, rough_b{};
+    for (int k = 1; k <= p; ++k) {
+      if (low <= k && k <= high) rough_a += row[k] * a[k], rough_b += row[k] * b[k];
+    }
+    for (int k = 1; k <= p; ++k) {
+      if (low <= k && k <= high) sums[k] += rough_a * b[k] + rough_b * a[k];
+    }
+  }
+}
+
+// Those sums over all points, for the states of A⁻¹ W first and A⁻¹ second.
 template <class B, class C, class V>
 void gram(const Task& task, const System<C> system, V* __restrict first, V* __restrict second,
           V* __restrict sums) {
@@ -189,22 +239,11 @@ void gram(const Task& task, const System<C> system, V* __restrict first, V* __re
   eliminate<B>(task, system, first, 1, true, level(task.length, system, first), last_a);
   eliminate<B>(task, system, second, 1, false, V{}, last_b);
   for (int k = 0; k <= p; ++k) a[k] = last_a[k], b[k] = last_b[k];
-  for (int i = 0; i < task.rows * (p + 1); ++i) sums[i] = V{};
   for (int64_t j = task.length - 1; j >= 0; --j) {
+    prefetch<V>(system.next_write, task.length - j);
     a[p] = complete(p, system.factor + j * (p + 1), a, first[j]);
     b[p] = complete(p, system.factor + j * (p + 1), b, second[j]);
-    for (int r = 0; r < task.rows; ++r) {
-      const int low = task.low[r], high = task.high[r];
-      if (j < high) continue;
-      const C* row = system.rows + r * (p + 1);
-      V rough_a{}, rough_b{};
-      for (int k = 1; k <= p; ++k) {
-        if (low <= k && k <= high) rough_a += row[k] * a[k], rough_b += row[k] * b[k];
-      }
-      for (int k = 1; k <= p; ++k) {
-        if (low <= k && k <= high) sums[r * (p + 1) + k] += rough_a * b[k] + rough_b * a[k];
-      }
-    }
+    add_to_gram(task, p, system.rows, j, a, b, sums);
     retreat(p, m, system.step(j, m), a);
     retreat(p, m, system.step(j, m), b);
   }

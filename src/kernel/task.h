@@ -11,7 +11,7 @@ constexpr int kMaxRows = 12;
 constexpr int kMaxLanes = 8;
 
 // These two follow the order of `_banded/_native.py`.
-enum Operation { kFactorise, kSolve, kGram, kInvert };
+enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms };
 enum Operand {
   kRows, kStrengths, kWeights, kSteps, kGaps, kNullity, kFloor,  // the system
   kFactor, kRoot,                                                // its factor, if at hand
@@ -26,6 +26,11 @@ struct Curve {
   void* out[kResults];
 };
 
+struct Mode {
+  int channels_in, channels_out;  // 1, or width + 1 for whole states
+  bool weigh_in, weigh_out;
+};
+
 // What all curves of a call have in common.
 struct Task {
   Operation operation;
@@ -33,13 +38,13 @@ struct Task {
   int width, depth, rows;
   int low[kMaxRows], high[kMaxRows];  // each row's first and last coordinate
   bool uniform_weights;               // one weight for the whole curve
-  int channels_in, channels_out;      // kSolve: 1, or width + 1 for whole states
-  bool weigh_in, weigh_out, fill_nan;
+  Mode mode;                          // kSolve and kNorms
+  bool fill_nan;
   int kernel_order;  // kInvert: the size of the Toeplitz matrix's realisation
 
   // An upper bound on the vectors that a block needs. Pages never touched cost nothing.
   size_t scratch_vectors() const {
-    return size_t(length) * (5 + width + depth + channels_in + channels_out) +
+    return size_t(length) * (10 + 5 * width + depth) +
            size_t(kernel_order) * (kernel_order + 2 * width + 2) + (rows + width) * (width + 2);
   }
 };

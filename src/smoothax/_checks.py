@@ -23,8 +23,9 @@ def is_traced(*trees: Any) -> bool:
 
 def is_readable(*trees: Any) -> bool:
     """Whether this process can read every leaf: none is traced, or spread over other hosts."""
-    return not any(
-        isinstance(leaf, Tracer) or (isinstance(leaf, jax.Array) and not leaf.is_fully_addressable)
+    return all(
+        type(leaf) is np.ndarray
+        or (not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True))
         for leaf in jax.tree.leaves(trees)
     )
 

@@ -64,7 +64,8 @@ def _with_automatic_sharding(function: Callable[[Any], Result], arrays: Any) -> 
     plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
     shardings = jax.tree.map(sharding, jax.eval_shape(function, plain))
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, out_sharding=shardings)(arrays)
+        automatic: Any = jax.sharding.auto_axes(function, out_sharding=shardings)
+        return automatic(arrays)
 
 
 def constant(tree: Result) -> Result:

@@ -141,11 +141,12 @@ def explain(penalty: Penalty) -> None:
 
 
 def is_conventional(penalty: Penalty) -> bool:
-    return isinstance(penalty.eta, Endpoint) and penalty.eta == 0
+    return isinstance(eta := penalty.eta, Endpoint) and eta == 0
 
 
 def rows_of(penalty: Penalty) -> list[Row]:
-    kinds = [bool(penalty.eta)] if isinstance(penalty.eta, Endpoint) else [False, True]
+    eta = penalty.eta
+    kinds = [bool(eta)] if isinstance(eta, Endpoint) else [False, True]
     return [
         Row(term, order, 2 * half_width(order, penalty.family) if adapted else order, adapted)
         for term, order in enumerate(penalty.orders)

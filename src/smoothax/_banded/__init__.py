@@ -8,8 +8,7 @@ from smoothax._banded._batch import over_batch
 from smoothax._banded._inverse import invert
 from smoothax._banded._products import chain_traces, chain_variances
 from smoothax._banded._seam import backend
-from smoothax._banded._solve import solve, solve_states
-from smoothax._banded._sweeps import roughness
+from smoothax._banded._solve import norms, solve
 from smoothax._banded._system import System, Toeplitz, coordinates, grid_steps, product
 
 __all__ = [
@@ -21,9 +20,8 @@ __all__ = [
     "coordinates",
     "grid_steps",
     "invert",
+    "norms",
     "over_batch",
     "product",
-    "roughness",
     "solve",
-    "solve_states",
 ]

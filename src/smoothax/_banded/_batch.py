@@ -37,8 +37,13 @@ def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
     return mapped if rank else function
 
 
-def in_chunks(function: Callable[..., Any], rank: int, curves: int) -> Callable[..., Any]:
-    """A batched `function`, run on about `curves` curves at a time along its longest axis."""
+def in_chunks(
+    function: Callable[..., Any], rank: int, curves: int, abreast: int = 1
+) -> Callable[..., Any]:
+    """A batched `function`, run on about `curves` curves at a time along its longest axis.
+
+    Each round takes `abreast` such chunks, which XLA is free to run on separate threads.
+    """
 
     def looped(*args: Any) -> Any:
         shape = batch_shape(args, rank)
@@ -46,16 +51,24 @@ def in_chunks(function: Callable[..., Any], rank: int, curves: int) -> Callable[
             return function(*args)
         axis = int(np.argmax(shape))
         size = max(1, curves * shape[axis] // math.prod(shape))
+        cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, axis=axis)
+
+        def compute(start: Array) -> Any:
+            part = jax.tree.map(lambda a: a if a.shape[axis] == 1 else cut(a, start), args)
+            return function(*part)
 
         def step(i: Array, results: Any) -> Any:
-            # The last chunk is moved back to fit, and repeats a few curves.
-            cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, axis=axis)
-            part = jax.tree.map(lambda a: a if a.shape[axis] == 1 else cut(a, i * size), args)
-            paste = functools.partial(lax.dynamic_update_slice_in_dim, axis=axis)
-            return jax.tree.map(lambda a, b: paste(a, b, i * size), results, function(*part))
+            # A chunk beyond the end is moved back to fit, and repeats a few curves.
+            starts = [(i * abreast + k) * size for k in range(abreast)]
+            for start, part in zip(starts, list(map(compute, starts)), strict=True):
+                paste = functools.partial(
+                    lax.dynamic_update_slice_in_dim, start_index=start, axis=axis
+                )
+                results = jax.tree.map(paste, results, part)
+            return results
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
-        return lax.fori_loop(0, -(-shape[axis] // size), step, blank)
+        return lax.fori_loop(0, -(-shape[axis] // (size * abreast)), step, blank)
 
     return looped
 
@@ -73,7 +86,7 @@ def by_gaps(
 
     if system.gaps is None:
         return filled(whole)()
-    return lax.cond(system.missing.any(), filled(gapped), filled(whole))
+    return lax.cond(jnp.isnan(system.gaps).any(), filled(gapped), filled(whole))
 
 
 def shared_unless_gapped(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from smoothax._banded import _sweeps
 from smoothax._banded._system import Factor, Mode, System
 
-BLOCK = 16
+BLOCK = 40  # a power of two would make the blocks collide in the cache
 
 Blocks = Float[Array, "blocks p+n p+n"]
 Curve = Float[Array, " d"]
@@ -55,16 +55,26 @@ def by_blocks(
     """The solve with those matrices: a few large steps in place of many small ones."""
     p, (rhs, centre) = system.width, _sweeps.begin(system, rhs, mode)
 
-    def step(state: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
-        both = _matmul(jnp.append(state, item[0]), item[1])
-        return both[:p], both[p:]
+    def carry(state: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _matmul(state, item[0]) + item[1], state
 
+    # First the states between the blocks, from what each block's own values add to them.
+    forward, backward = matrices
+    through = _matmul(forward[:, :, p:], backward[:, p:])  # (form, values) to (state, results)
     parts = _split(rhs)
-    form, parts = lax.scan(step, jnp.zeros_like(parts, shape=p), (parts, matrices[0]))
-    parts = lax.scan(step, factor.last(form), (parts, matrices[1]), reverse=True)[1]
-    return _sweeps.finish(system, factor, parts.reshape(1, -1)[:, -system.length :], centre, mode)[
-        0
-    ]
+    pushes = _each(parts, jnp.concatenate([forward[:, p:, :p], through[:, p:, :p]], axis=2))
+    form, forms = lax.scan(carry, jnp.zeros_like(rhs, shape=p), (forward[:, :p, :p], pushes[:, :p]))
+    pulls = pushes[:, p:] + _each(forms, through[:, :p, :p])
+    states = lax.scan(carry, factor.last(form), (backward[:, :p, :p], pulls), reverse=True)[1]
+
+    ends = jnp.concatenate([through[:, :p, p:], backward[:, :p, p:]], axis=1)
+    parts = _each(parts, through[:, p:, p:]) + _each(jnp.append(forms, states, axis=1), ends)
+    values = parts.reshape(1, -1)[:, -system.length :]
+    return _sweeps.finish(system, factor, values, centre, mode)[0]
+
+
+def _each(vectors: Float[Array, "blocks n"], matrices: Float[Array, "blocks n m"]) -> Array:
+    return jnp.einsum("bn,bnm->bm", vectors, matrices, precision=lax.Precision.HIGHEST)
 
 
 def _split(values: Array) -> Array:

@@ -15,7 +15,7 @@ from smoothax._banded._batch import batch_shape, batch_size, shared_unless_gappe
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
-_OPERATIONS = ("factorise", "solve", "gram", "invert")  # in the order of `task.h`
+_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms")  # in the order of `task.h`
 _LANES = 4
 
 
@@ -44,6 +44,11 @@ def solve(system: System, factor: Factor | None, rhs: Array, *, mode: Mode, rank
 def gram(system: System, factor: Factor | None, first: Array, second: Array, *, rank: int) -> Array:
     factor = _stored(system, factor, (first, second), rank)
     return _call("gram", system, factor, (first, second), [system.rows.shape[rank:], (0,)], rank)[0]
+
+
+def norms(system: System, y: Array, *, rough: bool, rank: int) -> Array:
+    factor, mode = _stored(system, None, y, rank), Mode(weigh_in=True, states=rough)
+    return _call("norms", system, factor, (y,), [(2,), (0,)], rank, mode)[0]
 
 
 def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
@@ -89,5 +94,6 @@ def _call(
         spans=np.array(system.spans, np.int64).ravel(),
         weigh_in=mode.weigh_in,
         weigh_out=mode.weigh_out,
+        states=mode.states,
         fill_nan=mode.fill_nan,
     )

@@ -17,17 +17,19 @@ from smoothax._banded._batch import (
     over_batch,
     shared_unless_gapped,
 )
+from smoothax._banded._refine import refining
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 Sweep = Callable[..., Any]
 
-_CACHED_POINTS = 2**18  # how many a CPU takes at a time
+_CACHED_POINTS = 2**17  # how many a CPU takes at a time, in all the chunks abreast
+_ABREAST = 2  # more would use more threads, but each is compiled apart
 _LONGEST_DENSE = {False: 128, True: 1024}  # on a CPU, and in the parallel form
 
 
 @dataclasses.dataclass(frozen=True)
 class Portable:
-    """The four operations on batches. `parallel` trades work for low sequential depth."""
+    """The operations on batches. `parallel` trades work for low sequential depth."""
 
     parallel: bool
 
@@ -38,24 +40,23 @@ class Portable:
     def solve(
         self, system: System, factor: Factor | None, rhs: Array, *, mode: Mode, rank: int
     ) -> Array:
-        sweep = functools.partial(_sweeps.solve, mode=mode, parallel=self.parallel)
         if rhs.shape[rank] > 1 or mode.states:
-            return self._factored(sweep, system, factor, (rhs,), rank)
+            return self._factored(self._solver(mode), system, factor, (rhs,), rank)
 
         # The axis of one channel stays out of the loops, where XLA would copy to change its layout.
         def values(system: System, factor: Factor, rhs: Array) -> Array:
-            return sweep(system, factor, rhs[None])[0]
+            return self._solver(mode)(system, factor, rhs[None])[0]
+
+        def by(product: Sweep) -> Sweep:
+            return refining(functools.partial(product, mode), mode, self.parallel)
 
         # With enough curves to a system, it pays to write the solve as matrix products.
         sharing = batch_size(rhs, rank) // batch_size(system.replace(gaps=None), rank)
         shortcut = None
         if system.length <= min(_LONGEST_DENSE[self.parallel], sharing // 2):
-            shortcut = (
-                functools.partial(_matrices.dense, self.parallel),
-                functools.partial(_matrices.by_dense, mode),
-            )
-        elif not self.parallel and sharing >= 4 * _matrices.BLOCK:
-            shortcut = _matrices.blocks, functools.partial(_matrices.by_blocks, mode)
+            shortcut = functools.partial(_matrices.dense, self.parallel), by(_matrices.by_dense)
+        elif not self.parallel and sharing > _matrices.BLOCK:
+            shortcut = _matrices.blocks, by(_matrices.by_blocks)
         result = self._factored(values, system, factor, (rhs.squeeze(rank),), rank, shortcut)
         return jnp.expand_dims(result, rank)
 
@@ -64,12 +65,17 @@ class Portable:
     ) -> Array:
         def sweep(system: System, factor: Factor, first: Array, second: Array) -> Array:
             a, b = (
-                _sweeps.solve(system, factor, rhs[None], Mode(weigh, states=True), self.parallel)
+                self._solver(Mode(weigh, states=True))(system, factor, rhs[None])
                 for rhs, weigh in ((first, True), (second, False))
             )
             return _sweeps.gram(system, a, b)
 
         return self._factored(sweep, system, factor, (first, second), rank)
+
+    def norms(self, system: System, y: Array, *, rough: bool, rank: int) -> Array:
+        mode = Mode(weigh_in=True, states=rough)
+        states = self.solve(system, None, jnp.expand_dims(y, rank), mode=mode, rank=rank)
+        return over_batch(_sweeps.norms, rank)(system, y, states)
 
     def invert(self, system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
         def sweep(system: System, factor: Factor, toeplitz: Toeplitz) -> Any:
@@ -80,10 +86,18 @@ class Portable:
             lambda system: self._alone(sweep, rank, system, toeplitz), system, toeplitz, rank
         )
 
-    def _chunked(self, function: Sweep, rank: int, system: System, *operands: Any) -> Any:
+    def _solver(self, mode: Mode) -> Sweep:
+        sweep = functools.partial(_sweeps.solve, mode=mode, parallel=self.parallel)
+        return refining(sweep, mode, self.parallel)
+
+    def _chunked(
+        self, function: Sweep, rank: int, system: System, *operands: Any, abreast: int = 1
+    ) -> Any:
         """A batched `function(system, *operands)`: on a CPU, in chunks that stay in cache."""
         if not self.parallel:
-            function = in_chunks(function, rank, max(32, _CACHED_POINTS // system.length))
+            function = in_chunks(
+                function, rank, max(32, _CACHED_POINTS // system.length // abreast), abreast
+            )
         return function(system, *operands)
 
     def _alone(self, sweep: Sweep, rank: int, system: System, *operands: Any) -> Any:
@@ -113,17 +127,11 @@ class Portable:
             if batch_shape(bare, rank) == batch_shape((system, operands), rank):
                 return self._alone(sweep, rank, system, *operands)
             factor = self.factorise(bare, rank=rank)
-        prepared = (over_batch(shortcut[0], rank)(bare, factor),) if shortcut else ()
         apply = over_batch(shortcut[1] if shortcut else sweep, rank)
 
-        def chunk(system: System, factor: Factor, prepared: Any, operands: Any) -> Any:
-            return by_gaps(
-                system,
-                lambda: self._alone(sweep, rank, system, *operands),
-                lambda: apply(system.replace(gaps=None), factor, *prepared, *operands),
-                batch_shape((system, operands), rank),
-            )
+        def whole() -> Any:
+            prepared = (over_batch(shortcut[0], rank)(bare, factor),) if shortcut else ()
+            return self._chunked(apply, rank, bare, factor, *prepared, *operands, abreast=_ABREAST)
 
-        if system.gaps is not None:  # a loop that carried `y` twice would copy it
-            system = system.replace(gaps=system.missing)
-        return self._chunked(chunk, rank, system, factor, prepared, operands)
+        gapped = functools.partial(self._alone, sweep, rank, system, *operands)
+        return by_gaps(system, gapped, whole, batch_shape((system, operands), rank))

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -143,7 +144,7 @@ class Operation:
             return jax.tree.leaves(self.run(back_end, *args, rank=rank, **dict(options)))
 
         # From here on, what varies between devices is of no concern.
-        operands = [jax.core.ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
+        operands = [ShapedArray(aval.shape, aval.dtype) for aval in context.avals_in]
         batch = batch_shape(operands, rank)
         split = (
             math.prod(batch) > 1

@@ -50,7 +50,7 @@ def prefixes(join: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
         earlier = jax.tree.map(lambda a: a[jnp.maximum(sources, 0)], later)
         return jax.vmap(join_if)(sources >= 0, earlier, later), None
 
-    return lax.scan(double, items, 2 ** np.arange((count - 1).bit_length(), dtype=np.int32))[0]
+    return lax.scan(double, items, 2 ** jnp.arange((count - 1).bit_length(), dtype=np.int32))[0]
 
 
 def recur(

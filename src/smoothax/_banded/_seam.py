@@ -40,7 +40,7 @@ def backend() -> str:
 
 
 def implementation(name: str, on_cpu: bool) -> Any:
-    """The object that has `factorise`, `solve`, `gram` and `invert` for a platform."""
+    """The object that has the operations on batches, `solve` and the rest, for a platform."""
     if on_cpu and name == "native":
         return _native
     return Portable(parallel=not on_cpu or name == "parallel")

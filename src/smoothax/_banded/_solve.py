@@ -25,9 +25,12 @@ def solve(system: System, y: Curve) -> Curve:
     return _apply(system, None, y[None], weigh_in=True, fill_nan=True)[0]
 
 
-def solve_states(system: System, y: Curve) -> Float[Array, "p+1 d"]:
-    """The extended states of `solve`: its differences, free of cancellation."""
-    return _apply(system, None, y[None], weigh_in=True, fill_nan=True, states=True)
+def norms(system: System, y: Curve, *, rough: bool) -> Float[Array, " 2"]:
+    """The two sums that `solve` minimises, the second only if `rough`. The curve is not stored.
+
+    They are finite, and mean nothing, if A is singular.
+    """
+    return _norms(system, y, rough=rough)[0]
 
 
 def _apply(system: System, factor: Factor | None, rhs: Array, **mode: bool) -> Array:
@@ -44,6 +47,16 @@ _solve = Operation(
     lambda system, *_, mode: [(system.width + 1 if mode.states else 1, system.length)],
     lambda back_end, *args, **options: back_end.solve(*args, **options),
 )
+_norms = Operation(
+    "norms",
+    lambda *_, rough: [(2,)],
+    lambda back_end, *args, **options: back_end.norms(*args, **options),
+)
+
+
+@_norms.def_definition
+def _(system: System, y: Curve, *, rough: bool) -> list[Array]:
+    return [_sweeps.norms(system, y, _apply(system, None, y[None], weigh_in=True, states=rough))]
 
 
 def _directions(system: System, dot: Any) -> Rows | None:

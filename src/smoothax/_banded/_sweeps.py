@@ -80,6 +80,15 @@ def roughness(
     return jnp.where(system.active(system.points().position).T, product(rows, states), 0)
 
 
+def norms(system: System, y: Float[Array, " d"], states: Array) -> Float[Array, " 2"]:
+    """Σ w (y − z)² and, given whole states, Σ strength (row · state)²."""
+    misfit = jnp.sum(system.masked(system.weights) * system.masked(y - states[0]) ** 2)
+    if len(states) == 1:
+        return jnp.stack([misfit, jnp.zeros_like(misfit)])
+    rough = jnp.sum(system.strengths[:, None] * roughness(system, system.rows, states) ** 2)
+    return jnp.stack([misfit, rough])
+
+
 def gram(
     system: System, first: Float[Array, "p+1 d"], second: Float[Array, "p+1 d"]
 ) -> Float[Array, "rows p+1"]:

@@ -32,8 +32,7 @@ class System:
         strengths: What each kind is multiplied by.
         weights: The diagonal of W, or one value for all of it.
         steps: The steps at each point, or None on an even grid. They are not differentiated.
-        gaps: Any array that is NaN where the weight is to count as zero, or None. A back end may
-            turn it into a mask.
+        gaps: Any array that is NaN where the weight is to count as zero, or None.
         nullity: The dimension of the penalty's null space. With fewer positive weights than
             this, the system is singular.
         floor: A system with a zero weight is also singular if a final pivot is below this.
@@ -60,18 +59,13 @@ class System:
     def width(self) -> int:
         return self.rows.shape[-1] - 1
 
-    @property
-    def missing(self) -> Bool[Array, " d"]:
-        assert self.gaps is not None
-        return self.gaps if self.gaps.dtype == bool else jnp.isnan(self.gaps)
-
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
     def masked(self, values: Float[Array, " #d"]) -> Float[Array, " d"]:
         """`values` at full length, and zero in the gaps."""
         values = jnp.broadcast_to(values, (self.length,))
-        return values if self.gaps is None else jnp.where(self.missing, 0, values)
+        return values if self.gaps is None else jnp.where(jnp.isnan(self.gaps), 0, values)
 
     def folded(self) -> Self:
         """The same system, with its gaps turned into zero weights. A NaN weight stays NaN."""

@@ -78,7 +78,7 @@ def score(
     curves = prepare(y, penalty, weights, x, axis).inspected()
     strength = checked(non_negative(alpha, "alpha"), lambda a: a > 0, "`alpha` must be above 0.")
     curves.per_curve(strength.shape, "alpha")
-    warn_if_imprecise(curves, penalty, strength, scheme)
+    warn_if_imprecise(curves, penalty, strength, scheme, traces=True)
     values = _score(curves, penalty, strength, astype(noise), criterion, scheme)
     if is_readable(values) and np.isnan(values).any():
         explain(curves, penalty, noise)
@@ -123,7 +123,7 @@ def realise(noise: AbstractNoise, curves: Curves) -> Toeplitz:
 
 
 class Units(NamedTuple):
-    """y = centre + size · (a curve within ±1). No result depends on them, bar its rounding."""
+    """y = centre + size · (a curve of order 1). No result depends on them, bar its rounding."""
 
     centre: Float[Array, "*batch"]
     size: Float[Array, "*batch"]
@@ -137,18 +137,21 @@ class Units(NamedTuple):
         return value if criterion == "vcurve" else value + 2 * freedom * jnp.log(self.size)
 
 
-def standardised(curves: Curves, shared: bool = False) -> tuple[Curves, Units]:
+def standardised(given: Curves, shared: bool = False) -> tuple[Curves, Units]:
     """The curves arranged, centred and scaled, so that no sum of squares overflows or cancels."""
-    curves = curves.arranged()
-    y = lax.stop_gradient(curves.y)
-    used = (curves.observed_weights() > 0) & jnp.isfinite(y)
-    low, high = jnp.where(used, y, np.inf).min(-1), jnp.where(used, y, -np.inf).max(-1)
-    centre = jnp.where(low <= high, low / 2 + high / 2, 0)
-    size = jnp.where(low < high, high / 2 - low / 2, 0)
+    curves = given.arranged()
+    y, weights = lax.stop_gradient((curves.y, curves.observed_weights()))
+    used = (weights > 0) & jnp.isfinite(y)
+    y, shares = jnp.where(used, y, 0), jnp.where(weights > 0, weights, 0)
+    shares /= jnp.maximum(shares.sum(-1, keepdims=True), np.finfo(y.dtype).tiny)
+    centre = jnp.sum(shares * y, axis=-1)
+    size = jnp.sum(shares * jnp.abs(y - centre[..., None]), axis=-1)
     if shared:
         size = jnp.full_like(size, size.max(initial=0))
-    units = Units(centre, jnp.where(size > 0, size, 1))
-    return curves.replace(y=(curves.y - centre[..., None]) / units.size[..., None]), units
+    units = Units(centre, jnp.where(size > np.finfo(y.dtype).tiny ** 0.75, size, 1))
+    # A finite value of no weight may be a huge fill value. It is dropped.
+    kept = jnp.where(jnp.isfinite(curves.y) & ~used, 0, curves.y - centre[..., None])
+    return curves.replace(y=kept / units.size[..., None]), units
 
 
 class Assessment(NamedTuple):
@@ -168,10 +171,7 @@ def assess(
     """Smooth one standardised curve, and judge the result."""
     weights, system = curve.observed_weights(), curve.system(penalty, alpha)
     count = jnp.sum(weights > 0).astype(weights.dtype)
-    states = None
-    if criterion in ("reml", "vcurve"):
-        states = _banded.solve_states(system, curve.y)
-    values = smooth_one(curve, penalty, alpha, scheme) if states is None else states[0]
+    values = smooth_one(curve, penalty, alpha, scheme)
     inverse = _banded.invert(system, noise, diagonal=criterion == "loo")
     edf, trace = inverse.trace, inverse.toeplitz_trace
     if scheme == "sequential":
@@ -182,9 +182,13 @@ def assess(
     known = functools.partial(jnp.where, usable)
     count, trace = known(count, system.nullity + 1), known(trace, 0)
     residuals = jnp.where(jnp.isnan(curve.y) | ~usable, 0, curve.y - values)
-    squares = jnp.sum(weights * residuals**2)
+    squares, roughness = known(
+        _banded.norms(system, curve.y, rough=criterion in ("reml", "vcurve")), 0
+    )
+    if scheme == "sequential":
+        squares = jnp.sum(weights * residuals**2)
     # Below this the residuals are rounding, and the smoothest fit should win.
-    rounding = known((64 * np.finfo(weights.dtype).eps) ** 2 * lax.stop_gradient(weights).sum(), 1)
+    rounding = known((256 * np.finfo(weights.dtype).eps) ** 2 * lax.stop_gradient(weights).sum(), 1)
     rss, freedom = squares + rounding, count
 
     if criterion == "gcv":
@@ -194,23 +198,19 @@ def assess(
     elif criterion == "loo":
         errors = residuals / (1 - weights * known(inverse.diagonal, 0))
         value = (jnp.sum(weights * errors**2) + rounding) / count
-    else:
-        assert states is not None
-        differences = _banded.roughness(system, system.rows[:, 1:], states[1:])
-        roughness = jnp.sum(system.strengths[:, None] * differences**2)
-        if criterion == "reml":
-            freedom = count - system.nullity
-            logdets = known(inverse.logdet, 0) - _log_pseudo_determinant(curve, penalty, alpha)
-            value = freedom * jnp.log((rss + roughness) / freedom) + logdets
-        else:  # z moves by −S (y − z) per unit of log alpha
-            rate = 2 * jnp.sum(weights * residuals * known(_banded.solve(system, residuals), 0))
-            value = (rate + 2 * rounding) * jnp.hypot(1 / rss, 1 / (roughness + rounding))
+    elif criterion == "reml":
+        freedom = count - system.nullity
+        logdets = known(inverse.logdet, 0) - _log_pseudo_determinant(curve, penalty, alpha)
+        value = freedom * jnp.log((rss + roughness) / freedom) + logdets
+    else:  # z moves by −S (y − z) per unit of log alpha
+        rate = 2 * jnp.sum(weights * residuals * known(_banded.solve(system, residuals), 0))
+        value = (rate + 2 * rounding) * jnp.hypot(1 / rss, 1 / (roughness + rounding))
 
     exact = squares == 0
     scale = jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, squares) / (count - trace)))
-    results = (known(result, np.nan) for result in (values, value, edf, scale))
+    values, value, edf, scale = (known(result, np.nan) for result in (values, value, edf, scale))
     starved = ~usable & ~curve.is_spoiled(system)
-    return Assessment(*results, freedom, starved)  # pyright: ignore[reportCallIssue]
+    return Assessment(values, value, edf, scale, freedom, starved)
 
 
 def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list[System]:
@@ -244,7 +244,8 @@ def assess_all(
     curves: Curves, penalty: Penalty, alpha: Any, noise: Toeplitz, criterion: str, scheme: str
 ) -> Assessment:
     """`assess` for each of some standardised curves."""
-    return curves.map(lambda *args: assess(*args, noise, criterion, scheme), penalty, alpha)
+    one = functools.partial(assess, noise=noise, criterion=criterion, scheme=scheme)
+    return curves.map(one, penalty, alpha)
 
 
 @compiled

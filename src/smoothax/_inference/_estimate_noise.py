@@ -116,7 +116,7 @@ def _estimate(given: Curves, noise: AbstractNoise, capped: bool) -> NoiseEstimat
     few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
     cap = STRONGEST
     if capped:
-        cap = jnp.minimum(slow_limit(spectrum), min(max(1 - 3.5 / math.sqrt(d), 0.1), cap))
+        cap = jnp.minimum(slow_limit(spectrum), min(max(1 - 3.5 / math.sqrt(d), 0.1), 0.94))
     noise, variance, at_bound, converged = fit_model(noise, spectrum, few, cap)
 
     # With no residual at all, half the range of the data has to stand for the scale.

@@ -24,7 +24,16 @@ from smoothax._inference._result import Design, Fit
 from smoothax._inference._search import Choice, continuous, lattice, on_grid
 from smoothax._noise import AbstractNoise, White, astype
 from smoothax._penalty import Penalty, replaced, stages, whittaker
-from smoothax._smoothing import TOLERATED, Curves, amplification, as_curves, prepare, warn_imprecise
+from smoothax._smoothing import (
+    TOLERATED,
+    TRUSTED_TRACES,
+    Curves,
+    amplification,
+    as_curves,
+    imbalance,
+    prepare,
+    warn_imprecise,
+)
 from smoothax._status import Status
 
 _DEFAULT_ORDER = 3
@@ -111,12 +120,14 @@ def conclude(
     found = assess_all(curves, penalty, choice.alpha, realise(noise, curves), criterion, scheme)
     level = jnp.max(curves.weights, axis=-1)
     growth = amplification(penalty, choice.alpha / level, curves.length, scheme, jnp)
+    strength = choice.alpha * jnp.asarray(penalty.strengths, level.dtype).sum(-1)
+    lopsided, eps = imbalance(curves, strength, jnp), np.finfo(level.dtype).eps
     finite = jnp.isfinite(found.values[..., 0]) & ~jnp.isnan(found.scale)
 
     status = jnp.full(curves.batch, Status.OK, np.int32)
     for condition, code in (
         (choice.at_bound, Status.AT_BOUND),
-        (growth * np.finfo(curves.y.dtype).eps > TOLERATED, Status.IMPRECISE),
+        ((growth * eps > TOLERATED) | (lopsided * eps > TRUSTED_TRACES), Status.IMPRECISE),
         (~finite, Status.INVALID),
         (found.starved, Status.TOO_FEW_POINTS),
     ):
@@ -124,7 +135,7 @@ def conclude(
 
     gaps = jnp.isnan(curves.y) if curves.gapped else None
     return Fit(
-        values=jnp.moveaxis(units.of_values(found.values), -1, axis),
+        values=given.restored(jnp.where(finite[..., None], units.of_values(found.values), np.nan)),
         alpha=choice.alpha if shared else jnp.where(finite, choice.alpha, np.nan),
         edf=jnp.where(finite, found.edf, np.nan),
         score=units.of_score(found.score, criterion, found.freedom),
@@ -150,6 +161,8 @@ def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
             "`y` has too few points, outside its gaps and zero `weights`, to determine a fit with "
             f"{penalty!r}. Use a lower order, or `eta` below 1."
         )
+    if status.ndim == 0 and status == Status.INVALID:
+        raise ValueError(f"`y` and `weights` overflow {curves.y.dtype}. Rescale them.")
     if (status == Status.IMPRECISE).any():
         warn_imprecise(curves.y.dtype)
 
@@ -201,7 +214,7 @@ def _fit(
         choice = _choose(curves, penalty, kernel, grid, criterion, shared)
         return conclude(given, penalty, choice, noise, criterion, shared, scheme)
 
-    strengths, at_bound, score = {}, jnp.array(False), None
+    strengths, at_bound, score = {}, jnp.array(False), np.nan
     for term, stage in stages(penalty):
         # An order that is switched off chooses as any other, and is then passed over.
         active = stage.strengths[..., 0] > 0
@@ -213,7 +226,7 @@ def _fit(
         strength = choice.alpha * stage.strengths[..., 0].astype(choice.alpha.dtype)
         strengths[term] = jnp.where(active, strength, 0)
         at_bound |= choice.at_bound & active
-        score = units.of_score(found.score, criterion, found.freedom)
+        score = jnp.where(active, units.of_score(found.score, criterion, found.freedom), score)
     stacked = jnp.stack(jnp.broadcast_arrays(*(strengths[t] for t in sorted(strengths))), -1)
     choice = Choice(stacked.max(-1), at_bound)
     penalty = replaced(penalty, strengths=stacked / choice.alpha[..., None])

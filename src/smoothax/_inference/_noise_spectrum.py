@@ -19,6 +19,7 @@ from smoothax._inference._minimise import minimise
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, ravel
 
 STRONGEST = 0.95  # Beyond this, a window cannot tell correlation from signal.
+_CAUTIOUS = 0.6  # What a capped estimate falls back to. Too little smoothing does less harm.
 FEWEST = 6  # Degrees of freedom needed to look for correlation at all.
 _LEFT_OUT = (0.0, 0.08, 0.22, 0.36, 0.54)  # The share of the contrasts that each band leaves out.
 _OUTLYING = 2.5  # A window whose energy is this many standard deviations high has half weight.
@@ -201,6 +202,8 @@ def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: Any) -> 
     trust = _ar1_trust(spectrum)
     rho = jnp.where(few | (trust == 0), 0, rho * trust)[band]
     at_bound = (rho > cap) | (rho < -STRONGEST)
+    # A spectrum steeper than any AR(1) is mostly signal, and says little about the noise.
+    cap = jnp.where((rho > STRONGEST) & (cap < STRONGEST), jnp.minimum(cap, _CAUTIOUS), cap)
     noise = jax.tree.map(lambda _: jnp.clip(rho, -STRONGEST, cap), start)
     expected = _expected(
         spectrum.response, noise.autocorrelation(np.arange(len(spectrum.response.T)))

@@ -31,7 +31,10 @@ class Design(eqx.Module):
 
 
 class Fit(eqx.Module):
-    """The result of `fit` and `tune`. `smooth(y, fit.alpha, fit.penalty)` gives its values again.
+    """The result of `fit` and `tune`.
+
+    For the curves that were fitted, `smooth` with its `alpha` and `penalty`, and the same other
+    arguments, gives its values again.
 
     Attributes:
         values: The smoothed curves, like `y`.
@@ -42,7 +45,7 @@ class Fit(eqx.Module):
         penalty: The penalty that was used.
         noise: The noise model that the criterion assumed.
         status: Each curve's `Status`. `AT_BOUND` means that alpha is at an end of its range, as it
-            is for a polynomial or for a curve without noise. With `TOO_FEW_POINTS` or `INVALID`
+            is for pure noise and for a curve without noise. With `TOO_FEW_POINTS` or `INVALID`
             the curve's results are NaN.
         criterion: The name of what was minimised.
         scheme: The scheme that was used.

@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from smoothax import _banded
 from smoothax._compile import constant
 from smoothax._penalty import Penalty, spectrum
-from smoothax._smoothing import TOLERATED, Curves, amplification
+from smoothax._smoothing import TOLERATED, TRUSTED_TRACES, Curves, amplification
 
 PerCurve = Float[Array, "*#batch"]
 Objective = Callable[[PerCurve, Any], PerCurve]
@@ -62,12 +62,15 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
     """From next to no smoothing, to next to a polynomial over each curve's observed stretch."""
     curves, penalty = constant((curves, penalty))
     d, dtype = curves.length, curves.y.dtype
-    size = (2 * math.log(d) + 10 + (0 if curves.spacing is None else 14)) / _STEP
+    even = curves.spacing is None and curves.weights.shape[-1] == 1
+    size = (2 * math.log(d) + 10 + (0 if even else 14)) / _STEP
     size = math.ceil(size * min(len(penalty.orders), 2))
 
     def level(curve: Curves) -> Array:
-        count = jnp.sum(curve.weights > 0).astype(dtype)
-        return jnp.log(jnp.where(count > 0, curve.weights.sum() / count, 1))
+        """The log of a typical weight."""
+        positive = curve.weights > 0
+        logs = jnp.log(jnp.where(positive, curve.weights, 1))
+        return logs.sum() / jnp.maximum(positive.sum().astype(dtype), 1)
 
     def start(curve: Curves, penalty: Penalty) -> tuple[Array, Array]:
         largest = spectrum(penalty, jnp.linspace(0, 0.5, 33, dtype=dtype)).max()
@@ -77,15 +80,19 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
         low = level(curve) + jnp.log(_LIGHTEST / largest)
         if curve.spacing is not None:  # clustered points are rough on a finer scale
             low += 2 * order * jnp.maximum(jnp.log(curve.spacing).mean(), -7)
+        if len(curve.weights) > 1:  # beside a far heavier point, the traces would be rounding
+            least = curve.weights.max() * np.finfo(dtype).eps / TRUSTED_TRACES
+            low = jnp.maximum(low, jnp.log(least / penalty.strengths.sum()))
         return low, _STEP * order
 
     def end(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
         stretch, used = jnp.asarray(d, dtype), curve.observed_weights() > 0
         if curve.spacing is None:
             stretch -= (jnp.argmax(used) + jnp.argmax(used[::-1])).astype(dtype)
-        high = level(curve) + jnp.log(_HEAVIEST / spectrum(penalty, 0.5 / stretch))
+        heaviest = jnp.log(curve.weights.max())
+        high = heaviest + jnp.log(_HEAVIEST / spectrum(penalty, 0.5 / stretch))
         points = low + step * np.arange(size, dtype=dtype)
-        growth = amplification(penalty, jnp.exp(points - level(curve)), d, "simultaneous", jnp)
+        growth = amplification(penalty, jnp.exp(points - heaviest), d, "simultaneous", jnp)
         # Far beyond the point where a warning is due, rounding would make false minima.
         trusted = growth < max(10 * TOLERATED / float(np.finfo(dtype).eps), d)
         allowed = (points < high + step) & trusted & (points < 0.8 * math.log(np.finfo(dtype).max))
@@ -176,6 +183,12 @@ def descend(
     position = middle.astype(dtype) + jnp.where(
         jnp.isnan(offset), (best - middle).astype(dtype), offset
     )
+    # The criteria level off at the high end, where rounding alone would pick the lowest point.
+    end = jnp.take_along_axis(
+        values, jnp.broadcast_to(points.last.astype(np.int32), shape)[None], 0
+    )[0]
+    level = end - known.min(0) <= 8 * np.finfo(dtype).eps * jnp.abs(known.min(0))
+    position = jnp.where(level, points.last, position)
     at_bound = (position <= 0) | (position >= points.last)
     return points.low + points.step * position, at_bound.astype(dtype)
 

@@ -38,7 +38,9 @@ def alpha_for_period(
     period = checked(as_real(period, "period"), lambda p: (p >= 2) & (p < np.inf), message)
     power = spectrum(penalty, 1 / jnp.asarray(period))
     message = "`penalty` cannot damp this `period`. Use a lower order, or `eta` below 1."
-    return 1 / checked(power, lambda p: p > 0, message)
+    plain = spectrum(_penalty.replaced(penalty, eta=SECOND_ORDER.eta), 1 / jnp.asarray(period))
+    eps = np.finfo(power.dtype).eps
+    return 1 / (plain * checked(power / plain, lambda ratio: ratio > eps**1.5, message))
 
 
 def alpha_for_edf(
@@ -97,7 +99,11 @@ def _alpha_for_edf(given: Curves, penalty: Penalty, target: Any) -> Array:
 
             return lax.fori_loop(0, np.finfo(low.dtype).nmant + 2, halve, (low, high))[0]
 
-        root = lax.custom_root(excess, low, bisect, lambda slope, b: b / slope(jnp.ones_like(b)))
+        def divide(slope: Any, b: Array) -> Array:
+            rate = slope(jnp.ones_like(b))
+            return b / jnp.where(rate < 0, rate, -1)  # 0 would spoil the other curves' gradients
+
+        root = lax.custom_root(excess, low, bisect, divide)
         reached = (excess(low) > 0) & (excess(high) < 0)
         return jnp.where(reached, jnp.exp(root), np.nan)
 

@@ -165,7 +165,8 @@ class _Problem(eqx.Module):
                 if self.loss is None:
                     found = assess_all(curves, penalty, alpha, kernel, self.criterion, self.scheme)
                     return total(found.score)
-                values = curves.map(lambda *one: smooth_one(*one, self.scheme), penalty, alpha)
+                one = functools.partial(smooth_one, scheme=self.scheme)
+                values = curves.map(one, penalty, alpha)
                 value = jnp.asarray(self.loss(self.curves.restored(units.of_values(values))))
                 if value.shape:
                     raise ValueError(f"`loss` must return a scalar. Got shape {value.shape}.")

@@ -3,7 +3,9 @@
 from smoothax._smoothing._curves import Curves, as_curves, prepare
 from smoothax._smoothing._precision import (
     TOLERATED,
+    TRUSTED_TRACES,
     amplification,
+    imbalance,
     warn_if_imprecise,
     warn_imprecise,
 )
@@ -13,9 +15,11 @@ __all__ = [
     "SCHEMES",
     "SECOND_ORDER",
     "TOLERATED",
+    "TRUSTED_TRACES",
     "Curves",
     "amplification",
     "as_curves",
+    "imbalance",
     "prepare",
     "smooth",
     "smooth_one",

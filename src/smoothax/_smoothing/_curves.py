@@ -103,7 +103,9 @@ class Curves:
         """After a look at `y`, if one can be had: infinities raise, and no gaps is noted."""
         if not is_readable(self.y):
             return self
-        xp = jnp if isinstance(self.y, jax.Array) else np
+        # On one CPU device NumPy reads the array in place, with nothing to compile.
+        devices = list(self.y.devices()) if isinstance(self.y, jax.Array) else []
+        xp = jnp if len(devices) > 1 or any(d.platform != "cpu" for d in devices) else np
         with jax.ensure_compile_time_eval():
             if xp.isfinite(self.y).all():
                 return self.replace(gapped=False)

@@ -13,7 +13,8 @@ from smoothax._checks import Reals, as_real, is_readable, is_traced
 def as_positions(x: Any, name: str = "x") -> Any:
     """`x` as an array of numbers or dates. Host values keep all their digits."""
     if not is_readable(x):
-        return _constant(jnp.asarray(as_real(x, name)))
+        whole = isinstance(x, jax.Array) and x.dtype.kind == "i"
+        return x if whole else _constant(jnp.asarray(as_real(x, name)))
     host = np.asarray(x)
     if host.dtype.kind in "mMiu":
         return host
@@ -27,7 +28,8 @@ def offsets(x: Any, origin: Any) -> Reals:
     Dates and durations come out in seconds.
     """
     if is_traced(x, origin):
-        return jnp.asarray(x) - jnp.asarray(origin)
+        with jax.numpy_dtype_promotion("standard"):
+            return as_real(jnp.asarray(x) - jnp.asarray(origin), "x")
     if x.dtype.kind in "mM":
         difference = x - origin
         if np.datetime_data(difference.dtype)[0] in "YM":  # of no fixed length
@@ -66,7 +68,7 @@ def relative_spacing(x: Any, axis: int, must_be_even: bool) -> Reals | None:
         )
     if (distances == 0).any():
         raise ValueError(
-            "`x` has repeated values. Average `y` over each repeat, and pass the counts as `weights`."
+            "`x` has repeated values. Average `y` over each, and pass the counts as `weights`."
         )
     if not ((distances > 0).all(axis=-1) | (distances < 0).all(axis=-1)).all():
         raise ValueError(
@@ -80,7 +82,7 @@ def relative_spacing(x: Any, axis: int, must_be_even: bool) -> Reals | None:
             "`x` is uneven, and adapted stencils (`eta` > 0) exist on even grids only. Use a "
             "penalty with `eta=0`, such as `sx.whittaker(2)`."
         )
-    return as_real(np.moveaxis(spacing, -1, axis), "x")
+    return as_real(np.moveaxis(np.asarray(spacing), -1, axis), "x")
 
 
 @jax.custom_jvp

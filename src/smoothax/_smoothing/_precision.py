@@ -5,6 +5,7 @@ import sys
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 from smoothax._checks import is_readable
@@ -12,6 +13,7 @@ from smoothax._penalty import DEEPEST_ADAPTED, Penalty, is_conventional, stages
 from smoothax._smoothing._curves import Curves
 
 TOLERATED = 1e-3  # relative to the curve's largest value
+TRUSTED_TRACES = 1e-2  # in degrees of freedom, at each heavy point
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
@@ -38,23 +40,46 @@ def amplification(penalty: Penalty, alpha: Any, length: int, scheme: str, xp: An
     )
 
 
-def warn_if_imprecise(curves: Curves, penalty: Penalty, alpha: Any, scheme: str) -> None:
+def imbalance(curves: Curves, alpha: Any, xp: Any) -> Any:
+    """For arranged curves, the heaviest weight over what holds the lightest point in place.
+
+    Traces lose this factor times epsilon. Smoothed values, which are refined, lose epsilon less.
+    """
+    weights = xp.where(xp.isnan(curves.y), 0, curves.weights) if curves.gapped else curves.weights
+    with np.errstate(all="ignore"):
+        return weights.max(-1) / (weights.min(-1) + alpha)
+
+
+def warn_if_imprecise(
+    curves: Curves, penalty: Penalty, alpha: Any, scheme: str, traces: bool = False
+) -> None:
     """Warn if the result will have few right digits. Traced values cannot be judged."""
     length, dtype = curves.length, curves.y.dtype
     eps = float(np.finfo(dtype).eps)
+    lopsided = TRUSTED_TRACES / eps if traces else TOLERATED / (30 * eps**2)
+    strengths = penalty.strengths
+    if not is_readable(alpha, strengths, penalty.eta, curves.weights) or curves.y.size == 0:
+        return
+    alpha, heaviest = np.asarray(alpha, float), 1.0
+    if curves.weights is not None:
+        with jax.ensure_compile_time_eval():
+            heaviest = float(curves.weights.max()) or 1.0
+    strength = alpha * np.asarray(strengths).sum(-1)
+    if float(strength.min()) * lopsided < heaviest and is_readable(curves.y):
+        with jax.ensure_compile_time_eval():
+            host = jax.tree.map(np.asarray, curves.arranged())
+        if ((imbalance(host, strength, np) > lopsided) & (strength > 0)).any():
+            return warn_imprecise(dtype)
     if is_conventional(penalty) and length * eps < TOLERATED:
         return
-    if not is_readable(alpha, penalty.strengths, penalty.eta, curves.weights):
-        return
-    heaviest = 1 if curves.weights is None else np.max(np.asarray(curves.weights), initial=0) or 1
-    relative = np.asarray(np.asarray(alpha, float) / heaviest)
-    if (eps * amplification(penalty, relative, length, scheme, np) > TOLERATED).any():
+    growth = amplification(penalty, np.asarray(alpha / heaviest), length, scheme, np)
+    if (eps * growth > TOLERATED).any():
         warn_imprecise(dtype)
 
 
 def warn_imprecise(dtype: Any) -> None:
     """Warn at the user's line, however many of the package's frames lie between."""
-    remedy = "Use a smaller `alpha`, or `sx.whittaker`, which is accurate at any `alpha`."
+    remedy = "Use a less extreme `alpha` or `weights`, or `sx.whittaker`."
     if dtype == np.float32:
         remedy = 'Use float64 data, after `jax.config.update("jax_enable_x64", True)`.'
     frame, level = sys._getframe(), 1

@@ -1,5 +1,6 @@
 """`smooth` and its two schemes."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -80,7 +81,7 @@ def smooth_one(curve: Curves, penalty: Penalty, alpha: Array, scheme: str) -> Fl
 
 @compiled
 def _smooth(curves: Curves, penalty: Penalty, alpha: Any, scheme: str) -> tuple[Array, Array]:
-    values = curves.map(lambda *args: smooth_one(*args, scheme), penalty, alpha)
+    values = curves.map(functools.partial(smooth_one, scheme=scheme), penalty, alpha)
     # The solve ends at the first point, so whatever goes wrong anywhere shows there.
     return curves.restored(values), ~jnp.isfinite(values[..., 0]).all()
 
@@ -90,5 +91,5 @@ def _explain_zero_alpha(curves: Curves, penalty: Penalty, alpha: Any) -> None:
     if not (np.any(alpha) and np.any(penalty.strengths)):
         raise ValueError(
             "`alpha` times `strengths` is 0, which leaves nothing to fill gaps and zero weights "
-            "with. To interpolate, use a small `alpha`, such as 1e-6."
+            "with. To interpolate, use a small `alpha`, such as 1e-4."
         )

@@ -1,0 +1,315 @@
+"""Speed and memory, beside the fastest peer.
+
+    python -m benchmarks.speed [shared] [per_curve] [automatic] [baselines] [single] [gradients]
+                               [portable] [first_call] [scaling] [memory]
+
+Each side gets its data as it likes it: ours on the device, the peers' in NumPy. Results are checked
+equal. A peer's loop over curves is timed on some of them and scaled up.
+"""
+
+import functools
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.signal
+from pybaselines import Baseline
+from whittaker_eilers import WhittakerSmoother
+
+import smoothax as sx
+from benchmarks.timing import Timing, machine, timed
+from tests.reference import taps_of
+
+ALPHA = 100.0
+PENALTIES = {"order 2": sx.whittaker(2), "orders (1, 2, 3)": sx.Penalty((1, 2, 3))}
+HENDERSON = getattr(scipy.signal, "whittaker_henderson", None)
+ROWS: list[dict[str, Any]] = []
+
+
+def curves(count: int, d: int, dtype: Any = np.float64) -> np.ndarray:
+    noise = np.random.default_rng(0).standard_normal((count, d), dtype)
+    return 0.2 * noise + np.sin(np.linspace(0, 6 * np.pi, d, dtype=dtype))
+
+
+def band(penalty: sx.Penalty, d: int, dtype: Any = np.float64) -> np.ndarray:
+    """The penalty in LAPACK's lower banded form."""
+    kinds = list(taps_of(penalty))
+    result = np.zeros((max(len(taps) for _, taps, _ in kinds), d), dtype)
+    for strength, taps, _ in kinds:
+        for a, b in zip(*np.triu_indices(len(taps)), strict=True):
+            result[b - a, a : d - len(taps) + 1 + a] += strength * taps[a] * taps[b]
+    return result
+
+
+def solveh(bands: np.ndarray, alpha: Any, y: np.ndarray, weights: Any = None) -> np.ndarray:
+    matrix = bands * bands.dtype.type(alpha)
+    matrix[0] += 1 if weights is None else weights
+    rhs = y.T if weights is None else weights * y
+    return scipy.linalg.solveh_banded(matrix, rhs, True, lower=True, check_finite=False).T
+
+
+def agree(ours: Any, theirs: Any, tolerance: float = 1e-9) -> None:
+    theirs = np.asarray(theirs)
+    tolerance = max(tolerance, 1e-3) if theirs.dtype == np.float32 else tolerance
+    error = np.abs(np.asarray(ours[: len(theirs)]) - theirs).max() / np.abs(theirs).max()
+    assert error < tolerance, f"the results differ by {error:.1e}"
+
+
+def row(work: str, against: str, ours: Timing, theirs: float, target: str = "") -> None:
+    """Print one comparison. A target that starts with ≤ is on our time over theirs."""
+    ratio = f"{ours.warm / theirs:.2f}× its time" if "≤" in target else f"{theirs / ours.warm:.1f}×"
+    times = " | ".join(
+        f"{1e3 * t:.3g}" if t < 1 else f"{1e3 * t:,.0f}" for t in (ours.warm, theirs)
+    )
+    print(f"| {work} | {against} | {times} | {ratio} | {target} | {ours.first:.1f} |", flush=True)
+    ROWS.append({"work": work, "against": against, "speedup": theirs / ours.warm, "target": target})
+
+
+def shared() -> None:
+    double = jax.jit(lambda y: 2 * y)
+    for shape, dtype in [
+        ((10_000, 1000), np.float64),
+        ((100_000, 100), np.float64),
+        ((1000, 1000), np.float64),
+        ((10_000, 1000), np.float32),
+    ]:
+        host = curves(*shape, dtype)
+        y, large = jnp.asarray(host), host.size > 10**6
+        for name, penalty in PENALTIES.items():
+            ours, peer, limit = timed(
+                functools.partial(sx.smooth, y, ALPHA, penalty),
+                functools.partial(solveh, band(penalty, shape[1], dtype), ALPHA, host),
+                functools.partial(double, y),
+            )
+            agree(ours.result, peer.result)
+            work = f"{shape[0]:,} × {shape[1]:,}, {name}{', float32' * (dtype == np.float32)}"
+            row(work, "`solveh_banded`", ours, peer.warm, "≥ 5×" if large else "≥ 10×")
+            if large:
+                row(work, "`2 * y`", ours, limit.warm, "≤ 1.5×")
+    host = curves(10_000, 1000)
+    ours, peer = timed(
+        lambda: sx.smooth(host, ALPHA),
+        functools.partial(solveh, band(sx.whittaker(), 1000), ALPHA, host),
+    )
+    row("10,000 × 1,000, order 2, from NumPy", "`solveh_banded`", ours, peer.warm)
+
+
+def per_curve() -> None:
+    for dtype in (np.float64, np.float32):
+        _per_curve(curves(10_000, 1000, dtype), ", float32" * (dtype == np.float32))
+
+
+def _per_curve(host: np.ndarray, note: str) -> None:
+    bands, alphas = band(sx.whittaker(), 1000, host.dtype), np.geomspace(1, ALPHA, len(host))
+    weights = (np.random.default_rng(1).random(host.shape) > 0.1).astype(host.dtype)
+    y, gapped = jnp.asarray(host), jnp.asarray(np.where(weights > 0, host, np.nan))
+    for name, call, one in [
+        (
+            "gaps",
+            lambda: sx.smooth(gapped, ALPHA),
+            lambda i: solveh(bands, ALPHA, host[i], weights[i]),
+        ),
+        ("alpha", lambda: sx.smooth(y, alphas), lambda i: solveh(bands, alphas[i], host[i])),
+    ]:
+        ours, peer = timed(call, lambda one=one: [one(i) for i in range(1000)])
+        agree(ours.result, peer.result)
+        work = f"10,000 × 1,000, {name} per curve{note}"
+        row(work, "a loop of `solveh_banded`", ours, 10 * peer.warm, "≥ 8×")
+
+
+def automatic() -> None:
+    host, work = curves(1000, 1000), "`fit`, 1,000 × 1,000"
+    y, smoother = jnp.asarray(host), WhittakerSmoother(1.0, 3, 1000)
+    for note, call in [
+        ("", lambda: sx.fit(y, noise=sx.White()).values),
+        (", AR(1) given", lambda: sx.fit(y, noise=sx.AR1(0.1)).values),
+        (", noise estimated", lambda: sx.fit(y).values),
+    ]:
+        peers = {
+            "whittaker-eilers": lambda: [smoother.smooth_optimal(c.tolist()) for c in host[:10]]
+        }
+        if HENDERSON:
+            peers["a loop of SciPy's REML"] = lambda: [HENDERSON(c, order=3) for c in host[:10]]
+        ours, *theirs = timed(call, *peers.values())
+        for name, peer, target in zip(peers, theirs, ("≥ 100×", "≥ 20×"), strict=False):
+            row(work + note, name, ours, 100 * peer.warm, "" if "estimated" in note else target)
+    if HENDERSON:
+        ours, peer = timed(
+            lambda: sx.fit(y, sx.whittaker(2), criterion="reml").values,
+            lambda: [HENDERSON(c).x for c in host[:50]],
+        )
+        agree(ours.result, peer.result, 1e-4)
+        row(f"{work}, REML, order 2", "a loop of SciPy's REML", ours, 20 * peer.warm)
+
+
+def baselines() -> None:
+    t = np.linspace(0, 1, 1000)
+    host = 0.1 * (curves(1000, 1000) + 20 * t) + 5 * np.exp(-0.5 * ((t % 0.2 - 0.1) / 0.004) ** 2)
+    y, fitter = jnp.asarray(host), Baseline(t, check_finite=False, assume_sorted=True)
+    ours, peer = timed(
+        lambda: sx.reweight(y, 1e6, method="asls", p=0.01).values,
+        lambda: [fitter.asls(c, lam=1e6, p=0.01)[0] for c in host[:100]],
+    )
+    agree(ours.result, peer.result, 1e-6)
+    row("asls, 1,000 × 1,000", "pybaselines", ours, 10 * peer.warm, "≥ 8×")
+
+
+def single() -> None:
+    host = curves(1, 10**6)[0]
+    y, bands = jnp.asarray(host), band(sx.whittaker(), 10**6)
+    ours, peer = timed(lambda: sx.smooth(y, ALPHA), lambda: solveh(bands, ALPHA, host))
+    agree(ours.result, peer.result)
+    row("one curve of 10⁶ points", "`solveh_banded`", ours, peer.warm, "≥ 2×")
+    if HENDERSON:
+        short = curves(1, 100)[0]
+        ours, peer = timed(lambda: sx.smooth(short, ALPHA), lambda: HENDERSON(short, lamb=ALPHA).x)
+        agree(ours.result, peer.result)
+        row("one curve of 100 points, from NumPy", "`whittaker_henderson`", ours, peer.warm, "≤ 2×")
+
+
+def gradients() -> None:
+    y = jnp.asarray(curves(10_000, 1000))
+    penalties: dict[str, Callable[[Any], sx.Penalty]] = {
+        "alpha, order 2": lambda _: sx.whittaker(2),
+        "alpha and ρ, orders (1, 2, 3)": lambda rho: sx.Penalty((1, 2, 3), noise=sx.AR1(rho)),
+    }
+    for name, penalty in penalties.items():
+
+        def loss(theta: Any, y: Any, penalty: Any = penalty) -> Any:
+            return jnp.mean((sx.smooth(y, theta[0], penalty(theta[1])) - y) ** 2)
+
+        calls = (jax.jit(jax.value_and_grad(loss)), jax.jit(loss))
+        both, forward = timed(*(functools.partial(f, jnp.array([ALPHA, 0.5]), y) for f in calls))
+        agree(both.result[0][None], forward.result[None])
+        row(f"value and gradient in {name}", "the value alone", both, forward.warm, "≤ 3×")
+
+
+def portable() -> None:
+    """The back end is a setting of the process, so this part starts another."""
+    if os.environ.get("SMOOTHAX_BACKEND") != "portable":
+        command = [sys.executable, "-m", "benchmarks.speed", "portable", "--rows-only"]
+        subprocess.run(command, env=os.environ | {"SMOOTHAX_BACKEND": "portable"}, check=True)
+        return
+    host = curves(10_000, 1000)
+    y = jnp.asarray(host)
+    for name, penalty in PENALTIES.items():
+        ours, peer = timed(
+            functools.partial(sx.smooth, y, ALPHA, penalty),
+            functools.partial(solveh, band(penalty, 1000), ALPHA, host),
+        )
+        agree(ours.result, peer.result)
+        row(f"10,000 × 1,000, {name}, portable", "`solveh_banded`", ours, peer.warm, "≥ 1.3×")
+
+
+_FRESH = """
+import resource, jax, numpy as np, smoothax as sx
+from benchmarks.timing import once
+jax.config.update("jax_enable_x64", True)
+def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * {unit}
+wave = np.sin(np.linspace(0, 20, {shape}[1]))
+y = jax.jit(lambda key: 0.2 * jax.random.normal(key, {shape}) + wave)(jax.random.key(0))
+call = lambda: {call}
+y.block_until_ready()
+before = peak()
+first = once(call)[1]
+top = peak()
+print(first, min(once(call)[1] for _ in range(3)), top - before, top)
+"""
+
+
+def fresh(call: str, shape: tuple[int, int], backend: str = "") -> list[float]:
+    """In a new process: the first call's seconds, a warm call's, and the host's peak memory in
+    bytes: what the call added, and in all."""
+    code = _FRESH.format(call=call, shape=shape, unit=1 if sys.platform == "darwin" else 1024)
+    environment = os.environ | ({"SMOOTHAX_BACKEND": backend} if backend else {})
+    return list(
+        map(float, subprocess.check_output([sys.executable, "-c", code], env=environment).split())
+    )
+
+
+def first_call() -> None:
+    print("\n| First call, 1,000 × 1,000 | Seconds |\n|---|---|")
+    for call in (
+        "sx.smooth(y, 100.0)",
+        "sx.smooth(y, 100.0, sx.Penalty((1, 2, 3), noise=sx.AR1(0.6)))",
+        "sx.fit(y, noise=sx.AR1(0.6))",
+        "sx.fit(y)",
+    ):
+        print(f"| `{call}` | {fresh(call, (1000, 1000))[0]:.2f} |", flush=True)
+
+
+def scaling() -> None:
+    print("\n| Call | From | To | Time | Added memory |\n|---|---|---|---|---|")
+    for call, shape in (
+        ("sx.smooth(y, 100.0)", (5000, 1000)),
+        ("sx.fit(y, noise=sx.White())", (2000, 1000)),
+    ):
+        base = fresh(call, shape)
+        for larger in ((shape[0], 10 * shape[1]), (10 * shape[0], shape[1])):
+            found = fresh(call, larger)
+            sizes = " | ".join(f"{n:,} × {d:,}" for n, d in (shape, larger))
+            print(
+                f"| `{call}` | {sizes} | {found[1] / base[1]:.1f}× | {found[2] / base[2]:.1f}× |",
+                flush=True,
+            )
+
+
+def memory() -> None:
+    print("\n| Peak memory, MB | Input | Added by the call | Whole process |\n|---|---|---|---|")
+    for call, shape, backend in (
+        ("sx.smooth(y, 100.0)", (1, 10**7), ""),
+        ("sx.smooth(y, 100.0)", (1, 10**7), "portable"),
+        ("sx.fit(y)", (30_000, 1000), ""),
+    ):
+        sizes = 8 * shape[0] * shape[1], *fresh(call, shape, backend)[2:]
+        figures = " | ".join(f"{size / 1e6:,.0f}" for size in sizes)
+        print(f"| `{call}`, {shape[0]:,} × {shape[1]:,} {backend} | {figures} |", flush=True)
+
+
+def plot(path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    rows = [r for r in ROWS if "2 * y" not in r["against"] and "value" not in r["against"]]
+    rows = [r for r in rows if "float32" not in r["work"]][::-1]
+    figure, axes = plt.subplots(figsize=(9, 0.8 + 0.27 * len(rows)), layout="constrained")
+    labels = [f"{r['work']}  vs  {r['against']}".replace("`", "") for r in rows]
+    bars = axes.barh(labels, [r["speedup"] - 1 for r in rows], left=1, log=True)
+    axes.bar_label(bars, [f"{r['speedup']:.1f}×" for r in rows], padding=3, fontsize=8)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xlabel="Times as fast as the peer, float64", xlim=(0.3, 3 * axes.get_xlim()[1]))
+    axes.tick_params(labelsize=8)
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    every = (
+        shared,
+        per_curve,
+        automatic,
+        baselines,
+        single,
+        gradients,
+        portable,
+        first_call,
+        scaling,
+        memory,
+    )
+    parts = {part.__name__: part for part in every}
+    names = [name for name in sys.argv[1:] if name != "--rows-only"]
+    if "--rows-only" not in sys.argv:
+        print(machine())
+        print("\n| Work | Against | Ours, ms | Theirs, ms | Ratio | Target | First call, s |")
+        print("|---" * 7 + "|", flush=True)
+    for name in names or parts:
+        parts[name]()
+    if not names:
+        plot(Path("build/speed.png"))

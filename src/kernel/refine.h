@@ -1,0 +1,53 @@
+// Iterative refinement for very uneven weights. `_banded/_refine.py` says when, and why.
+#pragma once
+
+#include "sweeps.h"
+
+namespace smoothax {
+namespace {
+
+constexpr int kRounds = 3;
+constexpr Real kUneven = kDouble ? 1e5 : 200;
+
+// Which lanes need it.
+template <class C>
+decltype(C{} < C{}) needs_refinement(const Task& task, const System<C>& system) {
+  if (system.weight_stride == 0) return C{} < C{};
+  C stiffness{}, heaviest{}, lightest = splat<C>(__builtin_inf());
+  for (int r = 0; r < task.rows; ++r) stiffness += system.strengths[r];
+  for (int64_t j = 0; j < task.length; ++j) {
+    const C weight = system.weights[j], hold = weight > 0 ? weight : stiffness;
+    heaviest = weight > heaviest ? weight : heaviest;
+    lightest = hold < lightest ? hold : lightest;
+  }
+  return heaviest > kUneven * lightest;
+}
+
+// The extended states of A⁻¹ rhs. Both `states` and `residual` have room for all channels.
+template <class B, class C, class V>
+void refine(const Task& task, const Mode mode, const System<C>& system, const V* rhs, V* states,
+            V* residual) {
+  const int64_t d = task.length, p = task.width;
+  const auto needed = needs_refinement(task, system);  // a curve must not feel its neighbours
+  __builtin_memcpy(states, rhs, mode.channels_in * d * sizeof(V));
+  solve<B>(task, Mode{mode.channels_in, int(p + 1), mode.weigh_in, false}, system, states);
+  for (int round = 1; round < kRounds; ++round) {
+    for (int64_t j = 0; j < d; ++j) {
+      const C weight = system.weight(j);
+      residual[j] = mode.weigh_in ? weight * (rhs[j] - states[j]) : rhs[j] - weight * states[j];
+      for (int k = 1; k <= p; ++k) residual[k * d + j] = k < mode.channels_in ? rhs[k * d + j] : V{};
+      for (int r = 0; r < task.rows; ++r) {
+        if (j < task.high[r]) continue;
+        const C* row = system.rows + r * (p + 1);
+        V force{};
+        for (int k = 1; k <= p; ++k) force += row[k] * states[k * d + j];
+        for (int k = 1; k <= p; ++k) residual[k * d + j] -= system.strengths[r] * force * row[k];
+      }
+    }
+    solve<B>(task, Mode{int(p + 1), int(p + 1), false, false}, system, residual);
+    for (int64_t i = 0; i < (p + 1) * d; ++i) states[i] += needed ? residual[i] : V{};
+  }
+}
+
+}  // namespace
+}  // namespace smoothax
