@@ -209,14 +209,18 @@ def portable() -> None:
 
 
 _FRESH = """
-import resource, jax, numpy as np, smoothax as sx
+import pathlib, re, jax, numpy as np, smoothax as sx
 from benchmarks.timing import once
 jax.config.update("jax_enable_x64", True)
-def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * {unit}
+status, reset = pathlib.Path("/proc/self/status"), pathlib.Path("/proc/self/clear_refs")
+def peak():  # on Linux only
+    if not reset.exists(): return np.nan
+    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
 wave = np.sin(np.linspace(0, 20, {shape}[1]))
 y = jax.jit(lambda key: 0.2 * jax.random.normal(key, {shape}) + wave)(jax.random.key(0))
 call = lambda: {call}
 y.block_until_ready()
+if reset.exists(): reset.write_text("5")
 before = peak()
 first = once(call)[1]
 top = peak()
@@ -227,7 +231,7 @@ print(first, min(once(call)[1] for _ in range(3)), top - before, top)
 def fresh(call: str, shape: tuple[int, int], backend: str = "") -> list[float]:
     """In a new process: the first call's seconds, a warm call's, and the host's peak memory in
     bytes: what the call added, and in all."""
-    code = _FRESH.format(call=call, shape=shape, unit=1 if sys.platform == "darwin" else 1024)
+    code = _FRESH.format(call=call, shape=shape)
     environment = os.environ | ({"SMOOTHAX_BACKEND": backend} if backend else {})
     return list(
         map(float, subprocess.check_output([sys.executable, "-c", code], env=environment).split())

@@ -10,7 +10,7 @@ template <class V>
 class Block {
  public:
   Block(const Task& task, const Curve* curves, void* scratch)
-      : task_(task), curves_(curves), free_(static_cast<V*>(scratch)) {
+      : task_(task), curves_(curves), scratch_(scratch), free_(static_cast<V*>(scratch)) {
     if (raw(kGaps)) {
       gaps_ = take(task.length);
       gapped_ = read(kGaps, task.length, gaps_);
@@ -56,7 +56,8 @@ class Block {
 
   // Overwrites a stored result for the curves whose system is singular.
   template <class C>
-  void fill_singular(const System<C>& system, int index, int64_t from, int64_t to, Real value) const {
+  void fill_singular(const System<C>& system, int index, int64_t from, int64_t to,
+                     Real value) const {
     for (int i = 0; i < kLanes<V>; ++i) {
       Real* row = static_cast<Real*>(curves_[i].out[index]);
       if (!row || lane(system.root[0], i) != 0) continue;
@@ -64,12 +65,25 @@ class Block {
     }
   }
 
-  // Where the next block's curves lie, if the batch is in order.
+  // Where the next block's curves lie, if the batch is in order; or else just some scratch memory.
   uintptr_t after(Operand operand) const {
-    return reinterpret_cast<uintptr_t>(raw(operand, kLanes<V> - 1) + task_.length);
+    const Real* next = raw(operand, kLanes<V> - 1) + task_.length;
+    const bool inside =
+        static_cast<const Real*>(task_.ends[operand]) - next >= kLanes<V> * task_.length;
+    return inside ? reinterpret_cast<uintptr_t>(next) : reinterpret_cast<uintptr_t>(scratch_);
   }
 
-  uintptr_t destination() const { return reinterpret_cast<uintptr_t>(curves_[0].out[0]); }
+  // Where this block's curves go, with its pages mapped; or else the same scratch memory.
+  uintptr_t destination() const {
+    Real* const start = static_cast<Real*>(curves_[0].out[0]);
+    const int64_t span = static_cast<Real*>(curves_[kLanes<V> - 1].out[0]) - start;
+    if (kLanes<V> == 1 || task_.operation != kSolve || task_.mode.channels_out > 1 ||
+        span != (kLanes<V> - 1) * task_.length) {
+      return reinterpret_cast<uintptr_t>(scratch_);
+    }
+    for (int64_t j = 0; j < span + task_.length; j += 4096 / sizeof(Real)) start[j] = 0;
+    return reinterpret_cast<uintptr_t>(start);
+  }
 
   // Whether one stored factor serves every lane. It knows nothing of the gaps.
   bool is_shared() const {
@@ -79,7 +93,7 @@ class Block {
   }
 
   System<Real> shared_system() const {
-    return {raw(kRows),    raw(kStrengths), raw(kWeights), raw(kSteps), !task_.uniform_weights,
+    return {raw(kRows),     raw(kStrengths), raw(kWeights), raw(kSteps), !task_.uniform_weights,
             *raw(kNullity), *raw(kFloor),    raw(kFactor),  raw(kRoot)};
   }
 
@@ -123,6 +137,7 @@ class Block {
 
   const Task& task_;
   const Curve* curves_;
+  const void* scratch_;
   V *free_, *gaps_ = nullptr;
   bool gapped_ = false;
 };
@@ -165,11 +180,7 @@ void run_gram(const Task& task, Block<V>& block, const System<C>& system) {
     V *a = block.take((p + 1) * d), *b = block.take((p + 1) * d), *spare = block.take((p + 1) * d);
     refine<B>(task, Mode{1, 1, true, false}, system, first, a, spare);
     refine<B>(task, Mode{1, 1, false, false}, system, second, b, spare);
-    for (int64_t j = 0; j < d; ++j) {
-      V at_a[kMaxWidth + 1], at_b[kMaxWidth + 1];
-      for (int k = 0; k <= p; ++k) at_a[k] = a[k * d + j], at_b[k] = b[k * d + j];
-      add_to_gram(task, p, system.rows, j, at_a, at_b, sums);
-    }
+    add_to_gram(task, system.rows, 0, d, a, b, d, sums);
   } else {
     gram<B>(task, system, first, second, sums);
   }

@@ -64,7 +64,8 @@ struct Job {
       const int64_t position = axis ? index % batch[axis] : index;
       if (axis) index /= batch[axis];
       const int64_t* stride = &strides[axis * (kOperands + kResults)];
-      for (int slot = 0; slot < kOperands + kResults; ++slot) offset[slot] += position * stride[slot];
+      for (int slot = 0; slot < kOperands + kResults; ++slot)
+        offset[slot] += position * stride[slot];
     }
     Curve curve;
     for (int i = 0; i < kOperands; ++i) curve.in[i] = data[i] + offset[i];
@@ -127,7 +128,10 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   for (const int64_t size : job->batch) job->curves *= size;
   if (job->curves == 0) return finished(ffi::Error::Success());
   job->strides.resize(rank * (kOperands + kResults));
-  for (int i = 0; i < kOperands; ++i) job->add_buffer(i, in(i));
+  for (int i = 0; i < kOperands; ++i) {
+    job->add_buffer(i, in(i));
+    task.ends[i] = job->data[i] + in(i).size_bytes();
+  }
   for (int i = 0; i < kResults; ++i) {
     job->add_buffer(kOperands + i, out(i));
     prefer_huge_pages(out(i).untyped_data(), out(i).size_bytes());

@@ -26,7 +26,9 @@ template <class V>
 constexpr int kLanes = sizeof(V) / sizeof(Real);
 
 template <class V>
-SMOOTHAX_INLINE V splat(Real x) { return x - V{}; }
+SMOOTHAX_INLINE V splat(Real x) {
+  return x - V{};
+}
 
 SMOOTHAX_INLINE Real lane(Real x, int) { return x; }
 SMOOTHAX_INLINE Real lane(Vector x, int i) { return x[i]; }
@@ -40,7 +42,9 @@ SMOOTHAX_INLINE bool any(Mask x) {
   return found;
 }
 
-SMOOTHAX_INLINE Real square_root(Real x) { return kDouble ? __builtin_sqrt(x) : __builtin_sqrtf(x); }
+SMOOTHAX_INLINE Real square_root(Real x) {
+  return kDouble ? __builtin_sqrt(x) : __builtin_sqrtf(x);
+}
 SMOOTHAX_INLINE Vector square_root(Vector x) {
   for (int i = 0; i < kLanes<Vector>; ++i) x[i] = square_root(x[i]);
   return x;
@@ -125,7 +129,8 @@ SMOOTHAX_INLINE void store_parts(Vector v, Real* const* rows, int64_t j) {
 SMOOTHAX_INLINE void transpose(Vector* v) {
   for (int round = 1; round < kPart; round *= 2) {
     Vector next[kPart];
-    for (int i = 0; i < kPart / 2; ++i) interleave(v[i], v[i + kPart / 2], next[2 * i], next[2 * i + 1]);
+    for (int i = 0; i < kPart / 2; ++i)
+      interleave(v[i], v[i + kPart / 2], next[2 * i], next[2 * i + 1]);
     for (int i = 0; i < kPart; ++i) v[i] = next[i];
   }
 }

@@ -35,7 +35,8 @@ void refine(const Task& task, const Mode mode, const System<C>& system, const V*
     for (int64_t j = 0; j < d; ++j) {
       const C weight = system.weight(j);
       residual[j] = mode.weigh_in ? weight * (rhs[j] - states[j]) : rhs[j] - weight * states[j];
-      for (int k = 1; k <= p; ++k) residual[k * d + j] = k < mode.channels_in ? rhs[k * d + j] : V{};
+      for (int k = 1; k <= p; ++k)
+        residual[k * d + j] = k < mode.channels_in ? rhs[k * d + j] : V{};
       for (int r = 0; r < task.rows; ++r) {
         if (j < task.high[r]) continue;
         const C* row = system.rows + r * (p + 1);

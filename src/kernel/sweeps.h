@@ -11,6 +11,7 @@ namespace {
 // A band of width P with M differenced coordinates, or with both read at run time if P is 0.
 template <int P, int M>
 struct Band {
+  static constexpr bool kUnrolled = P > 0;
   static constexpr int kSize = (P ? P : kMaxWidth) + 1;
   static SMOOTHAX_INLINE int width(const Task& task) { return P ? P : task.width; }
   static SMOOTHAX_INLINE int depth(const Task& task) { return P ? M : task.depth; }
@@ -23,7 +24,8 @@ struct System {
   int64_t weight_stride;
   C nullity, floor;
   const C *factor, *root;
-  // Memory that the block will need next. The sweeps fetch it while they wait on arithmetic.
+  // Memory that the block will need next. The sweeps fetch it while they wait on arithmetic. It
+  // must be mapped: a prefetch that misses the page table takes far longer than a point does.
   uintptr_t next_read = 0, next_write = 0;
 
   SMOOTHAX_INLINE C weight(int64_t j) const { return weights[j * weight_stride]; }
@@ -32,7 +34,7 @@ struct System {
 
 template <class V>
 SMOOTHAX_INLINE void prefetch(uintptr_t start, int64_t j) {
-  __builtin_prefetch(reinterpret_cast<const void*>(start + j * sizeof(V)), 0, 2);
+  if (kLanes<V> > 1) __builtin_prefetch(reinterpret_cast<const void*>(start + j * sizeof(V)), 0, 2);
 }
 
 // The previous point's state from this point's extended state, in place.
@@ -137,15 +139,16 @@ void factorise(const Task& task, const System<V> system, V* __restrict factor, V
 template <class C, class V>
 V level(int64_t d, const System<C>& system, const V* y) {
   V sum{}, mass{};
-  for (int64_t j = d / 16; j < d; j += d / 8 + 1) sum += system.weight(j) * y[j], mass += system.weight(j);
+  for (int64_t j = d / 16; j < d; j += d / 8 + 1)
+    sum += system.weight(j) * y[j], mass += system.weight(j);
   return mass > kTiny ? sum / mass : V{};
 }
 
 // Forward substitution. Overwrites the first channel of `rhs` with the innovations, and leaves
 // the last point's solved state in `state`. With `weigh`, that channel counts as W (rhs − centre).
 template <class B, class C, class V>
-void eliminate(const Task& task, const System<C> system, V* __restrict rhs, int channels,
-               bool weigh, V centre, V* __restrict state) {
+SMOOTHAX_INLINE void eliminate(const Task& task, const System<C> system, V* __restrict rhs,
+                               int channels, bool weigh, V centre, V* __restrict state) {
   const int p = B::width(task), m = B::depth(task);
   const int64_t d = task.length;
   V c[B::kSize] = {};
@@ -170,8 +173,8 @@ void eliminate(const Task& task, const System<C> system, V* __restrict rhs, int 
 
 // A⁻¹ rhs, in place.
 template <class B, class C, class V>
-__attribute__((noinline)) void solve(const Task& task, const Mode mode, const System<C> system,
-                                     V* __restrict tile) {
+SMOOTHAX_INLINE void solve_inline(const Task& task, const Mode mode, const System<C> system,
+                                  V* __restrict tile) {
   const int p = B::width(task), m = B::depth(task);
   const int64_t d = task.length;
   const bool states = mode.channels_out > 1, weigh = mode.weigh_out;
@@ -180,7 +183,7 @@ __attribute__((noinline)) void solve(const Task& task, const Mode mode, const Sy
   eliminate<B>(task, system, tile, mode.channels_in, mode.weigh_in, centre, last);
   for (int k = 0; k <= p; ++k) e[k] = last[k];
   for (int64_t j = d - 1; j >= 0; --j) {
-    prefetch<V>(system.next_write, d - j);
+    prefetch<V>(system.next_write, d - 1 - j);
     e[p] = complete(p, system.factor + j * (p + 1), e, tile[j]);
     tile[j] = weigh ? system.weight(j) * (e[0] + centre) : e[0] + centre;
     if (states) {
@@ -188,6 +191,18 @@ __attribute__((noinline)) void solve(const Task& task, const Mode mode, const Sy
     }
     retreat(p, m, system.step(j, m), e);
   }
+}
+
+// The commonest case is compiled apart, so that its loops hold no branches.
+template <class B, class C, class V>
+__attribute__((noinline)) void solve(const Task& task, const Mode mode, System<C> system,
+                                     V* __restrict tile) {
+  if (B::kUnrolled && !system.steps && mode.channels_in + mode.channels_out == 2 && mode.weigh_in &&
+      !mode.weigh_out) {
+    system.steps = nullptr;
+    return solve_inline<B>(task, Mode{1, 1, true, false}, system, tile);
+  }
+  solve_inline<B>(task, mode, system, tile);
 }
 
 // Σ w (y − z)² and, given whole states, Σ strength (row · state)².
@@ -198,13 +213,15 @@ void norms(const Task& task, const System<C>& system, const V* y, const V* state
   for (int64_t start = 0; start < d; start += 32) {  // short plain sums, for speed
     const int64_t stop = start + 32 < d ? start + 32 : d;
     V part{};
-    for (int64_t j = start; j < stop; ++j) part += system.weight(j) * (y[j] - states[j]) * (y[j] - states[j]);
+    for (int64_t j = start; j < stop; ++j)
+      part += system.weight(j) * (y[j] - states[j]) * (y[j] - states[j]);
     misfit.add(part);
     for (int r = 0; task.mode.channels_out > 1 && r < task.rows; ++r) {
       part = V{};
       for (int64_t j = start > task.high[r] ? start : task.high[r]; j < stop; ++j) {
         V rough{};
-        for (int k = task.low[r]; k <= task.high[r]; ++k) rough += system.rows[r * (p + 1) + k] * states[k * d + j];
+        for (int k = task.low[r]; k <= task.high[r]; ++k)
+          rough += system.rows[r * (p + 1) + k] * states[k * d + j];
         part += rough * rough;
       }
       roughness.add(system.strengths[r] * part);
@@ -213,39 +230,63 @@ void norms(const Task& task, const System<C>& system, const V* y, const V* state
   totals[0] = misfit.total, totals[1] = roughness.total;
 }
 
-// Adds one point's (r·a) b + (r·b) a to the sums of each row r, for extended states a and b.
+// Adds Σ (r·a) b + (r·b) a over the points from `start` to `stop` to the sums of each row r.
+// Coordinate k of point j's extended state is at [k · stride + j − start] of a and b.
 template <class C, class V>
-SMOOTHAX_INLINE void add_to_gram(const Task& task, int p, const C* row, int64_t j, const V* a,
-                                 const V* b, V* __restrict sums) {
-  for (int r = 0; r < task.rows; ++r, row += p + 1, sums += p + 1) {
+__attribute__((noinline)) void add_to_gram(const Task& task, const C* row, int64_t start,
+                                           int64_t stop, const V* a, const V* b, int64_t stride,
+                                           V* __restrict sums) {
+  for (int r = 0; r < task.rows; ++r, row += task.width + 1, sums += task.width + 1) {
     const int low = task.low[r], high = task.high[r];
-    if (j < high) continue;
-    V rough_a{}, rough_b{};
-    for (int k = 1; k <= p; ++k) {
-      if (low <= k && k <= high) rough_a += row[k] * a[k], rough_b += row[k] * b[k];
+    const auto add = [&](auto& rough_a, auto& rough_b, int64_t j) {  // a few points at a time
+      constexpr int n = sizeof(rough_a) / sizeof(V);
+      for (int k = low; k <= high; ++k) {
+        const V *at_a = a + k * stride + j, *at_b = b + k * stride + j;
+        for (int i = 0; i < n; ++i) rough_a[i] += row[k] * at_a[i], rough_b[i] += row[k] * at_b[i];
+      }
+      for (int k = low; k <= high; ++k) {
+        const V *at_a = a + k * stride + j, *at_b = b + k * stride + j;
+        V one{}, other{};
+        for (int i = 0; i < n; ++i) one += rough_a[i] * at_b[i], other += rough_b[i] * at_a[i];
+        sums[k] += one + other;
+      }
+    };
+    int64_t j = start > high ? start : high;
+    for (; j + 4 <= stop; j += 4) {
+      V rough_a[4] = {}, rough_b[4] = {};
+      add(rough_a, rough_b, j - start);
     }
-    for (int k = 1; k <= p; ++k) {
-      if (low <= k && k <= high) sums[k] += rough_a * b[k] + rough_b * a[k];
+    for (; j < stop; ++j) {
+      V rough_a[1] = {}, rough_b[1] = {};
+      add(rough_a, rough_b, j - start);
     }
   }
 }
 
-// Those sums over all points, for the states of A⁻¹ W first and A⁻¹ second.
+// Those sums over all points, for the states of A⁻¹ W first and A⁻¹ second. The states are held for
+// one short stretch at a time.
 template <class B, class C, class V>
-void gram(const Task& task, const System<C> system, V* __restrict first, V* __restrict second,
-          V* __restrict sums) {
+void gram(const Task& task, const System<C> system, V* first, V* second, V* __restrict sums) {
+  constexpr int n = 24;
   const int p = B::width(task), m = B::depth(task);
-  V last_a[B::kSize], last_b[B::kSize], a[B::kSize], b[B::kSize];
-  eliminate<B>(task, system, first, 1, true, level(task.length, system, first), last_a);
-  eliminate<B>(task, system, second, 1, false, V{}, last_b);
-  for (int k = 0; k <= p; ++k) a[k] = last_a[k], b[k] = last_b[k];
-  for (int64_t j = task.length - 1; j >= 0; --j) {
-    prefetch<V>(system.next_write, task.length - j);
-    a[p] = complete(p, system.factor + j * (p + 1), a, first[j]);
-    b[p] = complete(p, system.factor + j * (p + 1), b, second[j]);
-    add_to_gram(task, p, system.rows, j, a, b, sums);
-    retreat(p, m, system.step(j, m), a);
-    retreat(p, m, system.step(j, m), b);
+  V carried[2][B::kSize], states[2][B::kSize * n];
+  eliminate<B>(task, system, first, 1, true, level(task.length, system, first), carried[0]);
+  eliminate<B>(task, system, second, 1, false, V{}, carried[1]);
+  for (int64_t stop = task.length; stop > 0; stop -= n) {
+    const int64_t start = stop > n ? stop - n : 0;
+    for (int curve = 0; curve < 2; ++curve) {
+      const V* innovations = curve ? second : first;
+      V e[B::kSize];
+      for (int k = 0; k <= p; ++k) e[k] = carried[curve][k];
+      for (int64_t j = stop - 1; j >= start; --j) {
+        prefetch<V>(system.next_write, task.length - 1 - j);
+        e[p] = complete(p, system.factor + j * (p + 1), e, innovations[j]);
+        for (int k = 1; k <= p; ++k) states[curve][k * n + j - start] = e[k];
+        retreat(p, m, system.step(j, m), e);
+      }
+      for (int k = 0; k <= p; ++k) carried[curve][k] = e[k];
+    }
+    add_to_gram(task, system.rows, start, stop, states[0], states[1], n, sums);
   }
 }
 
@@ -287,7 +328,8 @@ void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* _
         V e[B::kSize];
         for (int k = 0; k < p; ++k) e[k] = root_weight * toeplitz.inflow[a] * z[k][0];
         for (int b = 0; b < q; ++b) {
-          for (int k = 0; k < p; ++k) e[k] += toeplitz.transition[a * q + b] * toeplitz.cross[b * p + k];
+          for (int k = 0; k < p; ++k)
+            e[k] += toeplitz.transition[a * q + b] * toeplitz.cross[b * p + k];
         }
         e[p] = complete(p, gain, e, V{});
         retreat(p, m, h, e);
@@ -308,7 +350,8 @@ void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* _
   }
 
   for (int i = 0; i < kLanes<V>; ++i) {
-    const double log_variance = __builtin_log(lane(mantissa, i)) + __builtin_log(2) * lane(exponent.total, i);
+    const double log_variance =
+        __builtin_log(lane(mantissa, i)) + __builtin_log(2) * lane(exponent.total, i);
     // A NaN, which `take_exponent` would hide, shows in the trace.
     set_lane(totals[0], i, Real(-log_variance) + 0 * lane(trace.total, i));
   }

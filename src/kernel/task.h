@@ -13,9 +13,18 @@ constexpr int kMaxLanes = 8;
 // These two follow the order of `_banded/_native.py`.
 enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms };
 enum Operand {
-  kRows, kStrengths, kWeights, kSteps, kGaps, kNullity, kFloor,  // the system
-  kFactor, kRoot,                                                // its factor, if at hand
-  kFirst, kSecond, kThird,                                       // the operation's own
+  kRows,
+  kStrengths,
+  kWeights,
+  kSteps,
+  kGaps,
+  kNullity,
+  kFloor,  // the system
+  kFactor,
+  kRoot,  // its factor, if at hand
+  kFirst,
+  kSecond,
+  kThird,  // the operation's own
   kOperands
 };
 constexpr int kResults = 2;
@@ -40,7 +49,8 @@ struct Task {
   bool uniform_weights;               // one weight for the whole curve
   Mode mode;                          // kSolve and kNorms
   bool fill_nan;
-  int kernel_order;  // kInvert: the size of the Toeplitz matrix's realisation
+  const void* ends[kOperands];  // of the operands' whole buffers
+  int kernel_order;             // kInvert: the size of the Toeplitz matrix's realisation
 
   // An upper bound on the vectors that a block needs. Pages never touched cost nothing.
   size_t scratch_vectors() const {

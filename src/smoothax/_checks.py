@@ -36,7 +36,9 @@ def as_real(value: Any, name: str) -> Reals:
     Host data stay in NumPy. Integers and booleans take JAX's default float, and floats are
     narrowed as JAX would narrow them.
     """
-    if not isinstance(value, jax.Array):
+    if type(value) in (np.ndarray, float):
+        value = np.asarray(value)
+    elif not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:

@@ -33,10 +33,14 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     def call(*args: Any) -> Result:
         leaves, tree = jax.tree.flatten(args)
-        arrays = [a if isinstance(a, _ARRAYS) else None for a in leaves]
-        static = tuple(s if a is None else None for a, s in zip(arrays, leaves, strict=True))
-        # JAX remembers a NumPy array's dtype by its identity, even after x64 has been switched.
-        return traced([a.view() if type(a) is np.ndarray else a for a in arrays], static, tree)
+        static = [None] * len(leaves)
+        for i, leaf in enumerate(leaves):
+            if type(leaf) is np.ndarray:
+                # JAX remembers an array's dtype by its identity, even after x64 has been switched.
+                leaves[i] = leaf.view()
+            elif not isinstance(leaf, _ARRAYS):
+                leaves[i], static[i] = None, leaf
+        return traced(leaves, tuple(static), tree)
 
     return call
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
 from smoothax._checks import Reals, as_real, checked, is_readable, non_negative
-from smoothax._penalty import Endpoint, Penalty, check_penalty, replaced, rows_of, system
+from smoothax._penalty import Penalty, check_penalty, replaced, rows_of, system
 from smoothax._smoothing._grid import as_positions, relative_spacing
 
 _UNIT_WEIGHT = np.ones((), np.float32)
@@ -159,8 +159,7 @@ def prepare(y: Any, penalty: Penalty, weights: Any, x: Any, axis: Any) -> Curves
         adapted = not is_readable(penalty.eta) or bool(np.any(penalty.eta))
         curves = curves.replace(spacing=relative_spacing(x, axis, must_be_even=adapted))
     curves.per_curve(penalty.strengths.shape[:-1], "strengths")
-    if not isinstance(penalty.eta, Endpoint):
-        curves.per_curve(np.shape(penalty.eta), "eta")
+    curves.per_curve(getattr(penalty.eta, "shape", ()), "eta")
     return curves
 
 

@@ -58,6 +58,11 @@ def warn_if_imprecise(
     eps = float(np.finfo(dtype).eps)
     lopsided = TRUSTED_TRACES / eps if traces else TOLERATED / (30 * eps**2)
     strengths = penalty.strengths
+    # The commonest call is cleared first, since the rest takes as long as a short solve.
+    if curves.weights is None and type(alpha) is type(strengths) is np.ndarray:
+        plain = alpha.size == strengths.size == 1 and length * eps < TOLERATED
+        if plain and alpha.item() * strengths.item() * lopsided > 1 and is_conventional(penalty):
+            return
     if not is_readable(alpha, strengths, penalty.eta, curves.weights) or curves.y.size == 0:
         return
     alpha, heaviest = np.asarray(alpha, float), 1.0

@@ -60,7 +60,7 @@ def smooth(
     curves.per_curve(strength.shape, "alpha")
     warn_if_imprecise(curves, penalty, strength, scheme)
     values, failed = _smooth(curves, penalty, strength, scheme)
-    if is_readable(failed) and np.asarray(failed):
+    if is_readable(failed) and failed:
         curves.explain()
         _penalty.explain(penalty)
         _explain_zero_alpha(curves, penalty, strength)
