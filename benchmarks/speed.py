@@ -209,7 +209,7 @@ def portable() -> None:
 
 
 _FRESH = """
-import pathlib, re, jax, numpy as np, smoothax as sx
+import pathlib, re, time, jax, numpy as np, smoothax as sx
 from benchmarks.timing import once
 jax.config.update("jax_enable_x64", True)
 status, reset = pathlib.Path("/proc/self/status"), pathlib.Path("/proc/self/clear_refs")
@@ -220,6 +220,7 @@ wave = np.sin(np.linspace(0, 20, {shape}[1]))
 y = jax.jit(lambda key: 0.2 * jax.random.normal(key, {shape}) + wave)(jax.random.key(0))
 call = lambda: {call}
 y.block_until_ready()
+time.sleep(1)  # until the memory that made y has been given back
 if reset.exists(): reset.write_text("5")
 before = peak()
 first = once(call)[1]
