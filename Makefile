@@ -20,7 +20,7 @@ lint: .venv/test.stamp .venv/lint.stamp
 	$(BIN)/ruff format --check
 	$(BIN)/pyright
 
-docs: .venv/docs.stamp .venv/lint.stamp
+docs: .venv/test.stamp .venv/docs.stamp .venv/lint.stamp
 	$(BIN)/mkdocs build --strict
 
 notebooks: .venv/test.stamp .venv/docs.stamp

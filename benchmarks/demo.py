@@ -65,14 +65,20 @@ def main() -> None:
 
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
     middle, values = len(spectra) // 2, np.asarray(result.values)
-    axes[0].plot(wavenumbers, spectra[middle], color="0.7", linewidth=0.8, label="measured")
+    axes[0].plot(wavenumbers, spectra[middle], color="C1", linewidth=0.8, label="measured")
     axes[0].plot(wavenumbers, values[middle], linewidth=1.2, label="smoothed")
-    axes[0].set(title="One spectrum", xlabel="Wavenumber, 1/cm", ylabel="Absorbance")
+    axes[0].set(
+        xlim=(1560, 1780),
+        title="Part of one spectrum",
+        xlabel="Wavenumber, 1/cm",
+        ylabel="Absorbance",
+    )
     axes[0].legend(frameon=False)
     for i in range(0, len(values), 40):
         axes[1].plot(wavenumbers, values[i], color=plt.cm.viridis(i / len(values)), linewidth=0.7)
     axes[1].set(title="Smoothed, from first (dark) to last", xlabel="Wavenumber, 1/cm")
-    axes[2].semilogy(result.alpha, ".", markersize=2)
+    usable = np.asarray(result.status) == sx.Status.OK  # the last three spectra are blank
+    axes[2].plot(np.flatnonzero(usable), np.asarray(result.alpha)[usable], ".", markersize=2)
     axes[2].set(title="The chosen alpha", xlabel="Spectrum")
     PICTURE.parent.mkdir(exist_ok=True)
     figure.savefig(PICTURE, dpi=100)

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -47,7 +46,7 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
         def redo() -> Array:
             # Under `vmap` the `cond` runs both branches, and this loop still skips the work.
             zeros = jnp.zeros((system.width + 1, system.length), rhs.dtype)
-            start = np.int32(0), zeros.at[0].set(_sweeps.begin(system, rhs[0], mode)[1])
+            start = jnp.int32(0), zeros.at[0].set(_sweeps.begin(system, rhs[0], mode)[1])
             states = lax.while_loop(lambda c: needed & (c[0] < _ROUNDS), improve, start)[1]
             result = _sweeps.finish(system, factor, states if mode.states else states[:1], 0, mode)
             return result.reshape(plain.shape)
