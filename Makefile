@@ -11,7 +11,7 @@ demo: .venv/demo.stamp
 test: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
-# Sharding, lowering for CUDA, derivatives in the parallel form, and the manual's examples.
+# Sharding, lowering for CUDA, most of the parallel form, and the manual's examples.
 test-slow: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow
 

@@ -31,8 +31,10 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
+    """Plain JAX compiles for long. `make test` keeps a sample of those cases."""
     for item in items:
-        if "[parallel" in item.name and item.path.name == "test_derivatives.py":
+        heavy = "[parallel" in item.name and "equal_dense" not in item.name
+        if heavy or "hessian[portable]" in item.name or "lbfgs" in item.name:
             item.add_marker(pytest.mark.slow)
 
 
