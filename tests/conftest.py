@@ -34,7 +34,7 @@ def pytest_collection_modifyitems(items):
     """Plain JAX compiles for long. `make test` keeps a sample of those cases."""
     for item in items:
         heavy = "[parallel" in item.name and "equal_dense" not in item.name
-        if heavy or "hessian[portable]" in item.name or "lbfgs" in item.name:
+        if heavy or "hessian[portable]" in item.name:
             item.add_marker(pytest.mark.slow)
 
 

@@ -27,7 +27,7 @@ def test_never_worse_than_the_best_single_order(capsys):
     assert "100%" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["default", "lbfgs"])
+@pytest.mark.parametrize("optimizer", [None, optax.rprop(0.3)], ids=["default", "rprop"])
 def test_oracle_tuning_finds_the_dense_optimum(optimizer):
     penalty = sx.Penalty((2, 3), noise=sx.AR1(0.3))
     tuned = sx.tune(Y, penalty, loss=error, optimizer=optimizer)
