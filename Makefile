@@ -13,7 +13,8 @@ test: .venv/test.stamp
 
 # Sharding, lowering for CUDA, most of the parallel form, and the manual's examples.
 test-slow: .venv/test.stamp
-	$(BIN)/pytest -q -n auto --dist worksteal -m slow
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow --ignore tests/test_examples.py
+	$(BIN)/pytest -q -m slow tests/test_examples.py
 
 lint: .venv/test.stamp .venv/lint.stamp
 	$(BIN)/ruff check
