@@ -10,16 +10,18 @@ demo: .venv/demo.stamp
 
 test: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n auto --noconftest tests/defaults
 
 # Sharding, lowering for CUDA, most of the parallel form, and the manual's examples.
 test-slow: .venv/test.stamp
-	$(BIN)/pytest -q -n auto --dist worksteal -m slow --ignore tests/test_examples.py
-	$(BIN)/pytest -q -m slow tests/test_examples.py
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow --ignore tests/package/test_examples.py
+	$(BIN)/pytest -q -m slow tests/package/test_examples.py
 
 lint: .venv/test.stamp .venv/lint.stamp
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/pyright
+	$(BIN)/pyright tests/package/typed_program.py
 
 docs: .venv/test.stamp .venv/docs.stamp .venv/lint.stamp
 	$(BIN)/mkdocs build --strict
@@ -38,7 +40,7 @@ sanitize: .venv/test.stamp
 	cmake -S src/kernel -B build/sanitize -DSMOOTHAX_SANITIZE=ON -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
 	cmake --build build/sanitize --parallel 2
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/test_kernel.py --kernel build/sanitize
+	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/banded/test_kernel.py --kernel build/sanitize
 
 packaging:
 	PYTHON=$(PYTHON) bash .ci/packaging

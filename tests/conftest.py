@@ -7,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 from smoothax import _banded
-from smoothax._banded import _seam
+from smoothax._banded import _backends
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
@@ -16,6 +16,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+collect_ignore = ["defaults"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -45,8 +47,8 @@ def default_float32():
         yield
 
 
-@pytest.fixture(params=_seam.BACKENDS)
+@pytest.fixture(params=_backends.BACKENDS)
 def backend(request):
     """Run on each back end. The kernel has to be there: a failed build must not go unseen."""
-    with _seam.override(request.param):
+    with _backends.override(request.param):
         yield request.param

@@ -1,4 +1,4 @@
-// Iterative refinement for very uneven weights. `_banded/_refine.py` says when, and why.
+// Iterative refinement for very uneven weights. `_portable/_refine.py` says when, and why.
 #pragma once
 
 #include "sweeps.h"

@@ -1,4 +1,4 @@
-// The recurrences. `_banded/_rotations.py` and `_sweeps.py` define them;
+// The recurrences. `_portable/_rotations.py` and `_banded/_sweeps.py` define them;
 // this is the same arithmetic, in lanes.
 #pragma once
 

@@ -10,7 +10,7 @@ constexpr int kMaxWidth = 18;
 constexpr int kMaxRows = 12;
 constexpr int kMaxLanes = 8;
 
-// These two follow the order of `_banded/_native.py`.
+// These two follow the order of `_banded/_backends/_native.py`.
 enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms };
 enum Operand {
   kRows,

@@ -10,24 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from smoothax._compile import compiled, is_readable, is_traced
+
+Scalar = Float[Array, ""]
 Reals = Float[Array, "..."] | Float[np.ndarray, "..."]
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is a tracer, whose value cannot be looked at."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_readable(*trees: Any) -> bool:
-    """Whether this process can read every leaf: none is traced, or spread over other hosts."""
-    return all(
-        type(leaf) is np.ndarray
-        or (not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True))
-        for leaf in jax.tree.leaves(trees)
-    )
 
 
 def as_real(value: Any, name: str) -> Reals:
@@ -73,7 +61,7 @@ def checked(value: Reals, is_valid: Callable[[Any], Any], message: str) -> Reals
     `is_valid` with operators alone, so that it serves NumPy and JAX arrays.
     """
     if not is_readable(value):
-        return value * jnp.where(is_valid(value), 1, jnp.nan).astype(value.dtype)
+        return nan_unless(is_valid(value), value)
     host = np.asarray(value)
     valid = is_valid(host)
     if not valid.all():
@@ -97,7 +85,7 @@ def _is_non_negative(value: Any) -> Any:
     return (value >= 0) & (value < np.inf)
 
 
-@jax.jit
+@compiled
 def _all_non_negative(value: Array) -> Array:
     return _is_non_negative(value).all()
 
@@ -112,3 +100,20 @@ def positive_integer(value: Any, name: str) -> None:
     """Raise unless `value` is a Python or NumPy integer of at least 1."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"`{name}` must be an integer of at least 1. Got {value!r}.")
+
+
+def nan_unless(valid: Any, value: Reals) -> Float[Array, "*shape"]:
+    """`value` where `valid`. Elsewhere it is NaN, and so are its derivatives."""
+    return jnp.where(valid, 1, jnp.nan).astype(value.dtype) * value
+
+
+def positive(value: Reals, name: str, above: float = 0) -> Reals:
+    message = f"`{name}` must be finite and above {above}."
+    return checked(value, lambda v: (v > above) & (v < np.inf), message)
+
+
+def scalar(value: Any, name: str) -> Reals:
+    array = as_real(value, name)
+    if array.ndim:
+        raise ValueError(f"`{name}` must be a scalar. Got shape {array.shape}.")
+    return array

@@ -1,4 +1,4 @@
-"""How the verbs are compiled."""
+"""How everything is compiled, and what can be known of a value meanwhile."""
 
 import functools
 from collections.abc import Callable
@@ -6,46 +6,69 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
-from smoothax._checks import is_traced
-
-Result = TypeVar("Result")
+Output = TypeVar("Output")
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
-def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be looked at."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_readable(*trees: Any) -> bool:
+    """Whether this process can read every leaf: none is traced, or spread over other hosts."""
+    return all(
+        type(leaf) is np.ndarray
+        or (not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True))
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+@jax.tree_util.register_static
+class _Skeleton(tuple):
+    """A pytree without its arrays: its structure, and its other leaves."""
+
+    def filled(self, arrays: list[Any]) -> Any:
+        tree, *static = self
+        return tree.unflatten([s if a is None else a for a, s in zip(arrays, static, strict=True)])
+
+
+def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    static = [None] * len(leaves)
+    for i, leaf in enumerate(leaves):
+        if type(leaf) is np.ndarray:
+            # JAX remembers an array's dtype by its identity, even after x64 has been switched.
+            leaves[i] = leaf.view()
+        elif not isinstance(leaf, _ARRAYS):
+            leaves[i], static[i] = None, leaf
+    return leaves, _Skeleton((structure, *static))
+
+
+def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     """`jit` with arrays traced and every other leaf static.
 
     This is `equinox.filter_jit` without its overhead, which is most of a call on a short curve.
     """
 
-    def merged(arrays: list[Any], static: tuple[Any, ...], tree: Any) -> Result:
-        def apply(arrays: list[Any]) -> Result:
-            leaves = (s if a is None else a for a, s in zip(arrays, static, strict=True))
-            return function(*tree.unflatten(leaves))
+    def flat(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Skeleton]:
+        return _with_automatic_sharding(lambda a: _split(function(*skeleton.filled(a))), arrays)
 
-        return _with_automatic_sharding(apply, arrays)
-
-    merged.__name__ = function.__name__
-    traced = jax.jit(merged, static_argnums=(1, 2))
+    flat.__name__ = function.__name__
+    traced = jax.jit(flat, static_argnums=1)
 
     @functools.wraps(function)
-    def call(*args: Any) -> Result:
-        leaves, tree = jax.tree.flatten(args)
-        static = [None] * len(leaves)
-        for i, leaf in enumerate(leaves):
-            if type(leaf) is np.ndarray:
-                # JAX remembers an array's dtype by its identity, even after x64 has been switched.
-                leaves[i] = leaf.view()
-            elif not isinstance(leaf, _ARRAYS):
-                leaves[i], static[i] = None, leaf
-        return traced(leaves, tuple(static), tree)
+    def call(*args: Any) -> Output:
+        arrays, skeleton = traced(*_split(args))
+        return skeleton.filled(arrays)
 
     return call
 
 
-def _with_automatic_sharding(function: Callable[[Any], Result], arrays: Any) -> Result:
+def _with_automatic_sharding(function: Callable[[Any], Output], arrays: Any) -> Output:
     """`function(arrays)`, leaving explicitly sharded mesh axes to the compiler until it returns.
 
     A result's axis is then split as the largest argument's axis of the same size was.
@@ -72,6 +95,6 @@ def _with_automatic_sharding(function: Callable[[Any], Result], arrays: Any) -> 
         return automatic(arrays)
 
 
-def constant(tree: Result) -> Result:
+def constant(tree: Output) -> Output:
     """`stop_gradient` on the traced leaves of any pytree."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)

@@ -7,12 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from smoothax import _banded
-from smoothax._checks import Reals, as_real, checked, is_readable, non_negative, one_of
+from smoothax._checks import Reals, as_real, checked, non_negative, one_of
+from smoothax._compile import is_readable
+from smoothax._linalg import product
 from smoothax._noise import AbstractNoise, White, check_noise
+from smoothax._roles import Numbers
 from smoothax._stencils import FAMILIES, MAX_ORDER, check_order, half_width, quotients
+from smoothax._storage import Stored, public
+from smoothax._summaries import brief
 
 _WHITE = White()
 DEEPEST_ADAPTED = 3  # wide stencils lose more to higher differences than they gain
@@ -32,7 +37,8 @@ class Row(NamedTuple):
     adapted: bool
 
 
-class Penalty(eqx.Module):
+@public
+class Penalty(Stored):
     """The penalty Σ_r strengths_r [(1 − eta) DᵀD + eta D̄ᵀD̄] over some orders r.
 
     D takes conventional differences of order r. D̄ slides the stencil of order r that is adapted to
@@ -66,22 +72,20 @@ class Penalty(eqx.Module):
         *,
         strengths: Any = None,
         noise: AbstractNoise = _WHITE,
-        eta: Float[ArrayLike, "*batch"] = 1.0,
+        eta: Numbers = 1.0,
         family: str = "mizuta",
     ) -> None:
         self.orders = _check_orders(orders)
         self.strengths = _check_strengths(strengths, len(self.orders))
         check_noise(noise)
-        # Python floats would be static under `filter_jit`, and recompile for each new value.
+        # Python floats would be static under `compiled`, and recompile for each new value.
         self.noise = jax.tree.map(lambda v: np.array(v) if isinstance(v, float) else v, noise)
         fixed = isinstance(eta, int | float) and eta in (0, 1)
         self.eta = Endpoint(eta) if fixed else _stored(eta, _check_eta(eta))  # pyright: ignore[reportArgumentType]
         one_of(family, FAMILIES, "family")
         self.family = family
 
-    def response(
-        self, frequency: Float[ArrayLike, "..."], alpha: Float[ArrayLike, "..."] = 1.0
-    ) -> Float[Array, "..."]:
+    def response(self, frequency: Numbers, alpha: Numbers = 1.0) -> Float[Array, "..."]:
         """The factor by which `smooth` scales a sinusoid, far from the ends and with unit weights.
 
         It is 1 / (1 + alpha Σ_r strengths_r |ŵ_r(2π frequency)|²), with ŵ the Fourier transform of
@@ -102,14 +106,23 @@ class Penalty(eqx.Module):
         power = spectrum(self, jnp.asarray(as_real(frequency, "frequency")))
         return 1 / (1 + jnp.asarray(non_negative(alpha, "alpha"), power.dtype) * power)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A static `eta` is stored as a string, since a float would load as a leaf."""
+        return vars(self) | ({"eta": str(self.eta)} if isinstance(self.eta, Endpoint) else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        static = isinstance(state["eta"], str)
+        super().__setstate__(state | ({"eta": Endpoint(state["eta"])} if static else {}))
+
     def __repr__(self) -> str:
-        parts = [f"orders={self.orders}", f"strengths={_brief(self.strengths)}"]
+        parts = [f"orders={self.orders}", f"strengths={brief(self.strengths, 4)}"]
         parts += [] if is_conventional(self) else [f"noise={self.noise!r}"]
-        parts += [f"eta={_brief(self.eta)}"]
+        parts += [f"eta={brief(self.eta, 4)}"]
         parts += [] if self.family == "mizuta" else [f"family={self.family!r}"]
         return f"Penalty({', '.join(parts)})"
 
 
+@public
 def whittaker(order: int = 2) -> Penalty:
     """The conventional penalty ‖Δʳz‖² of Whittaker and Henderson: `Penalty(order, eta=0)`.
 
@@ -131,7 +144,7 @@ def check_penalty(penalty: Any) -> None:
         )
 
 
-def explain(penalty: Penalty) -> None:
+def recheck_penalty(penalty: Penalty) -> None:
     """Raise if a penalty that gave NaN is to blame: its leaves can be changed after the checks."""
     if is_readable(penalty):
         non_negative(penalty.strengths, "strengths")
@@ -157,22 +170,16 @@ def rows_of(penalty: Penalty) -> list[Row]:
 def replaced(penalty: Penalty, **fields: Any) -> Penalty:
     """`penalty` with some fields changed, and not checked again."""
     new = object.__new__(Penalty)
-    for name in ("orders", "strengths", "noise", "eta", "family"):
-        object.__setattr__(new, name, fields.get(name, getattr(penalty, name)))
+    vars(new).update(vars(penalty), **fields)
     return new
 
 
 def stages(penalty: Penalty) -> list[tuple[int, Penalty]]:
     """The sequential scheme's single-order penalties, from the highest order, with their terms."""
     terms = sorted(range(len(penalty.orders)), key=lambda term: -penalty.orders[term])
+    orders, strengths = penalty.orders, penalty.strengths[..., None]
     return [
-        (
-            t,
-            replaced(
-                penalty, orders=(penalty.orders[t],), strengths=penalty.strengths[..., t, None]
-            ),
-        )
-        for t in terms
+        (t, replaced(penalty, orders=(orders[t],), strengths=strengths[..., t, :])) for t in terms
     ]
 
 
@@ -200,31 +207,21 @@ def system(
     width, depth = max(row.width for row in kinds), max(penalty.orders)
     if not is_conventional(penalty):
         depth = min(depth, DEEPEST_ADAPTED)
-    rows = jnp.stack(
-        [
-            _banded.product(_banded.coordinates(row.order, len(q), depth, width).astype(dtype), q)
-            for row, q in zip(kinds, _quotients(penalty, dtype), strict=True)
-        ]
-    )
+    pairs = zip(kinds, _quotients(penalty, dtype), strict=True)
+    bases = ((_banded.coordinates(row.order, len(q), depth, width), q) for row, q in pairs)
+    rows = jnp.stack([product(basis.astype(dtype), q) for basis, q in bases])
     shares = jnp.stack(_shares(penalty, dtype))
     nullity, blind = _null_space(kinds, shares > 0)
     # A blind penalty can be singular through where the gaps fall, and not only their number. The
     # pivot that should then be zero is the square of the rounding error.
-    rounding = (
-        8
-        * 4**depth
-        * length
-        * float(np.finfo(dtype).eps) ** 2
-        * alpha
-        * jnp.sum(shares * rows.T**2)
-    )
+    rounding = 8 * 4**depth * length * float(np.finfo(dtype).eps) ** 2
+    rounding *= alpha * jnp.sum(shares * rows.T**2)
+    steps = None if spacing is None else _banded.grid_steps(jax.lax.stop_gradient(spacing), depth)
     return _banded.System(
         rows=rows,
         strengths=alpha * shares,
         weights=weights,
-        steps=None
-        if spacing is None
-        else _banded.grid_steps(jax.lax.stop_gradient(spacing), depth),
+        steps=steps,
         gaps=gaps,
         nullity=nullity.astype(dtype),
         floor=jax.lax.stop_gradient(jnp.where(blind, rounding, 0)),
@@ -300,10 +297,3 @@ def _check_eta(eta: Any) -> Reals:
 def _stored(given: Any, valid: Reals) -> Reals:
     """Host values are copied with all their digits, and follow a later switch to float64."""
     return valid if isinstance(valid, jax.Array) else np.array(given, np.float64)
-
-
-def _brief(value: Any) -> str:
-    if not is_readable(value) or np.ndim(value) > 1 or np.size(value) > MAX_ORDER:
-        return eqx.tree_pformat(value)
-    numbers = ", ".join(f"{number:.4g}" for number in np.ravel(np.asarray(value)))
-    return f"[{numbers}]" if np.ndim(value) else numbers

@@ -1,8 +1,15 @@
 """How a numerical result turned out."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from smoothax._storage import public
 
 
+@public
 class Status(enum.IntEnum):
     """Codes in the `status` array of a result. Compare with `fit.status == sx.Status.OK`.
 
@@ -25,3 +32,11 @@ class Status(enum.IntEnum):
     CONSTANT = 5
     TOO_FEW_POINTS = 6
     INVALID = 7
+
+
+def first_status(*cases: tuple[Any, Status]) -> Array:
+    """The status of the first case that holds, or `OK`."""
+    status = jnp.int32(Status.OK)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status

@@ -10,14 +10,16 @@ import math
 import numbers
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from smoothax._checks import is_readable, one_of
+from smoothax._checks import one_of
+from smoothax._compile import compiled, is_readable
+from smoothax._linalg import product
 from smoothax._noise import AbstractNoise, White, astype, check_noise, dtype_of, toeplitz
+from smoothax._storage import public
 
 MAX_ORDER = 6
 FAMILIES = ("mizuta", "minimal")
@@ -26,6 +28,7 @@ FAMILIES = ("mizuta", "minimal")
 _ROUNDING = 16
 
 
+@public
 def stencils(
     noise: AbstractNoise, max_order: int, *, family: str = "mizuta"
 ) -> Float[Array, "orders taps"]:
@@ -117,7 +120,7 @@ def _white(max_order: int, family: str) -> tuple[Any, tuple[Any, ...]]:
     return _construct(np.eye(2 * half_width(max_order, family) + 1), max_order, family, np)
 
 
-@eqx.filter_jit
+@compiled
 def _adapted(noise: AbstractNoise, max_order: int, family: str) -> tuple[Array, tuple[Array, ...]]:
     covariance = toeplitz(noise, 2 * half_width(max_order, family) + 1)
     return _construct(covariance, max_order, family, jnp)
@@ -136,31 +139,26 @@ def _construct(
 
     for order in range(1, max_order + 1):
         basis, to_quotient = (a.astype(dtype) for a in _admissible(order, family, centre))
-        image = _product(covariance, basis)
+        image = product(covariance, basis)
         # Conditions of the other parity hold by symmetry, and are left out.
         if order == 1:
             conditions = image[:0]
         elif family == "minimal":
-            conditions = _product(xp.stack(rows[order % 2 :: 2]), image)
+            conditions = product(xp.stack(rows[order % 2 :: 2]), image)
         else:
             conditions = image[centre + order % 2 : centre + half_width(order - 2, family) + 1]
         direction, margin = _kernel(conditions, xp)
         if order > 1 and family == "minimal":  # those rows magnify rounding by their own size
             margin = margin / xp.abs(xp.stack(rows[order % 2 :: 2])).max()
 
-        taps = _product(basis, direction)
-        variance = xp.sum(taps * _product(image, direction))
+        taps = product(basis, direction)
+        variance = xp.sum(taps * product(image, direction))
         sign = xp.where(taps[centre - half_width(order, family)] < 0, -1.0, 1.0)
         sign = xp.where((margin > floor) & (variance > floor), sign, np.nan).astype(dtype)
         scale = sign / xp.sqrt(variance)
         rows.append(scale * taps)
-        coefficients.append(scale * _product(to_quotient, direction))
+        coefficients.append(scale * product(to_quotient, direction))
     return xp.stack(rows), tuple(coefficients)
-
-
-def _product(matrix: Any, other: Any) -> Any:
-    """A small matrix product as a sum, which fuses, keeps symmetry and never drops to TF32."""
-    return (matrix * other).sum(1) if other.ndim == 1 else (matrix[:, :, None] * other).sum(1)
 
 
 @functools.cache
@@ -209,5 +207,5 @@ def _svd_kernel_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any,
     direction, margin = _svd_kernel(conditions)
     bordered = jnp.concatenate([conditions, direction[None]])
     inverse = jnp.linalg.inv(bordered)[:, :-1]
-    tangent = -_product(inverse, _product(change, direction))
+    tangent = -product(inverse, product(change, direction))
     return (direction, margin), (tangent, jnp.zeros_like(margin))

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 import smoothax as sx
-from smoothax._adapters import require
-from smoothax._adapters._plain import is_labelled, numbers, positions
+from smoothax._calibration._result import check_calibration
 from smoothax._checks import positive_integer
-from smoothax._inference._calibration import check_calibration
+from smoothax._containers._contents import is_labelled, numbers, positions
+from smoothax._extras import require
 from smoothax._penalty import check_penalty
 from smoothax._stencils import half_width
 

@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float
 
 from smoothax import fit, smooth
-from smoothax._adapters import require
 from smoothax._checks import non_negative
+from smoothax._extras import require
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, check_penalty, rows_of
-from smoothax._smoothing import SECOND_ORDER
+from smoothax._smoothing._smooth import SECOND_ORDER
 
 if TYPE_CHECKING:
     from sklearn import base

@@ -4,24 +4,9 @@ Every function takes one curve's `System`, and composes with `jit`, `vmap` and d
 any order. This layer knows no statistics.
 """
 
+from smoothax._banded._backends import backend
 from smoothax._banded._batch import over_batch
-from smoothax._banded._inverse import invert
-from smoothax._banded._products import chain_traces, chain_variances
-from smoothax._banded._seam import backend
-from smoothax._banded._solve import norms, solve
-from smoothax._banded._system import System, Toeplitz, coordinates, grid_steps, product
-
-__all__ = [
-    "System",
-    "Toeplitz",
-    "backend",
-    "chain_traces",
-    "chain_variances",
-    "coordinates",
-    "grid_steps",
-    "invert",
-    "norms",
-    "over_batch",
-    "product",
-    "solve",
-]
+from smoothax._banded._rules._inverse import invert
+from smoothax._banded._rules._products import chain_traces, chain_variances
+from smoothax._banded._rules._solve import norms, solve
+from smoothax._banded._system import System, Toeplitz, coordinates, grid_steps

@@ -38,11 +38,11 @@ def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
 
 
 def in_chunks(
-    function: Callable[..., Any], rank: int, curves: int, abreast: int = 1
+    function: Callable[..., Any], rank: int, curves: int, side_by_side: int = 1
 ) -> Callable[..., Any]:
     """A batched `function`, run on about `curves` curves at a time along its longest axis.
 
-    Each round takes `abreast` such chunks, which XLA is free to run on separate threads.
+    Each round takes `side_by_side` such chunks, which XLA is free to run on separate threads.
     """
 
     def looped(*args: Any) -> Any:
@@ -59,7 +59,7 @@ def in_chunks(
 
         def step(i: Array, results: Any) -> Any:
             # A chunk beyond the end is moved back to fit, and repeats a few curves.
-            starts = [(i * abreast + k) * size for k in range(abreast)]
+            starts = [(i * side_by_side + k) * size for k in range(side_by_side)]
             for start, part in zip(starts, list(map(compute, starts)), strict=True):
                 paste = functools.partial(
                     lax.dynamic_update_slice_in_dim, start_index=start, axis=axis
@@ -68,7 +68,7 @@ def in_chunks(
             return results
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
-        return lax.fori_loop(0, -(-shape[axis] // (size * abreast)), step, blank)
+        return lax.fori_loop(0, -(-shape[axis] // (size * side_by_side)), step, blank)
 
     return looped
 

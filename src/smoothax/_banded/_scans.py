@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from smoothax._banded._system import product
+from smoothax._linalg import product
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._banded._scans import recur
-from smoothax._banded._system import Factor, Mode, Point, System, Toeplitz, product
+from smoothax._banded._system import Factor, Mode, Point, System, Toeplitz
+from smoothax._linalg import product, square_root
 
 
 def solve(
@@ -117,16 +118,8 @@ def earlier_covariance(
     return (moved + moved.T) / 2 + band[-1] * jnp.outer(fresh, fresh)
 
 
-def square_root(weights: Array) -> Array:
-    """√w, with a derivative of 0 at 0."""
-    return jnp.where(weights == 0, 0, jnp.sqrt(jnp.where(weights == 0, 1, weights)))
-
-
 def invert(
-    system: System,
-    factor: Factor,
-    toeplitz: Toeplitz,
-    parallel: bool,
+    system: System, factor: Factor, toeplitz: Toeplitz, parallel: bool
 ) -> tuple[Float[Array, " 3"], Float[Array, " d"]]:
     """The bands of A⁻¹, as the covariance of the state, reduced to what callers use.
 

@@ -20,6 +20,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from smoothax._linalg import product
+
+Curve = Float[Array, " d"]
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -176,8 +180,3 @@ def grid_steps(spacing: Float[Array, " d-1"], depth: int) -> Float[Array, "d m"]
         steps.append(jnp.pad(span / k, (k, 0), constant_values=1))
         span = span[:-1] + spacing[k:]
     return jnp.stack(steps, axis=-1)
-
-
-def product(left: Any, right: Any) -> Array:
-    """A small matrix product as a sum, which fuses with its neighbours and never drops to TF32."""
-    return (left * right).sum(-1) if right.ndim == 1 else (left[..., None] * right).sum(-2)

@@ -4,17 +4,3 @@ from smoothax._noise._arma import AR1, ARMA, White
 from smoothax._noise._base import AbstractNoise, check_noise, correlations, toeplitz
 from smoothax._noise._matern import Matern
 from smoothax._noise._parameters import astype, dtype_of, ravel
-
-__all__ = [
-    "AR1",
-    "ARMA",
-    "AbstractNoise",
-    "Matern",
-    "White",
-    "astype",
-    "check_noise",
-    "correlations",
-    "dtype_of",
-    "ravel",
-    "toeplitz",
-]

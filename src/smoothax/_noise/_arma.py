@@ -3,23 +3,25 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from smoothax._checks import Reals, checked, is_readable
+from smoothax._checks import Reals, checked, nan_unless
+from smoothax._compile import compiled, is_readable
 from smoothax._noise._base import AbstractNoise, Lags
-from smoothax._noise._parameters import as_parameter, dtype_of, nan_unless, ravel
+from smoothax._noise._parameters import as_parameter, dtype_of, ravel
 from smoothax._noise._realisation import Realisation
-from smoothax._noise._sampling import Innovations, run_recurrence
+from smoothax._noise._sampling import Innovations, Samples, run_recurrence
+from smoothax._storage import public
 
 # Innovations drawn before the first point of a non-Gaussian AR(1) curve. The rest of the past is
 # Gaussian: the covariance is exact, and the excess kurtosis is short by a fraction rho ** 1024.
 _PAST = 256
 
 
+@public
 class White(AbstractNoise):
     """Uncorrelated noise: Σ = I.
 
@@ -29,22 +31,20 @@ class White(AbstractNoise):
         [1.0, 0.0, 0.0]
     """
 
+    _takes_any_innovations = True
+
     def autocorrelation(self, lags: Lags) -> Float[Array, "..."]:
         """1 at lag 0, and 0 elsewhere."""
         return (_as_lags(lags) == 0).astype(dtype_of(self))
 
-    def _takes_any_innovations(self) -> bool:
-        return True
-
-    def _sample(
-        self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations
-    ) -> Float[Array, "*batch d"]:
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
         return law.draw(key, shape, dtype_of(self))
 
     def _realisation(self, length: int) -> Realisation:
         return _no_states(dtype_of(self))
 
 
+@public
 class AR1(AbstractNoise):
     """First-order autoregressive noise: autocorrelation(k) = rho^|k|.
 
@@ -58,6 +58,7 @@ class AR1(AbstractNoise):
     """
 
     rho: Reals
+    _takes_any_innovations = True
 
     def __init__(self, rho: Float[ArrayLike, ""]) -> None:
         self.rho = checked(
@@ -71,13 +72,8 @@ class AR1(AbstractNoise):
         rho = jnp.asarray(self.rho, dtype_of(self))
         return nan_unless(jnp.abs(rho) < 1, _power(rho, _as_lags(lags).astype(rho.dtype)))
 
-    def _takes_any_innovations(self) -> bool:
-        return True
-
-    @eqx.filter_jit
-    def _sample(
-        self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations
-    ) -> Float[Array, "*batch d"]:
+    @compiled
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
         rho = self.autocorrelation(1)
         past = 0 if law.name == "gaussian" else _PAST
         start_key, key = jax.random.split(key)
@@ -98,6 +94,7 @@ class AR1(AbstractNoise):
         return rho.reshape(1, 1), rho.reshape(1), jnp.ones(1, rho.dtype)
 
 
+@public
 class ARMA(AbstractNoise):
     """Autoregressive moving-average noise, rescaled to unit variance.
 
@@ -146,10 +143,8 @@ class ARMA(AbstractNoise):
         dtype = dtype_of(self)
         return jnp.asarray(self.ar, dtype), jnp.asarray(self.ma, dtype)
 
-    @eqx.filter_jit
-    def _sample(
-        self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations
-    ) -> Float[Array, "*batch d"]:
+    @compiled
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
         ar, ma = self._coefficients()
         p, q, d = len(ar), len(ma), shape[-1]
         values = law.draw(key, (*shape[:-1], d + q + p), ar.dtype)
@@ -249,7 +244,7 @@ def _from_partials(partials: Float[Array, " p"]) -> Float[Array, " p"]:
     return ar
 
 
-@jax.jit
+@compiled
 def _autocovariances(ar: Float[Array, " p"], ma: Float[Array, " q"]) -> Float[Array, " lags"]:
     """Lags 0 to max(p, q) of a unit-variance autoregression after the moving average."""
     p, q = len(ar), len(ma)
@@ -264,7 +259,7 @@ def _autocovariances(ar: Float[Array, " p"], ma: Float[Array, " q"]) -> Float[Ar
     return nan_unless(jnp.all(jnp.abs(_partials(ar)) < 1) & jnp.isfinite(ma).all(), covariances)
 
 
-@jax.jit
+@compiled
 def _realised(realisation: Realisation, lags: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
     """c A^(lags − 1) b by repeated squaring, and 1 at lag 0."""
     transition, inflow, outflow = realisation

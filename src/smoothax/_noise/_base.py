@@ -6,20 +6,22 @@ import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from smoothax._checks import is_readable
-from smoothax._noise._parameters import astype, dtype_of, nan_unless, ravel
+from smoothax._checks import nan_unless
+from smoothax._noise._parameters import astype, dtype_of, ravel
 from smoothax._noise._realisation import Realisation, approximate_realisation
-from smoothax._noise._sampling import Innovations, sample_gaussian
+from smoothax._noise._sampling import Innovations, Samples, sample_gaussian
+from smoothax._storage import Stored, public
+from smoothax._summaries import brief
 
 Lags = Int[ArrayLike, "..."] | Sequence[int]
 
 
-class AbstractNoise(eqx.Module):
+@public
+class AbstractNoise(Stored):
     """Stationary noise with unit variance: Σ[i, j] = autocorrelation(|i − j|).
 
     A family of your own needs only `autocorrelation`. Its floats and float arrays are the
@@ -40,6 +42,8 @@ class AbstractNoise(eqx.Module):
         >>> sx.stencils(Ringing(0.3, 1.0), 2).shape
         (3, 5)
     """
+
+    _takes_any_innovations = False
 
     @abc.abstractmethod
     def autocorrelation(self, lags: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -73,7 +77,7 @@ class AbstractNoise(eqx.Module):
         """
         shape = _as_shape(shape)
         law = Innovations.named(innovations, df)
-        if not (law.name == "gaussian" or self._takes_any_innovations()):
+        if not (law.name == "gaussian" or self._takes_any_innovations):
             raise ValueError(
                 f"`innovations={innovations!r}` is for `White` and `AR1` only. "
                 f'Use "gaussian" with `{type(self).__name__}`.'
@@ -83,15 +87,11 @@ class AbstractNoise(eqx.Module):
         return astype(self)._sample(key, shape, law)
 
     def __repr__(self) -> str:
-        fields = (f"{f.name}={_brief(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        names = (field.name for field in dataclasses.fields(self))
+        fields = (f"{name}={brief(getattr(self, name), 6, tuple)}" for name in names)
         return f"{type(self).__name__}({', '.join(fields)})"
 
-    def _takes_any_innovations(self) -> bool:
-        return False
-
-    def _sample(
-        self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations
-    ) -> Float[Array, "*batch d"]:
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
         return sample_gaussian(lambda n: correlations(self, n), key, shape)
 
     def _unconstrained(self) -> Float[Array, " k"]:
@@ -147,14 +147,3 @@ def _as_shape(shape: Any) -> tuple[int, ...]:
     if not sizes or min(sizes) < 0:
         raise ValueError(f"`shape` needs an axis for the curve, and no negative size. Got {sizes}.")
     return sizes
-
-
-def _brief(value: Any) -> str:
-    if not (isinstance(value, float) or eqx.is_inexact_array(value)):
-        return repr(value)
-    if not is_readable(value) or np.ndim(value) > 1 or np.size(value) > 8:
-        return eqx.tree_pformat(value)
-    numbers = [f"{number:.6g}" for number in np.ravel(np.asarray(value))]
-    if np.ndim(value) == 0:
-        return numbers[0]
-    return f"({', '.join(numbers)}{',' if len(numbers) == 1 else ''})"

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from smoothax._checks import Reals, checked
+from smoothax._checks import Reals, nan_unless, positive
+from smoothax._compile import compiled
 from smoothax._noise._base import AbstractNoise, Lags
-from smoothax._noise._parameters import as_parameter, dtype_of, nan_unless, ravel
+from smoothax._noise._parameters import as_parameter, dtype_of, ravel
 from smoothax._noise._realisation import Realisation
-from smoothax._noise._sampling import Innovations, run_recurrence
+from smoothax._noise._sampling import Innovations, Samples, run_recurrence
+from smoothax._storage import public
 
 # The autocorrelation as a combination of x^j exp(−x) / j!.
 _COEFFICIENTS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 2 / 3)}
 _FAR = 1000.0  # exp(−x) is 0 from here on, and a cap keeps the polynomial finite
 
 
+@public
 class Matern(AbstractNoise):
     """Matérn noise. With x = √(2 nu) |k| / lengthscale, autocorrelation(k) is
 
@@ -45,11 +48,7 @@ class Matern(AbstractNoise):
         if not isinstance(nu, numbers.Real) or nu not in _COEFFICIENTS:
             raise ValueError(f"`nu` must be the number 0.5, 1.5 or 2.5. Got {nu!r}.")
         self.nu = float(nu)
-        self.lengthscale = checked(
-            as_parameter(lengthscale, "lengthscale", 0),
-            lambda v: (v > 0) & (v < np.inf),
-            "`lengthscale` must be finite and above 0.",
-        )
+        self.lengthscale = positive(as_parameter(lengthscale, "lengthscale", 0), "lengthscale")
 
     def autocorrelation(self, lags: Lags) -> Float[Array, "..."]:
         """The autocorrelation at `lags`."""
@@ -66,10 +65,8 @@ class Matern(AbstractNoise):
         rate = math.sqrt(2 * self.nu) / jnp.maximum(lengthscale, 1 / _FAR)
         return nan_unless((lengthscale > 0) & (lengthscale < jnp.inf), rate)
 
-    @eqx.filter_jit
-    def _sample(
-        self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations
-    ) -> Float[Array, "*batch d"]:
+    @compiled
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
         # The noise is the last of a chain of identical first-order filters on continuous white
         # noise. Their state gains the covariance ∫ x^(i + j) exp(−2x) / (i! j!) dx, over one step
         # between points and over all x before the first.

@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from smoothax._checks import Reals, as_real, is_traced
+from smoothax._checks import Reals, as_real
+from smoothax._compile import is_traced
 
 Model = TypeVar("Model")
 
@@ -49,7 +50,7 @@ def dtype_of(noise: Any) -> np.dtype:
 
 
 def astype(noise: Model, dtype: DTypeLike | None = None) -> Model:
-    """`noise` with every parameter an array of one dtype, so that `filter_jit` traces them all."""
+    """`noise` with every parameter an array of one dtype, so that `compiled` traces them all."""
     dtype = dtype_of(noise) if dtype is None else dtype
 
     def convert(leaf: Any) -> Any:
@@ -78,8 +79,3 @@ def ravel(noise: Model) -> tuple[Float[Array, " k"], Callable[[Float[Array, " k"
         return jax.tree.unflatten(structure, rebuilt)
 
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype), unravel
-
-
-def nan_unless(valid: Any, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`value` where `valid`. Elsewhere it is NaN, and so are its derivatives."""
-    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)

@@ -16,7 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from smoothax._noise._parameters import nan_unless
+from smoothax._checks import nan_unless
+from smoothax._linalg import matmul
 
 Realisation = tuple[Float[Array, "q q"], Float[Array, " q"], Float[Array, " q"]]
 Correlations = Callable[[Float[Array, " k"], int], Float[Array, " n"]]
@@ -47,13 +48,9 @@ def approximate_realisation(
     left, singular, right = jnp.linalg.svd(jnp.nan_to_num(modes), full_matrices=False)
     floor = 4 * float(jnp.finfo(dtype).eps) * singular[0]
     gains = singular / (singular**2 + floor**2)
-    inflow = _product(gains * _product(values, left), right)
-    close = jnp.all(jnp.abs(_product(modes, inflow) - values) <= _TOLERANCE)
+    inflow = matmul(gains * matmul(values, left), right)
+    close = jnp.all(jnp.abs(matmul(modes, inflow) - values) <= _TOLERANCE)
     return transition, nan_unless(close, inflow), outflow
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
 
 
 def _dynamics(
@@ -82,11 +79,11 @@ def _dynamics(
 
     hankel = jax.vmap(lambda shift: lax.dynamic_slice_in_dim(sequences, shift, horizon, 1))(shifts)
     basis = jnp.linalg.svd(hankel.reshape(-1, horizon).T, full_matrices=False)[0][:, :_STATES]
-    return _product(basis[:-1].T, basis[1:]), basis[0]
+    return matmul(basis[:-1].T, basis[1:]), basis[0]
 
 
 def _modes(
     transition: Float[Array, "q q"], outflow: Float[Array, " q"], n: int
 ) -> Float[Array, "n q"]:
     """The rows c A^k, step by step as they will be used, so that the check sees that rounding."""
-    return lax.scan(lambda row, _: (_product(row, transition), row), outflow, length=n)[1]
+    return lax.scan(lambda row, _: (matmul(row, transition), row), outflow, length=n)[1]

@@ -11,8 +11,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from smoothax._checks import Reals, checked, is_readable, one_of
-from smoothax._noise._parameters import as_parameter, nan_unless
+from smoothax._checks import Reals, nan_unless, one_of, positive
+from smoothax._compile import compiled, is_readable
+from smoothax._linalg import matmul
+from smoothax._noise._parameters import as_parameter
+
+Samples = Float[Array, "*batch d"]
 
 _LONGEST_DENSE = 512
 _MOST_DOUBLINGS = 6
@@ -33,12 +37,7 @@ class Innovations(eqx.Module):
         one_of(name, ("gaussian", "laplace", "student-t"), "innovations")
         if df is not None and name != "student-t":
             raise ValueError('`df` applies only with `innovations="student-t"`.')
-        df = checked(
-            as_parameter(5.0 if df is None else df, "df", 0),
-            lambda v: (v > 2) & (v < np.inf),
-            "`df` must be finite and above 2, or the noise has no variance.",
-        )
-        return cls(name, df)
+        return cls(name, positive(as_parameter(5.0 if df is None else df, "df", 0), "df", above=2))
 
     def draw(self, key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         if self.name == "gaussian":
@@ -66,7 +65,7 @@ def run_recurrence(
         earlier = jax.lax.dynamic_slice_in_dim(padded, d - reach, d, axis=-1)
         for column, state in zip(power.T, earlier, strict=True):
             states = states + column[columns] * state
-        return (jnp.matmul(power, power, precision="highest"), states), None
+        return (matmul(power, power), states), None
 
     reaches = 2 ** np.arange((d - 1).bit_length())
     return jax.lax.scan(double, (transition, inputs), jnp.asarray(reaches))[0][1]
@@ -87,7 +86,7 @@ def sample_gaussian(
         if is_readable(factor) and not np.isfinite(factor).all():
             raise ValueError(_NOT_A_COVARIANCE)
         white = jax.random.normal(key, shape, factor.dtype)
-        return jnp.matmul(white, factor.T, precision="highest")
+        return matmul(white, factor.T)
 
     for doubling in range(_MOST_DOUBLINGS + 1):
         half_period = 2 ** ((d - 1).bit_length() + 1 + doubling)
@@ -102,7 +101,7 @@ def sample_gaussian(
     )
 
 
-@jax.jit
+@compiled
 def _cholesky(correlations: Float[Array, " d"]) -> Float[Array, "d d"]:
     d = len(correlations)
     index = jnp.arange(d)
@@ -112,7 +111,7 @@ def _cholesky(correlations: Float[Array, " d"]) -> Float[Array, "d d"]:
     return nan_unless(jnp.isfinite(factor).all(), factor)
 
 
-@jax.jit
+@compiled
 def _circulant_root(correlations: Float[Array, " n"]) -> Float[Array, " n"]:
     spectrum = jnp.fft.hfft(correlations)[: len(correlations)]
     # The mean of what is clipped bounds the error in every covariance.

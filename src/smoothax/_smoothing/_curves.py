@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
-from smoothax._checks import Reals, as_real, checked, is_readable, non_negative
+from smoothax._checks import Reals, as_real, checked, non_negative
+from smoothax._compile import is_readable
 from smoothax._penalty import Penalty, check_penalty, replaced, rows_of, system
 from smoothax._smoothing._grid import as_positions, relative_spacing
 
@@ -84,7 +85,7 @@ class Curves:
         gaps = jax.lax.stop_gradient(self.y) if self.gapped else None
         return system(penalty, alpha, self.weights, self.spacing, gaps, self.length)
 
-    def is_spoiled(self, system: _banded.System) -> Bool[Array, ""]:
+    def has_invalid_input(self, system: _banded.System) -> Bool[Array, ""]:
         """Whether a bad value reached one curve under a trace, where the checks could not raise."""
         parts = system.rows, system.strengths, self.weights, self.spacing
         bad = jnp.isnan(sum(part.sum() for part in jax.tree.leaves(parts)))
@@ -109,7 +110,7 @@ class Curves:
         with jax.ensure_compile_time_eval():
             if xp.isfinite(self.y).all():
                 return self.replace(gapped=False)
-        self.explain()
+        self.refuse_infinities()
         return self
 
     def observed_weights(self) -> Float[Array, "*batch d"]:
@@ -122,7 +123,7 @@ class Curves:
         y = jnp.zeros((*[1] * (self.y.ndim - 1), self.length), self.y.dtype)
         return self.replace(y=y, gapped=False)
 
-    def explain(self) -> None:
+    def refuse_infinities(self) -> None:
         """Raise if `y` is to blame for a NaN result. This pass over `y` is spared until then."""
         if is_readable(self.y):
             checked(self.y, lambda y: abs(y) != np.inf, "`y` must be finite. Use NaN for a gap.")

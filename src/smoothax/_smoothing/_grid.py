@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from smoothax._checks import Reals, as_real, is_readable, is_traced
+from smoothax._checks import Reals, as_real
+from smoothax._compile import is_readable, is_traced
 
 
 def as_positions(x: Any, name: str = "x") -> Any:
@@ -91,5 +92,5 @@ def _constant(x: Array) -> Array:
 
 
 @_constant.defjvp
-def _(primals: Any, tangents: Any) -> Any:
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
     raise TypeError("smoothax has no derivatives in `x`. Wrap it in `jax.lax.stop_gradient`.")

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from smoothax._checks import is_readable
+from smoothax._compile import is_readable
 from smoothax._penalty import DEEPEST_ADAPTED, Penalty, is_conventional, stages
 from smoothax._smoothing._curves import Curves
 
@@ -40,7 +40,7 @@ def amplification(penalty: Penalty, alpha: Any, length: int, scheme: str, xp: An
     )
 
 
-def imbalance(curves: Curves, alpha: Any, xp: Any) -> Any:
+def weight_ratio(curves: Curves, alpha: Any, xp: Any) -> Any:
     """For arranged curves, the heaviest weight over what holds the lightest point in place.
 
     Traces lose this factor times epsilon. Smoothed values, which are refined, lose epsilon less.
@@ -56,12 +56,12 @@ def warn_if_imprecise(
     """Warn if the result will have few right digits. Traced values cannot be judged."""
     length, dtype = curves.length, curves.y.dtype
     eps = float(np.finfo(dtype).eps)
-    lopsided = TRUSTED_TRACES / eps if traces else TOLERATED / (30 * eps**2)
+    ratio = TRUSTED_TRACES / eps if traces else TOLERATED / (30 * eps**2)
     strengths = penalty.strengths
     # The commonest call is cleared first, since the rest takes as long as a short solve.
     if curves.weights is None and type(alpha) is type(strengths) is np.ndarray:
         plain = alpha.size == strengths.size == 1 and length * eps < TOLERATED
-        if plain and alpha.item() * strengths.item() * lopsided > 1 and is_conventional(penalty):
+        if plain and alpha.item() * strengths.item() * ratio > 1 and is_conventional(penalty):
             return
     if not is_readable(alpha, strengths, penalty.eta, curves.weights) or curves.y.size == 0:
         return
@@ -70,10 +70,10 @@ def warn_if_imprecise(
         with jax.ensure_compile_time_eval():
             heaviest = float(curves.weights.max()) or 1.0
     strength = alpha * np.asarray(strengths).sum(-1)
-    if float(strength.min()) * lopsided < heaviest and is_readable(curves.y):
+    if float(strength.min()) * ratio < heaviest and is_readable(curves.y):
         with jax.ensure_compile_time_eval():
             host = jax.tree.map(np.asarray, curves.arranged())
-        if ((imbalance(host, strength, np) > lopsided) & (strength > 0)).any():
+        if ((weight_ratio(host, strength, np) > ratio) & (strength > 0)).any():
             return warn_imprecise(dtype)
     if is_conventional(penalty) and length * eps < TOLERATED:
         return

@@ -1,0 +1,53 @@
+"""The back ends, which run the operations on whole batches, and the choice between them."""
+
+import os
+from typing import Any
+
+import jax
+
+from smoothax._banded._backends import _native
+from smoothax._banded._backends._portable import Portable
+from smoothax._checks import one_of
+from smoothax._storage import public
+
+BACKENDS = ("native", "portable", "parallel")
+
+# `with override("portable"):` is the switch within a process. It is part of jit's cache key.
+override = jax.make_user_context(default_value=None)
+
+
+@public
+def backend() -> str:
+    """Which back end the CPU uses: `"native"`, the C++ kernel, or `"portable"`, plain JAX.
+
+    It is `"native"` if the kernel was built when the package was installed. To force the other,
+    set the environment variable `SMOOTHAX_BACKEND=portable` before Python starts. The value
+    `parallel` runs, on the CPU, the form of the portable back end that accelerators always use.
+
+    Examples:
+        >>> import smoothax as sx
+        >>> sx.backend() in ("native", "portable", "parallel")
+        True
+    """
+    name = override.value or os.environ.get("SMOOTHAX_BACKEND")
+    if not name:
+        return "native" if _native.is_available() else "portable"
+    one_of(name, BACKENDS, "SMOOTHAX_BACKEND")
+    if name == "native" and not _native.is_available():
+        raise RuntimeError(
+            "`SMOOTHAX_BACKEND` asks for the native kernel, which was not built. Install GCC or "
+            "Clang and reinstall smoothax, or unset the variable."
+        )
+    return name
+
+
+def implementation(name: str, on_cpu: bool) -> Any:
+    """The object that has the operations on batches, `solve` and the rest, for a platform."""
+    if on_cpu and name == "native":
+        return _native
+    return Portable(parallel=not on_cpu or name == "parallel")
+
+
+def is_parallel(name: str) -> bool:
+    """The form for rules that are traced before the platform is known: the default device's."""
+    return name == "parallel" or jax.default_backend() != "cpu"

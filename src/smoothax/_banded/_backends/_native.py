@@ -1,0 +1,99 @@
+"""The CPU back end: the C++ kernel in `src/kernel`, called through `jax.ffi`."""
+
+import ctypes
+import functools
+import importlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from smoothax._banded._batch import batch_shape, batch_size, shared_unless_gapped
+from smoothax._banded._system import Factor, Mode, System, Toeplitz
+
+_TARGET = "smoothax_banded"
+_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms")  # in the order of `task.h`
+_LANES = 4
+
+
+@functools.cache
+def is_available() -> bool:
+    """Whether the kernel was built. The first call loads and registers it."""
+    for folder in importlib.import_module("smoothax._banded").__path__:
+        if (path := Path(folder, "libkernel.so")).exists():
+            handler = jax.ffi.pycapsule(getattr(ctypes.CDLL(str(path)), _TARGET))
+            jax.ffi.register_ffi_target(_TARGET, handler, platform="cpu")
+            return True
+    return False
+
+
+def factorise(system: System, *, rank: int) -> Factor:
+    d, p = system.length, system.width
+    return Factor(*_call("factorise", system, None, (), [(d, p + 1), (p, p)], rank))
+
+
+def solve(system: System, factor: Factor | None, rhs: Array, *, mode: Mode, rank: int) -> Array:
+    shape = (system.width + 1 if mode.states else 1, system.length)
+    factor = _stored(system, factor, rhs, rank)
+    return _call("solve", system, factor, (rhs,), [shape, (0,)], rank, mode)[0]
+
+
+def gram(system: System, factor: Factor | None, first: Array, second: Array, *, rank: int) -> Array:
+    factor = _stored(system, factor, (first, second), rank)
+    return _call("gram", system, factor, (first, second), [system.rows.shape[rank:], (0,)], rank)[0]
+
+
+def norms(system: System, y: Array, *, rough: bool, rank: int) -> Array:
+    factor, mode = _stored(system, None, y, rank), Mode(weigh_in=True, states=rough)
+    return _call("norms", system, factor, (y,), [(2,), (0,)], rank, mode)[0]
+
+
+def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
+    def call(system: System) -> Any:
+        shapes = [(3,), (system.length if diagonal else 0,)]
+        return tuple(_call("invert", system, None, toeplitz, shapes, rank))
+
+    return shared_unless_gapped(call, system, toeplitz, rank)
+
+
+def _stored(system: System, factor: Factor | None, operands: Any, rank: int) -> Factor | None:
+    """The factor to hand to the kernel.
+
+    None makes the kernel factor each curve in its lane. That is faster than writing a factor per
+    curve to memory and reading it back, unless the curves are too few to fill the lanes.
+    """
+    bare = system.replace(gaps=None)
+    systems, curves = batch_size(bare, rank), batch_size((system, operands), rank)
+    if curves >= _LANES and curves < _LANES * systems:
+        return None
+    return factorise(bare, rank=rank) if factor is None and curves > systems else factor
+
+
+def _call(
+    operation: str,
+    system: System,
+    factor: Factor | None,
+    operands: tuple[Array, ...],
+    shapes: list[tuple[int, ...]],
+    rank: int,
+    mode: Mode = Mode(),  # noqa: B008
+) -> Any:
+    dtype, batch = system.rows.dtype, batch_shape((system, operands), rank)
+    arrays = [system.rows, system.strengths, system.weights, system.steps, system.gaps]
+    arrays += [system.nullity, system.floor, *(factor or (None, None))]
+    arrays += [*operands, *[None] * (3 - len(operands))]
+    return jax.ffi.ffi_call(_TARGET, [jax.ShapeDtypeStruct(batch + s, dtype) for s in shapes])(
+        *(jnp.zeros(0, dtype) if array is None else array for array in arrays),
+        operation=np.int64(_OPERATIONS.index(operation)),
+        rank=np.int64(rank),
+        length=np.int64(system.length),
+        depth=np.int64(system.depth),
+        spans=np.array(system.spans, np.int64).ravel(),
+        weigh_in=mode.weigh_in,
+        weigh_out=mode.weigh_out,
+        states=mode.states,
+        fill_nan=mode.fill_nan,
+    )

@@ -1,0 +1,57 @@
+"""Iterative refinement, for very uneven weights.
+
+In a basis of differences, a heavy point's term of the right-hand side has to cancel before the
+light points are solved for. That costs the ratio of the heaviest weight to whatever holds the
+lightest point: its weight, or in a gap the penalty. Solving again for the residual wins it back.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from smoothax._banded import _sweeps
+from smoothax._banded._system import Factor, Mode, System
+from smoothax._linalg import product
+
+_ROUNDS = 3
+_UNEVEN = {4: 200, 8: 1e5}  # the ratio from which to refine, by the dtype's size in bytes
+
+
+def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callable[..., Array]:
+    """`solve(system, factor, ..., rhs)` for one curve, redone with refinement where it needs it."""
+
+    def refined(system: System, factor: Factor, *operands: Any) -> Array:
+        plain = solve(system, factor, *operands)
+        if system.gaps is None and len(system.weights) == 1:
+            return plain
+        weights, rhs = system.masked(system.weights), jnp.atleast_2d(operands[-1])
+        lightest = jnp.where(weights > 0, weights, system.strengths.sum()).min()
+        needed = weights.max() > _UNEVEN[weights.dtype.itemsize] * lightest
+
+        def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            done, states = carry
+            rough = _sweeps.roughness(system, system.rows, states)
+            residual = jnp.pad(rhs, ((0, len(states) - len(rhs)), (0, 0)))
+            residual -= product(system.rows.T * system.strengths, rough)
+            first = rhs[0] - weights * states[0]
+            if mode.weigh_in:
+                first = weights * (system.masked(rhs[0]) - states[0])
+            change = _sweeps.solve(
+                system, factor, residual.at[0].set(first), Mode(states=True), parallel
+            )
+            return done + 1, states + change
+
+        def redo() -> Array:
+            # Under `vmap` the `cond` runs both branches, and this loop still skips the work.
+            zeros = jnp.zeros((system.width + 1, system.length), rhs.dtype)
+            start = jnp.int32(0), zeros.at[0].set(_sweeps.begin(system, rhs[0], mode)[1])
+            states = lax.while_loop(lambda c: needed & (c[0] < _ROUNDS), improve, start)[1]
+            result = _sweeps.finish(system, factor, states if mode.states else states[:1], 0, mode)
+            return result.reshape(plain.shape)
+
+        return lax.cond(needed, redo, lambda: plain)
+
+    return refined

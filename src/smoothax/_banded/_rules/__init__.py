@@ -1,0 +1,1 @@
+"""The primitives, with their derivative, batching and sharding rules, for every back end."""

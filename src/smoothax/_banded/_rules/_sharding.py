@@ -1,0 +1,68 @@
+"""Keeps a batch that is sharded over its curves sharded through an operation."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.sharding import NamedSharding, PartitionSpec
+
+
+def per_shard(
+    run: Callable[..., Any], operands: Sequence[Any], results: Sequence[Any], rank: int
+) -> Callable[..., Any]:
+    """`run`, with a rule that lets each device apply it to its own curves.
+
+    Batch axes may be split, except where an operand is shared. Everything else is replicated.
+    """
+    batch, whole = results[0].shape[:rank], []
+
+    def factors(array: Any) -> str:
+        names = []
+        for axis, size in enumerate(array.shape):
+            if axis < rank and size == batch[axis] > 1:
+                names.append(f"curves{axis}")
+            else:
+                whole.append(f"whole{len(whole)}")
+                names.append(whole[-1])
+        return " ".join(names)
+
+    def partition(mesh: Any, operands: Any, results: Any) -> Any:
+        spec = getattr(results[0].sharding, "spec", ())
+
+        def sharding(array: Any) -> NamedSharding:
+            split = zip(spec, array.shape[:rank], strict=False)
+            return NamedSharding(mesh, PartitionSpec(*(s if n > 1 else None for s, n in split)))
+
+        return mesh, run, list(map(sharding, results)), tuple(map(sharding, operands))
+
+    rule = " -> ".join(", ".join(map(factors, arrays)) for arrays in (operands, results))
+    function = custom_partitioning(jax.jit(run))  # `jit` holds the constants, which it would refuse
+    function.def_partition(partition, sharding_rule=rule, need_replication_factors=tuple(whole))
+    return function
+
+
+@functools.cache
+def partitioning_marker() -> Any:
+    """A jaxpr for an operation to carry as a parameter, or None if there is only one device.
+
+    `per_shard` needs the devices, which JAX passes to a lowering only if it has seen a
+    `custom_partitioning` somewhere in the program.
+    """
+    if jax.device_count() == 1:
+        return None
+    function = custom_partitioning(lambda x: x)
+    function.def_partition(None, sharding_rule="i -> i")
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        return jax.make_jaxpr(function)(jax.ShapeDtypeStruct((1,), "float32"))
+
+
+def varying_alike(arrays: list[Any]) -> list[Any]:
+    """Inside `shard_map`, mark each array as varying along every mesh axis that any does."""
+    each = [jax.typeof(array).manual_axis_type.varying for array in arrays]
+    union = frozenset().union(*each)
+    return [
+        array if axes == union else jax.lax.pcast(array, tuple(union - axes), to="varying")
+        for array, axes in zip(arrays, each, strict=True)
+    ]

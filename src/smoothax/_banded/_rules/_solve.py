@@ -1,0 +1,170 @@
+"""Factoring and solving, with their derivatives. Every rule reuses the factor."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from smoothax._banded import _sweeps
+from smoothax._banded._backends import is_parallel
+from smoothax._banded._batch import over_batch
+from smoothax._banded._rules._primitive import Operation
+from smoothax._banded._system import Curve, Factor, Mode, System
+from smoothax._linalg import product
+
+Rows = Float[Array, "rows p+1"]
+
+
+def factorise(system: System) -> Factor:
+    return Factor(*_factorise(system.folded()))
+
+
+def solve(system: System, y: Curve) -> Curve:
+    """A⁻¹ W y: the minimiser of Σ w (y − z)² + Σ strength ‖D z‖². NaN if A is singular."""
+    return _apply(system, None, y[None], weigh_in=True, fill_nan=True)[0]
+
+
+def norms(system: System, y: Curve, *, rough: bool) -> Float[Array, " 2"]:
+    """The two sums that `solve` minimises, the second only if `rough`. The curve is not stored.
+
+    They are finite, and mean nothing, if A is singular.
+    """
+    return _norms(system, y, rough=rough)[0]
+
+
+def _apply(system: System, factor: Factor | None, rhs: Array, **mode: bool) -> Array:
+    return _solve(system, factor, rhs, mode=Mode(**mode))[0]
+
+
+_factorise = Operation(
+    "factorise", lambda system: [(system.length, system.width + 1), (system.width, system.width)]
+)
+_solve = Operation(
+    "solve", lambda system, *_, mode: [(system.width + 1 if mode.states else 1, system.length)]
+)
+_norms = Operation("norms", lambda *_, rough: [(2,)])
+
+
+@_norms.def_definition
+def _norms_definition(system: System, y: Curve, *, rough: bool) -> list[Array]:
+    return [_sweeps.norms(system, y, _apply(system, None, y[None], weigh_in=True, states=rough))]
+
+
+def _directions(system: System, dot: Any) -> Rows | None:
+    """The t_r for which the penalty moves by Σ (row_r t_rᵀ + t_r row_rᵀ) at each point."""
+    terms = []
+    if dot.rows is not None:
+        terms.append(system.strengths[:, None] * dot.rows)
+    if dot.strengths is not None:
+        terms.append(dot.strengths[:, None] * (system.rows / 2))
+    return sum(terms[1:], terms[0]) if terms else None
+
+
+@_factorise.def_jvp
+def _factorise_jvp(args: Any, tangents: Any) -> Any:
+    (system,), (dot,) = args, tangents
+    factor, directions = factorise(system), _directions(system, dot)
+    if directions is None and dot.weights is None:
+        return factor, (None, None)
+    if directions is None:
+        directions = jnp.zeros_like(system.rows)
+    weights = system.masked(jnp.zeros_like(system.weights) if dot.weights is None else dot.weights)
+    return factor, _sweeps.factor_tangent(
+        system, factor, directions, weights, is_parallel(system.backend)
+    )
+
+
+@_solve.def_jvp
+def _solve_jvp(args: Any, tangents: Any, *, mode: Mode) -> Any:
+    # From A z = b: A ż = ḃ − Ȧ z.
+    (system, factor, rhs), (dot, _, rhs_dot) = args, tangents
+    if factor is None:
+        factor = factorise(lax.stop_gradient(system.replace(gaps=None)))
+    result = _apply(system, factor, rhs, **mode._asdict())
+    outwards = {"weigh_out": mode.weigh_out, "states": mode.states}
+    terms = []
+
+    if rhs_dot is not None:
+        terms.append(_apply(system, factor, rhs_dot, weigh_in=mode.weigh_in, **outwards))
+
+    if dot.weights is not None:
+        z = _apply(system, factor, rhs, weigh_in=mode.weigh_in) if mode.weigh_out else result
+        z, change = jnp.where(jnp.isnan(z[0]), 0, z[0]), system.masked(dot.weights)
+        source = change * (system.masked(rhs[0]) - z if mode.weigh_in else -z)
+        terms.append(_apply(system, factor, source[None], **outwards))
+        if mode.weigh_out:
+            terms.append(jnp.pad((change * z)[None], ((0, len(result) - 1), (0, 0))))
+
+    if (directions := _directions(system, dot)) is not None:
+        if len(rhs) == 1 and mode.weigh_in and not any(outwards.values()):
+            terms.append(_perturb(system, factor, rhs[0], -directions)[0][None])
+        else:
+            states = _apply(system, factor, rhs, weigh_in=mode.weigh_in, states=True)
+            terms.append(_apply(system, factor, _force(system, -directions, states), **outwards))
+
+    return [result], [sum(terms[1:], terms[0]) if terms else None]
+
+
+@_solve.def_transpose
+def _solve_transpose(
+    cotangent: Array, system: System, factor: Factor | None, *, mode: Mode, like: Any
+) -> Array:
+    return _apply(
+        system,
+        factor,
+        cotangent,
+        weigh_in=mode.weigh_out,
+        weigh_out=mode.weigh_in,
+        states=like[0] > 1,
+    )
+
+
+def _force(system: System, directions: Rows, states: Array) -> Float[Array, "p+1 d"]:
+    """The change in the penalty, applied to a curve, as a form in each extended state."""
+    pairs = ((system.rows, directions), (directions, system.rows))
+    one, other = (product(a.T, _sweeps.roughness(system, b, states)) for a, b in pairs)
+    return one + other
+
+
+# A gradient in alpha or ϑ needs the differences of two solved curves at every point. `_perturb` is
+# a primitive only so that its transpose, `_gram`, can reduce them without storing them.
+
+
+def _run_perturb(
+    back_end: Any, system: System, factor: Any, y: Any, directions: Any, rank: int
+) -> Any:
+    rhs = jnp.expand_dims(y, rank)
+    states = back_end.solve(system, factor, rhs, mode=Mode(True, states=True), rank=rank)
+    force = over_batch(_force, rank)(system, directions, states)
+    return back_end.solve(system, factor, force, mode=Mode(), rank=rank).squeeze(rank)
+
+
+_perturb = Operation("perturb", lambda system, *_: [(system.length,)], _run_perturb)
+_gram = Operation("gram", lambda system, *_: [system.rows.shape])
+
+
+@_perturb.def_definition
+def _perturb_definition(system: System, factor: Factor, y: Curve, directions: Rows) -> list[Curve]:
+    states = _apply(system, factor, y[None], weigh_in=True, states=True)
+    return [_apply(system, factor, _force(system, directions, states))[0]]
+
+
+@_perturb.def_transpose
+def _perturb_transpose(
+    cotangent: Curve, system: System, factor: Factor, y: Curve, *, like: Any
+) -> Rows:
+    return _gram(system, factor, y, cotangent)[0]
+
+
+@_gram.def_definition
+def _gram_definition(system: System, factor: Factor, y: Curve, cotangent: Curve) -> list[Rows]:
+    first = _apply(system, factor, y[None], weigh_in=True, states=True)
+    return [_sweeps.gram(system, first, _apply(system, factor, cotangent[None], states=True))]
+
+
+@_gram.def_transpose
+def _gram_transpose(
+    directions: Rows, system: System, factor: Factor, y: Curve, *, like: Any
+) -> Curve:
+    return _perturb(system, factor, y, directions)[0]

@@ -1,0 +1,35 @@
+"""How the error of a calibration carries over to the smoothed curves."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from smoothax._compile import compiled
+from smoothax._noise import astype, ravel
+from smoothax._penalty import Penalty, replaced
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._smooth import smooth_one
+
+
+@compiled
+def jacobian(curves: Curves, penalty: Penalty, alpha: Any, scheme: str) -> tuple[Array, Array]:
+    theta, unravel = ravel(astype(penalty.noise))
+
+    def smoothed(theta: Float[Array, " k"]) -> tuple[Array, Array]:
+        adapted = replaced(penalty, noise=unravel(theta))
+        values = curves.restored(
+            curves.map(functools.partial(smooth_one, scheme=scheme), adapted, alpha)
+        )
+        return values, jnp.isfinite(values)
+
+    columns, finite = jax.jacfwd(smoothed, has_aux=True)(theta)
+    return jnp.where(finite[..., None], columns, jnp.nan), ~finite.all()
+
+
+@compiled
+def propagated(columns: Float[Array, "*y k"], matrix: Float[Array, "k k"]) -> Float[Array, "*y"]:
+    terms = columns[..., :, None] * matrix.astype(columns.dtype) * columns[..., None, :]
+    return terms.sum((-2, -1))

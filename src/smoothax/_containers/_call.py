@@ -1,0 +1,170 @@
+"""`verb`: unwrap the containers, call a function of arrays, and put the labels back."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from smoothax._compile import is_traced
+from smoothax._containers._container import NO_AXIS, Container
+from smoothax._containers._contents import has_zone, is_lazy, is_plain, numbers, positions
+from smoothax._containers._kinds import kind
+from smoothax._containers._results import labelled, labelled_type
+from smoothax._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, VALUES, Result, Role, Verb
+from smoothax._smoothing._grid import as_positions, relative_spacing
+from smoothax._storage import public
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_COARSE = 0.01  # of a curve's range
+
+
+def verb(
+    returns: Role | type[Result] | None = None,
+    pools: bool | Callable[..., str | None] = False,
+    **roles: Role,
+) -> Callable[[Function], Function]:
+    """Make a public function of arrays, whose first argument is curves, take any container.
+
+    Args:
+        returns: The role of the result, or its class; None for a result that takes no labels.
+        pools: Whether the verb needs all curves at once, and so refuses lazy ones. If that depends
+            on the arguments: a function of them, which describes the one to blame or gives None.
+        roles: Of the other arguments that may be labelled, by name.
+    """
+    if isinstance(returns, type):
+        labelled_type(returns)  # a pickle may need it before any call
+
+    def decorate(function: Function) -> Any:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if is_plain(*args, *kwargs.values()):
+                return function(*args, **kwargs)
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            return _call(Verb(call, function, returns, pools, roles), dict(bound.arguments))
+
+        return public(call)
+
+    return decorate
+
+
+def _call(verb: Verb, arguments: dict[str, Any]) -> Any:
+    first, curves = next(iter(arguments.items()))
+    x, at = (arguments.get(verb.named(role)) for role in (POSITIONS, NEW_POSITIONS))
+    if x is not None and at is not None and has_zone(x) != has_zone(at):
+        raise ValueError("`x` and `at` must both have a time zone, or neither.")
+    module = kind(curves)
+    container = module and module.container(curves, arguments.get("axis", NO_AXIS), first)
+    if container is None:
+        for name, role in {first: VALUES, **verb.roles}.items():
+            read = positions if role in (POSITIONS, NEW_POSITIONS) else numbers
+            arguments[name] = read(arguments[name], name)
+        return verb.on_arrays(**arguments)
+
+    for name, role in verb.roles.items():
+        if role is not NEW_POSITIONS and arguments[name] is not None:
+            arguments[name] = container.argument(arguments[name], name, role)
+    index = _place(verb, container, arguments)
+    try:
+        return _run(verb, container, arguments, index)
+    except (TypeError, ValueError) as error:
+        if x is None and arguments.get("x") is not None and "`x`" in str(error):
+            error.add_note(
+                f"Here `x` is the labels along `{first}`. To count the points as evenly spaced "
+                f"whatever their labels, pass `x=range({len(container.index)})`."
+            )
+        raise
+
+
+def _run(verb: Verb, container: Container, arguments: dict[str, Any], index: Any) -> Any:
+    first, at = next(iter(arguments)), verb.named(NEW_POSITIONS)
+    if at and np.ndim(arguments[at]) == 0:
+        verb = verb._replace(returns=PER_CURVE)
+    if is_lazy(container.data):
+        from smoothax._containers._lazy import lazily
+
+        return lazily(verb, container, arguments, index)
+
+    _warn_if_coarse(container, first)
+    if "axis" in arguments:
+        arguments |= {first: container.data, "axis": container.axis}
+    else:
+        arguments[first] = np.moveaxis(container.data, container.axis, -1)
+    result = verb.on_arrays(**arguments)
+    if verb.returns is None or is_traced(result):  # no container can hold a tracer
+        return result
+    if isinstance(verb.returns, Role):
+        return container.label(result, verb.returns, index)
+    return labelled(result, container)
+
+
+def _place(verb: Verb, container: Container, arguments: dict[str, Any]) -> Any:
+    """Fill in `x` from the labels, and put `at` on its scale. Returns the labels of `at`."""
+    x_name, at_name = verb.named(POSITIONS), verb.named(NEW_POSITIONS)
+    at, new = arguments.get(at_name), None
+    by_labels = container.index is not None and arguments.get(x_name) is None
+    if at is not None:
+        batch = set(getattr(container, "batch", ()))
+        if np.ndim(at) > 1 or batch.intersection(getattr(at, "dims", ())):
+            raise ValueError(
+                "For labelled or lazy curves, `at` must be shared: a scalar or a vector. For "
+                "positions per curve, pass `values.to_numpy()` and `x`."
+            )
+        if type(container) is not Container and not is_traced(at):
+            from smoothax._containers._index import new_labels
+
+            new = new_labels(container.index if by_labels else None, at)
+        arguments[at_name] = positions(at if new is None else new, at_name)
+
+    if by_labels:
+        from smoothax._containers._index import grid
+
+        x, placed = grid(container.index, new)
+        if new is not None:
+            arguments[at_name] = placed
+        if x is not None and x_name:
+            arguments[x_name] = container.argument(x, x_name, POSITIONS)
+        elif x is not None and len(x) > 1:
+            _require_even(x, verb.public.__name__)
+    if new is not None and np.ndim(at) == 0:  # pyright: ignore[reportArgumentType]
+        arguments[at_name] = arguments[at_name][0]
+    return new
+
+
+def _require_even(x: Any, verb: str) -> None:
+    try:
+        relative_spacing(as_positions(x), -1, must_be_even=True)
+    except ValueError:
+        raise ValueError(
+            f"`{verb}` needs evenly spaced points, and the labels along the curves are not. "
+            "Reindex them onto a regular grid, with NaN in the gaps. To count the points as even "
+            "all the same, pass a plain array."
+        ) from None
+
+
+def _warn_if_coarse(container: Container, name: str) -> None:
+    """Warn if float32 would round away the variation of float64 data that are far from zero."""
+    data, axis = container.data, container.axis
+    if data.dtype != np.float64 or jax.dtypes.canonicalize_dtype(float) == np.float64:
+        return
+    low, high = (
+        np.fmin.reduce(data, axis, initial=np.inf),
+        np.fmax.reduce(data, axis, initial=-np.inf),
+    )
+    rounding = float(np.finfo(np.float32).eps) / 2 * np.abs(high)
+    with np.errstate(invalid="ignore"):
+        coarse = (high - low > 1e-6 * rounding) & (rounding > _COARSE * (high - low))
+    if coarse.any():
+        warnings.warn(
+            f"`{name}` varies too little about its level for float32. Subtract the level, or "
+            'switch on float64 with `jax.config.update("jax_enable_x64", True)`.',
+            RuntimeWarning,
+            stacklevel=5,
+        )

@@ -1,0 +1,106 @@
+"""The contents of any container, as an array that the layers below take."""
+
+import datetime
+import functools
+import sys
+from typing import Any
+
+import numpy as np
+
+from smoothax._compile import is_traced
+from smoothax._containers._kinds import kind, library
+
+
+@functools.cache
+def _is_wrapped(cls: type) -> bool:
+    builtin = list, tuple, np.ma.MaskedArray, datetime.date, datetime.timedelta
+    return issubclass(cls, builtin) or library(cls) is not None
+
+
+def is_plain(*values: Any) -> bool:
+    """Whether nothing needs unwrapping. Every call of a verb passes through here."""
+    for value in values:
+        if value.dtype.hasobject if type(value) is np.ndarray else _is_wrapped(type(value)):
+            return False
+    return True
+
+
+def is_labelled(value: Any) -> bool:
+    return library(type(value)) is not None and hasattr(value, "loc")
+
+
+def is_lazy(value: Any) -> bool:
+    return library(type(value)) == "dask"
+
+
+def numbers(value: Any, name: str) -> Any:
+    """`value` without labels, and with NaN for whatever it marks as missing."""
+    if is_plain(value):
+        return value
+    if hasattr(module := kind(value), "contents") and hasattr(value, "to_numpy"):
+        value = module.contents(value)
+    if isinstance(value, list | tuple):
+        if any(isinstance(row, np.ma.MaskedArray) for row in value):
+            value = [numbers(row, name) for row in value]
+        try:
+            value = np.asarray(value)
+        except (TypeError, ValueError):  # traced or ragged, which the layers below deal with
+            return value
+    if isinstance(value, np.ma.MaskedArray):
+        exact = value.astype(float) if value.dtype.kind in "biu" else value
+        value = np.ma.filled(exact, np.nan) if exact.dtype.kind in "fO" else exact.data
+    array = np.asarray(value)
+    return _from_objects(array, name) if array.dtype.kind == "O" else array
+
+
+def positions(value: Any, name: str) -> Any:
+    """`value` as numbers, or as NumPy dates or durations. Dates with a time zone go to UTC."""
+    if is_plain(value) or (isinstance(value, list | tuple) and is_traced(value)):
+        return value
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Mask the values there instead.")
+    if np.ndim(value) == 1 and library(type(value)) == "pandas":
+        index = sys.modules["pandas"].Index(value)
+        index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+        value = index.tz_convert(None) if getattr(index, "tz", None) else index
+    array = np.asarray(value)
+    if array.dtype.kind != "O" or not array.size:
+        return array
+    if not isinstance(_instant(array.flat[0]), np.datetime64 | np.timedelta64):
+        return _from_objects(array, name)
+    return np.array([_instant(item) for item in array.flat]).reshape(array.shape)
+
+
+def has_zone(value: Any) -> bool:
+    """Whether these are dates with a time zone."""
+    if is_plain(value) or is_lazy(value) or is_traced(value):
+        return False
+    if (dtype := getattr(value, "dtype", None)) is not None and str(dtype) != "object":
+        return getattr(dtype, "tz", None) is not None
+    return any(getattr(item, "tzinfo", None) for item in np.asarray(value, object).flat[:1])
+
+
+def _instant(item: Any) -> Any:
+    item = item.to_timestamp() if hasattr(item, "to_timestamp") else item
+    if hasattr(item, "to_numpy"):
+        return item.to_numpy()
+    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
+        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(item, datetime.date):
+        return np.datetime64(item)
+    return np.timedelta64(item) if isinstance(item, datetime.timedelta) else item
+
+
+def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+    missing = getattr(sys.modules.get("pandas"), "NA", None)
+
+    def number(item: Any) -> float:
+        if item is None or item is missing or item is np.ma.masked:
+            return np.nan
+        if isinstance(item, str | complex) or not hasattr(item, "__float__"):
+            raise TypeError(
+                f"`{name}` must hold real numbers, and holds {item!r}. Select or convert them."
+            )
+        return float(item)
+
+    return np.fromiter(map(number, array.flat), float, array.size).reshape(array.shape)

@@ -1,0 +1,127 @@
+"""When a pandas index, or an xarray coordinate, serves as `x`.
+
+A regular calendar, such as month ends or business days, counts as even. It is mapped to durations
+that advance by its mean step, so that derivatives and new dates are on the scale of the smoothing.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smoothax._containers._contents import positions
+
+_NAMES = ("string", "bytes", "boolean", "empty")  # labels with no distance between them
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "integer-na")
+_TIMES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
+
+
+def grid(index: Any, at: Any = None) -> tuple[Any, Any]:
+    """The `x` that an index stands for, or None; and the new labels `at` on the same scale."""
+    index = _ordinary(index)
+    new = None if at is None else positions(at, "at")
+    if index.inferred_type in _NAMES:
+        return None, new
+    if index.inferred_type not in _NUMBERS + _TIMES:
+        raise ValueError(
+            f"The labels along the curves, a {type(index).__name__}, give no positions. Pass `x`, "
+            f"such as `x=range({len(index)})` for even spacing, or unstack the curves first."
+        )
+    x, calendar = positions(index, "x"), _calendar(index)
+    if calendar is None:
+        return x, new
+    dates = positions(calendar, "x")
+    step = (dates[-1] - dates[0]).astype("m8[us]") // (len(dates) - 1)
+    if new is not None:
+        if new.dtype.kind != "M" or np.isnat(new).any():
+            raise ValueError("`at` must hold dates, as the index does, with none missing.")
+        new = _count(calendar, new) * step
+    return np.searchsorted(dates, x) * step, new
+
+
+def new_labels(index: Any, at: Any) -> Any:
+    """`at` as an index that can be compared with `index`: strings are read, and zones matched."""
+    at = at.values if hasattr(at, "dims") else at
+    at = at[()] if isinstance(at, np.ndarray) else at
+    new = pd.Index(at if np.ndim(at) else [at])
+    if index is None:
+        return new
+    index, new = _ordinary(index), new.rename(index.name)
+    text = new.inferred_type == "string"
+    if isinstance(index, pd.PeriodIndex) and text:
+        return pd.PeriodIndex(new, freq=index.freq, name=index.name)
+    if isinstance(index, pd.TimedeltaIndex) and text:
+        return pd.to_timedelta(new)
+    if isinstance(index, pd.DatetimeIndex) and (text or new.inferred_type in _TIMES[:3]):
+        new = pd.DatetimeIndex(new)
+        if new.tz is None:
+            return new.tz_localize(index.tz) if index.tz else new
+    if getattr(new, "tz", None) and not getattr(index, "tz", None):
+        raise ValueError("`at` has a time zone, and the index has none. Use `tz_localize` on one.")
+    return new
+
+
+def matching(given: Any, wanted: Any, name: str) -> Any:
+    """Where each wanted label is among those of the argument `name`."""
+    if given.equals(wanted):
+        return slice(None)
+    if not given.is_unique or ((found := given.get_indexer(wanted)) < 0).any():
+        raise ValueError(
+            f"`{name}` must have each label of the curves exactly once. Reindex it, or pass "
+            f"`{name}.to_numpy()` to match by position."
+        )
+    return found
+
+
+def _ordinary(index: Any) -> Any:
+    if isinstance(index, pd.CategoricalIndex):
+        index = index.astype(index.categories.dtype)
+    if isinstance(index, pd.IntervalIndex):
+        return index.mid
+    if index.inferred_type in ("date", "datetime") and getattr(index[0], "tzinfo", None) is None:
+        return pd.DatetimeIndex(index)
+    return index
+
+
+def _calendar(index: Any) -> Any:
+    """The rising regular dates that the index lies on, or None if its own dates will do."""
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or len(index) < 2:
+        return None
+    index = index[::-1] if index.is_monotonic_decreasing else index
+    if not (index.is_monotonic_increasing and index.is_unique):
+        return None
+    if isinstance(index, pd.PeriodIndex):
+        if index.freq.rule_code[0] not in "YQMB":
+            return None
+        dates = pd.period_range(index[0], index[-1], freq=index.freq.base).to_timestamp()
+        offset = pd.offsets.BDay() if index.freq.rule_code[0] == "B" else _months(dates)
+    else:
+        dates = index
+        offset = index.freq or pd.DatetimeIndex(index.copy(deep=True), freq="infer").freq
+        offset = offset or _months(index)
+    if offset is None or (isinstance(offset, pd.offsets.Tick) and offset.rule_code != "D"):
+        return None
+    calendar = pd.date_range(dates[0], periods=len(dates), freq=offset)
+    return calendar if (calendar == dates).all() else None
+
+
+def _months(dates: Any) -> Any:
+    """The offset of dates on one day of the month, which pandas does not infer."""
+    steps = np.unique(np.diff(12 * dates.year + dates.month))
+    regular = len(steps) == 1 and steps[0] > 0 and (dates.day == dates[0].day).all()
+    return pd.DateOffset(months=int(steps[0])) if regular else None
+
+
+def _count(calendar: Any, new: np.ndarray) -> np.ndarray:
+    """How many steps after the calendar's first date each new one is, continuing it both ways."""
+    dates, new = positions(calendar, "x").astype("M8[us]"), new.astype("M8[us]")
+    first, last, extra = calendar[0].as_unit("us"), calendar[-1].as_unit("us"), 1
+    while True:
+        before = positions(pd.date_range(end=first, periods=extra, freq=calendar.freq), "x")
+        after = positions(pd.date_range(start=last, periods=extra, freq=calendar.freq), "x")
+        if ((before[0] <= new) & (new <= after[-1])).all():
+            break
+        extra *= 2
+    whole = np.concatenate([before[:-1], dates, after[1:]])
+    known, wanted = ((part - dates[0]).astype(float) for part in (whole, new))
+    return np.interp(wanted, known, np.arange(len(whole)) - (extra - 1))

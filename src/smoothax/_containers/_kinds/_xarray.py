@@ -1,0 +1,75 @@
+"""DataArrays."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from smoothax._containers._container import Container
+from smoothax._containers._contents import is_lazy, numbers
+from smoothax._containers._index import matching
+from smoothax._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
+
+
+def container(curves: Any, axis: Any, name: str) -> Container | None:
+    return Cube(curves, axis, name) if hasattr(curves, "loc") else None
+
+
+class Cube(Container):
+    """A DataArray, whose curves run along the dimension that `axis` names."""
+
+    def __init__(self, cube: Any, axis: Any, name: str) -> None:
+        if not isinstance(cube, xr.DataArray):
+            raise TypeError(
+                f"`{name}` must be a DataArray, not a {type(cube).__name__}. Select a variable, or "
+                "use `dataset.map`."
+            )
+        if axis in cube.dims:
+            axis = cube.get_axis_num(axis)
+        elif isinstance(axis, str) or (axis is None and cube.ndim > 1):
+            raise ValueError(
+                f"`axis` must name the dimension along the curves, one of {cube.dims}. "
+                f"Got {axis!r}."
+            )
+        super().__init__(cube.data if is_lazy(cube.data) else numbers(cube.values, name), axis)
+        self.cube, self.dim = cube, cube.dims[self.axis]
+        self.index: Any = cube.indexes.get(self.dim)
+        self.batch = tuple(dim for dim in cube.dims if dim != self.dim)
+
+    def aligned(self, value: Any, name: str, per_curve: bool) -> Any:
+        if not isinstance(value, xr.DataArray):
+            return super().aligned(value, name, per_curve)
+        dims = self.batch if per_curve else self.cube.dims
+        if not set(value.dims) <= set(dims):
+            raise ValueError(f"`{name}` may have the dimensions {dims} only. Got {value.dims}.")
+        for dim in value.dims:
+            if dim in value.indexes and dim in self.cube.indexes:
+                found = matching(value.indexes[dim], self.cube.indexes[dim], name)
+                value = value.isel({dim: found})
+            elif value.sizes[dim] != self.cube.sizes[dim]:
+                raise ValueError(
+                    f"`{name}` must have {self.cube.sizes[dim]} entries along {dim!r}. "
+                    f"Got {value.sizes[dim]}."
+                )
+        data = value.data if is_lazy(value.data) else value.values
+        data = data.transpose([value.dims.index(dim) for dim in dims if dim in value.dims])
+        return data[tuple(slice(None) if dim in value.dims else None for dim in dims)]
+
+    def label(self, array: Any, role: Role, index: Any = None) -> Any:
+        dims, coords = self.cube.dims, self.cube.coords
+        if role is PER_CURVE or index is not None:
+            along = [name for name, coord in coords.items() if self.dim in coord.dims]
+            coords = self.cube.drop_vars(along).coords
+        if role is PER_CURVE:
+            if array.ndim < len(self.batch):  # shared by the batch
+                return array
+            dims = self.batch
+        elif role is PER_PARAMETER:
+            dims = (*dims, "parameter")
+        data = array if is_lazy(array) else np.array(array)
+        result = xr.DataArray(data, coords, dims)
+        result.name = self.cube.name  # the constructor would take a dask array's own
+        result.attrs = dict(self.cube.attrs) if role is VALUES else {}
+        if index is None or role is PER_CURVE:
+            return result
+        return result.assign_coords({self.dim: index.rename(self.dim)})

@@ -1,0 +1,200 @@
+"""What is left of curves once local polynomials are projected out, and what noise would leave.
+
+Each curve is cut into windows, and a polynomial is removed from each by weighted least squares.
+The residual is expressed in contrasts of rising frequency. The power expected in a contrast is
+linear in the autocorrelation, with gaps and weights too.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from smoothax._linalg import matmul, square_root
+
+WINDOW = 32
+SHORTEST = 10  # Shorter windows give a scale, but too few contrasts for a correlation.
+_DEGREE = 3
+_OVERLAP_UP_TO = 200_000  # Points. Beyond that, overlapping windows cost more than they tell.
+_PATTERNS = 509  # Patterns of gaps and weights that are worked out. Prime, to avoid resonance.
+
+
+class Contrasts(NamedTuple):
+    """The squared contrasts of every window, with each curve rescaled to a range of 2.
+
+    Attributes:
+        power: The squares.
+        freedom: The residual degrees of freedom. It is 0 for a window that does not count.
+        response: `response @ autocorrelation` is the mean of `power / freedom` for unit noise.
+        coverage: The number of points over the total length of the windows, which may overlap.
+        unit: What a standard deviation of 1 is in each curve's own units, at weight 1. It is 0
+            for a curve that does not vary.
+        enough: Whether any window has more points than the polynomial has coefficients.
+    """
+
+    power: Float[Array, "curves windows contrasts"]
+    freedom: Float[Array, "curves windows"]
+    response: Float[Array, "contrasts lags"] | Float[np.ndarray, "contrasts lags"]
+    coverage: float
+    unit: Float[Array, " curves"]
+    enough: Bool[Array, ""]
+
+
+def local_contrasts(
+    y: Float[Array, "curves d"],
+    observed: Bool[Array, "curves d"] | None,
+    weights: Float[Array, "curves d"] | None,
+) -> Contrasts:
+    """The contrasts of the `observed` points, where `y` is finite and `weights` are positive.
+
+    `observed=None` promises that all are, and spares compiling the code for gaps.
+    """
+    d, dtype = y.shape[1], y.dtype
+    m = min(d, WINDOW)
+    basis, complete_response = _basis(m, dtype)
+    windows = functools.partial(_windows, m=m, overlap=y.size <= _OVERLAP_UP_TO)
+
+    # The estimate does not depend on this shift and unit, so they need no derivative.
+    halves, limit = lax.stop_gradient(y) / 2, float(jnp.finfo(dtype).max) / 2
+    high = jnp.max(halves, axis=1, where=observed, initial=-limit, keepdims=True)
+    low = jnp.min(halves, axis=1, where=observed, initial=limit, keepdims=True)
+    unit = jnp.maximum(high - low, 0)
+    divisor = jnp.where(unit > 0, unit, 1)
+    y = y - (high + low)
+    values = windows((y if observed is None else jnp.where(observed, y, 0)) / divisor)
+
+    def complete() -> tuple[Array, Any]:
+        return matmul(values, basis), complete_response
+
+    def general() -> tuple[Array, Array]:
+        residuals = _detrend(values * roots, roots)
+        return matmul(residuals, basis), _response(roots.reshape(-1, m))
+
+    if observed is None:
+        counts = mass = jnp.full(values.shape[:2], m, dtype)
+        contrasts, response = complete()
+    elif weights is None:
+        roots = windows(observed).astype(dtype)
+        counts = mass = roots.sum(-1)
+        contrasts, response = lax.cond(_anywhere((counts > 0) & (counts < m)), general, complete)
+    else:
+        roots = square_root(jnp.where(observed, weights, 0))
+        largest = lax.stop_gradient(roots).max(axis=1, keepdims=True)
+        roots, unit = windows(roots / jnp.where(largest > 0, largest, 1)), unit * largest
+        counts, mass = jnp.sum(roots > 0, axis=-1, dtype=dtype), jnp.sum(roots**2, -1)
+        contrasts, response = general()
+
+    power, freedom = contrasts**2, jnp.maximum(counts - _coefficients(m), 0)
+    # A window that holds only rounding error, such as a clipped stretch, is not noise.
+    rounding = float(jnp.finfo(dtype).eps) * (8 + jnp.abs(high + low) / divisor)
+    noise_freedom = jnp.where(power.sum(-1) > rounding**2 * mass, freedom, 0)
+    coverage = d / (values.shape[1] * m)
+    return Contrasts(power, noise_freedom, response, coverage, unit[:, 0], jnp.any(freedom > 0))
+
+
+def _coefficients(m: int) -> int:
+    """How many coefficients the polynomial of a window has."""
+    return _DEGREE + 1 if m >= SHORTEST else 2
+
+
+@functools.cache
+def _basis(m: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """The contrasts, (m, contrasts), and the response of a full window with equal weights.
+
+    They are the singular vectors of a difference matrix. Those are nearly uncorrelated under any
+    stationary noise, and a smooth signal shows only in the first few.
+    """
+    if m <= _coefficients(m):
+        return np.zeros((m, 1), dtype), np.eye(1, m, dtype=dtype)
+    differences = np.diff(np.eye(m), _coefficients(m), axis=0)
+    contrasts = np.linalg.svd(differences, full_matrices=False)[2][::-1]
+    # The SVD leaves them orthogonal to polynomials to fewer digits than a projection does.
+    polynomials = np.linalg.qr(np.vander(np.linspace(-1, 1, m), _coefficients(m)))[0]
+    contrasts = contrasts - contrasts @ polynomials @ polynomials.T
+    response = np.stack([np.correlate(taps, taps, "full")[m - 1 :] for taps in contrasts])
+    response[:, 1:] *= 2
+    return contrasts.T.astype(dtype), (response / len(contrasts)).astype(dtype)
+
+
+def _windows(x: Array, m: int, overlap: bool) -> Array:
+    """Windows that cover every point: end to end, and with `overlap` also across the joins."""
+    n, d = x.shape
+    starts = [start for start in ((0, m // 2) if overlap and m > 1 else (0,)) if start + m <= d]
+    tilings = [x[:, start : d - (d - start) % m].reshape(n, -1, m) for start in starts]
+    if all((d - start) % m for start in starts):
+        tilings.append(x[:, None, d - m :])
+    return jnp.concatenate(tilings, axis=1)
+
+
+def _detrend(values: Float[Array, "... m"], roots: Float[Array, "... m"]) -> Float[Array, "... m"]:
+    """`values` without their projection on `roots` times polynomials.
+
+    The orthogonal polynomials come from their three-term recurrence, so two are held at a time.
+    """
+    m = roots.shape[-1]
+    x = jnp.asarray(np.linspace(-1, 1, m, dtype=roots.dtype))
+    smallest = float(jnp.finfo(roots.dtype).eps) ** 2
+
+    def dot(a: Array, b: Array) -> Array:
+        return jnp.sum(a * b, axis=-1, keepdims=True)
+
+    def remove(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        residual, previous, direction = carry
+        squared = dot(direction, direction)
+        norm = jnp.sqrt(jnp.where(squared > smallest, squared, 1))
+        current = direction / norm
+        following = (x - dot(x * current, current)) * current - norm * previous
+        return (residual - dot(residual, current) * current, current, following), None
+
+    largest = lax.stop_gradient(roots).max(axis=-1, keepdims=True)
+    start = values, jnp.zeros_like(roots), roots / jnp.where(largest > 0, largest, 1)
+    return lax.scan(remove, start, length=_coefficients(m))[0][0]
+
+
+def _response(roots: Float[Array, "windows m"]) -> Float[Array, "contrasts m"]:
+    """The power that each lag of the autocorrelation puts in each contrast, per degree of freedom.
+
+    This is exact for up to `_PATTERNS` windows. More are dealt into that many groups, and one
+    window stands for each group.
+    """
+    (total, m), dtype = roots.shape, roots.dtype
+    basis, complete_response = _basis(m, dtype)
+
+    def freedom(roots: Array) -> Array:
+        return jnp.sum(roots > 0, axis=-1, dtype=dtype) - _coefficients(m)
+
+    usable = freedom(roots) > 0
+    shares = usable.astype(dtype)
+    if total > _PATTERNS:
+        index = jnp.arange(total, dtype=jnp.uint32)
+        group = index % _PATTERNS
+        # An odd multiplier permutes the 32-bit integers, so there are no ties.
+        priority = jnp.where(usable, (index + 1) * np.uint32(2654435761), 0)
+        chosen = usable & (priority == jax.ops.segment_max(priority, group, _PATTERNS)[group])
+        roots = jax.ops.segment_sum(jnp.where(chosen[:, None], roots, 0), group, _PATTERNS)
+        shares = jax.ops.segment_sum(shares, group, _PATTERNS)
+
+    # A contrast of the residual is the residual of that contrast, applied to the noise.
+    taps = _detrend(jnp.where(roots > 0, basis.T[:, None], 0), roots)
+    products = jnp.einsum("jwa,jwb->jab", taps * shares[:, None], taps, precision="highest")
+    lags = jnp.abs(jnp.arange(m)[:, None] - jnp.arange(m)).reshape(-1, 1)
+    by_lag = (lags == jnp.arange(m)).astype(dtype)
+    response = matmul(products.reshape(-1, m * m), by_lag)
+    response /= jnp.maximum(jnp.sum(shares * freedom(roots)), 1)
+    # With no data any positive response will do, and it keeps the logarithms finite.
+    return jnp.where(response[:, :1] > 0, response, complete_response)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`any`, over the axes of enclosing `vmap`s too, so that a `cond` on it runs one branch."""
+    return flags.any()
+
+
+@_anywhere.def_vmap
+def _anywhere_vmap(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags), False

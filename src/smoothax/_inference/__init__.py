@@ -1,1 +1,0 @@
-"""Choosing, calibrating and diagnosing: everything statistical above `smooth`."""

@@ -1,0 +1,1 @@
+"""Minimisers with implicit derivatives."""

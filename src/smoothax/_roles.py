@@ -1,0 +1,70 @@
+"""The terms in which a verb says what its arguments and results are to a container."""
+
+import enum
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from jaxtyping import Array, ArrayLike
+from typing_extensions import TypeVar
+
+from smoothax._storage import Stored
+
+
+class Role(enum.Enum):
+    VALUES = enum.auto()  # the curves, or something in their shape and units
+    PER_POINT = enum.auto()  # in their shape
+    PER_CURVE = enum.auto()  # one number for each curve
+    PER_PARAMETER = enum.auto()  # in their shape, with one more axis at the end
+    POSITIONS = enum.auto()  # of their points; by default, their labels
+    NEW_POSITIONS = enum.auto()  # on the same scale; these label the result
+
+
+VALUES, PER_POINT, PER_CURVE, PER_PARAMETER, POSITIONS, NEW_POSITIONS = Role
+
+
+class Verb(NamedTuple):
+    """A public function, the function of arrays inside it, and what `verb` was told of them."""
+
+    public: Callable[..., Any]
+    on_arrays: Callable[..., Any]
+    returns: Any
+    pools: bool | Callable[..., str | None]
+    roles: dict[str, Role]
+
+    def named(self, role: Role) -> str:
+        """The name of the argument with this role, or an empty one."""
+        return next((name for name in self.roles if self.roles[name] is role), "")
+
+
+class Convertible(Protocol):
+    def __array__(self) -> Any: ...
+
+
+class Labelled(Protocol):
+    """A Series, a DataFrame or a DataArray, told apart from an array without an import."""
+
+    @property
+    def quantile(self) -> Any: ...
+
+
+Plain = ArrayLike | Sequence[Any]
+Numbers = Plain | Convertible | Labelled
+Axis = Hashable  # an integer, None, or the name of a dimension
+# `y: Like | Plain` solves this for a labelled container, and leaves the default for anything else.
+Like = TypeVar("Like", bound=Labelled | Array, default=Array)
+Held = TypeVar("Held", default=Any, covariant=True)  # so that a bare `Fit` is any fit
+
+
+class Result(Stored):
+    """A result of several arrays. `_roles` names the fields and methods that take labels."""
+
+    _roles: ClassVar[dict[str, Role]]
+
+    def _unevaluated(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """For a lazy result, of which only this trace is known: its fields that have no role."""
+        return {}
+
+    def _labelled_like(self, values: Any, axis: int) -> Any:
+        """How a pickle reaches the subclass with labels, which has no public name."""
+        variants: list[Any] = type(self).__subclasses__()
+        return next(c for c in variants if hasattr(c, "_reopen"))._reopen(self, values, axis)

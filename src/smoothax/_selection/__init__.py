@@ -1,0 +1,1 @@
+"""Choosing alpha: the criteria, the search, and the `Fit` that results."""

@@ -1,0 +1,194 @@
+"""The criteria that judge a smoothed curve, exact and in O(d)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from smoothax import _banded, _penalty
+from smoothax._banded import System, Toeplitz
+from smoothax._checks import Scalar, one_of
+from smoothax._compile import compiled
+from smoothax._linalg import square_root
+from smoothax._noise import AbstractNoise, White, astype, check_noise
+from smoothax._penalty import Penalty, recheck_penalty, stages
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._smooth import SCHEMES, smooth_one
+
+CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
+WITH_NOISE = ("gcv", "aic", "bic")  # these need only the residuals and tr(SΣ)
+UNBOUNDED = ("aic", "bic")  # these fall without bound as the curve is interpolated
+
+
+def check_criterion(criterion: Any, noise: Any, scheme: Any, whole_scheme: bool) -> None:
+    """Raise unless the criterion can honour the noise, and the scheme if it must judge it whole."""
+    one_of(criterion, CRITERIA, "criterion")
+    one_of(scheme, SCHEMES, "scheme")
+    if noise is not None:
+        check_noise(noise)
+    if criterion in WITH_NOISE:
+        return
+    others = ", ".join(map(repr, WITH_NOISE))
+    if noise is not None and type(noise) is not White:
+        raise ValueError(
+            f"`criterion={criterion!r}` assumes white noise, and cannot honour `noise={noise!r}`. "
+            f"Use one of {others}, or `noise=sx.White()`."
+        )
+    if whole_scheme and scheme == "sequential":
+        raise ValueError(
+            f"`criterion={criterion!r}` is not defined for the sequential scheme as a whole. "
+            f"Use one of {others}."
+        )
+
+
+def recheck_models(curves: Curves, penalty: Penalty, noise: AbstractNoise) -> None:
+    """Raise if the penalty or the noise is to blame for a NaN result."""
+    recheck_penalty(penalty)
+    if not all(np.isfinite(part).all() for part in realise(noise, curves)):
+        raise ValueError(
+            f"The criterion cannot honour `noise={noise!r}`: its autocorrelation is not valid, or "
+            "no short recurrence reproduces it. Check its parameters, or fit an `sx.ARMA` to it."
+        )
+
+
+def realise(noise: AbstractNoise, curves: Curves) -> Toeplitz:
+    """Σ as the banded layer takes it."""
+    parts = astype(noise)._realisation(curves.length)
+    return Toeplitz(*(jnp.asarray(part, curves.y.dtype) for part in parts))
+
+
+class Units(NamedTuple):
+    """y = centre + size · (a curve of order 1). No result depends on them, bar its rounding."""
+
+    centre: Float[Array, "*batch"]
+    size: Float[Array, "*batch"]
+
+    def of_values(self, values: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        return self.centre[..., None] + self.size[..., None] * values
+
+    def of_score(self, value: Array, criterion: str, freedom: Array) -> Array:
+        if criterion in ("gcv", "loo"):
+            return value * self.size * self.size
+        return value if criterion == "vcurve" else value + 2 * freedom * jnp.log(self.size)
+
+
+def standardised(given: Curves, shared: bool = False) -> tuple[Curves, Units]:
+    """The curves arranged, centred and scaled, so that no sum of squares overflows or cancels."""
+    curves = given.arranged()
+    y, weights = lax.stop_gradient((curves.y, curves.observed_weights()))
+    used = (weights > 0) & jnp.isfinite(y)
+    y, shares = jnp.where(used, y, 0), jnp.where(weights > 0, weights, 0)
+    shares /= jnp.maximum(shares.sum(-1, keepdims=True), np.finfo(y.dtype).tiny)
+    centre = jnp.sum(shares * y, axis=-1)
+    size = jnp.sum(shares * jnp.abs(y - centre[..., None]), axis=-1)
+    if shared:
+        size = jnp.full_like(size, size.max(initial=0))
+    units = Units(centre, jnp.where(size > np.finfo(y.dtype).tiny ** 0.75, size, 1))
+    # A finite value of no weight may be a huge fill value. It is dropped.
+    kept = jnp.where(jnp.isfinite(curves.y) & ~used, 0, curves.y - centre[..., None])
+    return curves.replace(y=kept / units.size[..., None]), units
+
+
+class Assessment(NamedTuple):
+    """One curve at one alpha. What `jit` finds unused is never computed."""
+
+    values: Float[Array, " d"]
+    score: Scalar
+    edf: Scalar
+    scale: Scalar
+    freedom: Scalar  # what log RSS is multiplied by, where the score has one
+    too_few: Bool[Array, ""]  # whether the inputs are valid, and the points too few
+
+
+def assess(
+    curve: Curves, penalty: Penalty, alpha: Scalar, noise: Toeplitz, criterion: str, scheme: str
+) -> Assessment:
+    """Smooth one standardised curve, and judge the result."""
+    weights, system = curve.observed_weights(), curve.system(penalty, alpha)
+    count = jnp.sum(weights > 0).astype(weights.dtype)
+    values = smooth_one(curve, penalty, alpha, scheme)
+    inverse = _banded.invert(system, noise, diagonal=criterion == "loo")
+    edf, trace = inverse.trace, inverse.toeplitz_trace
+    if scheme == "sequential":
+        edf, trace = _banded.chain_traces(systems(curve, penalty, alpha, scheme), noise)
+
+    # An unusable curve goes through on stand-ins, so that its NaN stays out of shared gradients.
+    usable = (count > system.nullity) & ~jnp.isnan(edf)
+    known = functools.partial(jnp.where, usable)
+    count, trace = known(count, system.nullity + 1), known(trace, 0)
+    residuals = jnp.where(jnp.isnan(curve.y) | ~usable, 0, curve.y - values)
+    squares, roughness = known(
+        _banded.norms(system, curve.y, rough=criterion in ("reml", "vcurve")), 0
+    )
+    if scheme == "sequential":
+        squares = jnp.sum(weights * residuals**2)
+    # Below this the residuals are rounding, and the smoothest fit should win.
+    rounding = known((256 * np.finfo(weights.dtype).eps) ** 2 * lax.stop_gradient(weights).sum(), 1)
+    rss, freedom = squares + rounding, count
+
+    if criterion == "gcv":
+        value = rss / (count - trace) ** 2
+    elif criterion in UNBOUNDED:
+        value = count * jnp.log(rss / count) + trace * (2 if criterion == "aic" else jnp.log(count))
+    elif criterion == "loo":
+        errors = residuals / (1 - weights * known(inverse.diagonal, 0))
+        value = (jnp.sum(weights * errors**2) + rounding) / count
+    elif criterion == "reml":
+        freedom = count - system.nullity
+        logdets = known(inverse.logdet, 0) - _log_pseudo_determinant(curve, penalty, alpha)
+        value = freedom * jnp.log((rss + roughness) / freedom) + logdets
+    else:  # z moves by −S (y − z) per unit of log alpha
+        rate = 2 * jnp.sum(weights * residuals * known(_banded.solve(system, residuals), 0))
+        value = (rate + 2 * rounding) * jnp.hypot(1 / rss, 1 / (roughness + rounding))
+
+    scale = square_root(squares / (count - trace))
+    values, value, edf, scale = (known(result, np.nan) for result in (values, value, edf, scale))
+    too_few = ~usable & ~curve.has_invalid_input(system)
+    return Assessment(values, value, edf, scale, freedom, too_few)
+
+
+def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list[System]:
+    """The systems whose inverses, multiplied in this order, make up the smoother."""
+    if scheme == "simultaneous":
+        return [curve.system(penalty, alpha)]
+    # A stage of no strength must pass the gaps on, where one of next to none fills them.
+    least = np.finfo(alpha.dtype).eps ** 2
+    return [
+        curve.system(_penalty.replaced(s, strengths=s.strengths + least / alpha), alpha)
+        for _, s in reversed(stages(penalty))
+    ]
+
+
+def _log_pseudo_determinant(curve: Curves, penalty: Penalty, alpha: Scalar) -> Scalar:
+    """log det⁺(αP), from log det(I + βP) at a β that dwarfs 1 / the least nonzero eigenvalue."""
+    dtype, d = alpha.dtype, curve.length
+    strengths, orders = lax.stop_gradient(penalty.strengths), np.array(penalty.orders, dtype)
+    lowest = jnp.argmin(jnp.where(strengths > 0, orders, np.inf))
+    log_beta = 2 * jnp.asarray(orders)[lowest] * float(np.log(d)) - jnp.log(strengths[lowest])
+    log_beta -= 0.5 * float(np.log(np.finfo(dtype).eps))
+    # β is split between the weights and the strengths, to stay within range.
+    half = jnp.minimum(log_beta / 2, 0.7 * float(np.log(np.finfo(dtype).max)))
+    bare = curve.replace(weights=jnp.exp(-half)[None], gapped=False)
+    system = bare.system(penalty, jnp.exp(half))
+    rank = d - system.nullity
+    return _banded.invert(system).logdet + (system.nullity - rank) * half + rank * jnp.log(alpha)
+
+
+def assess_all(
+    curves: Curves, penalty: Penalty, alpha: Any, noise: Toeplitz, criterion: str, scheme: str
+) -> Assessment:
+    """`assess` for each of some standardised curves."""
+    one = functools.partial(assess, noise=noise, criterion=criterion, scheme=scheme)
+    return curves.map(one, penalty, alpha)
+
+
+@compiled
+def score_all(
+    curves: Curves, penalty: Penalty, alpha: Any, noise: AbstractNoise, criterion: str, scheme: str
+) -> Array:
+    curves, units = standardised(curves)
+    found = assess_all(curves, penalty, alpha, realise(noise, curves), criterion, scheme)
+    return units.of_score(found.score, criterion, found.freedom)

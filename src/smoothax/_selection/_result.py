@@ -1,0 +1,135 @@
+"""`Fit`: smoothed curves, with what was chosen and how sure it is."""
+
+from statistics import NormalDist
+from typing import Any, ClassVar, Generic, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from smoothax import _banded
+from smoothax._checks import as_real, checked
+from smoothax._compile import compiled, is_readable
+from smoothax._noise import AbstractNoise
+from smoothax._penalty import Penalty, whittaker
+from smoothax._roles import PER_CURVE, VALUES, Held, Result
+from smoothax._selection._criteria import realise, systems
+from smoothax._smoothing._curves import Curves
+from smoothax._storage import Stored, public
+from smoothax._summaries import spread, statuses, table
+
+
+class Design(Stored):
+    """What the standard errors need: the arranged weights and grid, and where the gaps were."""
+
+    weights: Float[Array, "*#batch #d"]
+    spacing: Float[Array, "*#batch d-1"] | None
+    gaps: Bool[Array, "*batch d"] | None
+    length: int = eqx.field(static=True)
+    axis: int = eqx.field(static=True)
+
+
+@public
+class Fit(Result, Generic[Held]):
+    """The result of `fit` and `tune`.
+
+    For the curves that were fitted, `smooth` with its `alpha` and `penalty`, and the same other
+    arguments, gives its values again.
+
+    Attributes:
+        values: The smoothed curves, like `y`.
+        alpha: The overall strength: one per curve, or a scalar if it is shared.
+        edf: Each curve's effective degrees of freedom, tr S.
+        score: Each curve's value of the criterion; see `score`.
+        scale: Each curve's standard deviation of the noise at weight 1, √(RSS / (n − tr SΣ)).
+        penalty: The penalty that was used.
+        noise: The noise model that the criterion assumed.
+        status: Each curve's `Status`. `AT_BOUND` means that alpha is at an end of its range, as it
+            is for pure noise and for a curve without noise. With `TOO_FEW_POINTS` or `INVALID`
+            the curve's results are NaN.
+        criterion: The name of what was minimised.
+        scheme: The scheme that was used.
+    """
+
+    values: Held
+    alpha: Any
+    edf: Any
+    score: Any
+    scale: Any
+    penalty: Penalty
+    noise: AbstractNoise
+    status: Any
+    criterion: str = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+    _design: Design
+    _roles: ClassVar = {"values": VALUES, "stderr": VALUES}
+    _roles |= dict.fromkeys(("alpha", "edf", "score", "scale", "status"), PER_CURVE)
+
+    def stderr(self) -> Held:
+        """Pointwise standard errors of `values`, like them in shape, in O(d).
+
+        The variance is scale² diag(S Σ Sᵀ + c (S − S Sᵀ)), here written for unit weights. The
+        first term is the noise that passes the smoother. The second allows for the bias of
+        smoothing, with c = tr(SΣ) / tr S the noise's power at the frequencies that pass. Under
+        white noise the sum is the usual Bayesian scale² diag (W + αP)⁻¹. Alpha and the noise model
+        count as known.
+        """
+        return _stderr(self._design, self.penalty, self.alpha, self.scale, self.noise, self.scheme)
+
+    def band(self, level: float = 0.95) -> tuple[Held, Held]:
+        """The lower and upper edge of a pointwise confidence band.
+
+        It covers the true curve at about the fraction `level` of its points. Coverage is lower
+        at sharp features, and higher elsewhere.
+        """
+        message = "`level` must be between 0 and 1."
+        valid = checked(as_real(level, "level"), lambda p: (p > 0) & (p < 1), message)
+        if is_readable(valid):
+            quantile = NormalDist().inv_cdf(0.5 + float(valid) / 2)
+        else:
+            quantile = jax.scipy.special.ndtri(0.5 + valid / 2).astype(self.scale.dtype)
+        width = quantile * cast(Any, self.stderr())
+        return self.values - width, self.values + width
+
+    def _unevaluated(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        penalty = arguments["penalty"] or whittaker(self.penalty.orders[0])
+        return {"penalty": penalty, "noise": arguments["noise"]}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_design": dict(vars(self._design))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(design := state.get("_design"), dict):
+            state = state | {"_design": Design(**design)}
+        super().__setstate__(state)
+
+    def __repr__(self) -> str:
+        if not is_readable(self):
+            return eqx.tree_pformat(self)
+        rows = {name: spread(getattr(self, name), 4) for name in ("alpha", "edf", "scale")}
+        rows |= {"penalty": repr(self.penalty), "noise": repr(self.noise)}
+        curves = "1 curve" if np.size(self.status) == 1 else f"{np.size(self.status):,} curves"
+        scheme = ", sequential" if self.scheme == "sequential" else ""
+        title = f"Fit of {curves} of {self._design.length:,} points by {self.criterion}{scheme}"
+        return table(title, rows | {"status": statuses(self.status)})
+
+
+@compiled
+def _stderr(
+    design: Design, penalty: Penalty, alpha: Array, scale: Array, noise: AbstractNoise, scheme: str
+) -> Any:
+    y = jnp.zeros((*[1] * scale.ndim, design.length), scale.dtype)
+    if design.gaps is not None:
+        y = jnp.where(design.gaps, np.nan, y)
+    curves = Curves(y, design.weights, design.spacing, -1, design.gaps is not None)
+    kernel = realise(noise, curves)
+
+    def deviation(curve: Curves, penalty: Penalty, alpha: Array) -> Array:
+        chain = systems(curve, penalty, alpha, scheme)
+        edf, trace = _banded.chain_traces(chain, kernel)
+        whole, white, correlated = _banded.chain_variances(chain, kernel)
+        return jnp.sqrt(correlated + trace / edf * jnp.maximum(whole - white, 0))
+
+    return jnp.moveaxis(scale[..., None] * curves.map(deviation, penalty, alpha), -1, design.axis)

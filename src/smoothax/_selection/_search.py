@@ -1,0 +1,206 @@
+"""The search for log alpha, for all curves at once.
+
+A coarse lattice that the curves share, and so one factor per point of it, finds each curve's
+basin. The criteria are analytic in log alpha, so a polynomial through a few more points then
+finds the bottom. The cost is fixed, and no two points are close enough for rounding to mislead.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from smoothax._compile import constant
+from smoothax._linalg import partial_jvp, product
+from smoothax._penalty import Penalty, spectrum
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._precision import TOLERATED, TRUSTED_TRACES, amplification
+
+PerCurve = Float[Array, "*#batch"]
+Objective = Callable[[PerCurve, Any], PerCurve]
+
+_STEP = 0.5  # in log alpha, per order of the penalty: the smoother's reach grows by 28%
+_LIGHTEST = 0.1  # alpha times the penalty's largest eigenvalue, at the low end
+_HEAVIEST = 30.0  # the same for a half wave over the whole curve, at the high end
+_NODES = -np.cos(np.pi * np.array([0, 4, 8, 1, 2, 3, 5, 6, 7]) / 8)  # three are on the lattice
+
+
+class Lattice(eqx.Module):
+    """The values low + step · (0, 1, ..., last) of log alpha, with last < size."""
+
+    low: PerCurve
+    step: PerCurve
+    last: PerCurve
+    size: int = eqx.field(static=True)
+
+    @property
+    def high(self) -> PerCurve:
+        return self.low + self.step * self.last
+
+    def pooled(self) -> "Lattice":
+        """One lattice that covers every curve's."""
+        low, step = jnp.nanmin(self.low), jnp.nanmax(self.step)
+        last = jnp.minimum(jnp.round((jnp.nanmax(self.high) - low) / step), self.size - 1)
+        return Lattice(low, step, last, self.size)
+
+
+class Choice(NamedTuple):
+    alpha: PerCurve
+    at_bound: Bool[Array, "*#batch"]
+
+
+def lattice(curves: Curves, penalty: Penalty) -> Lattice:
+    """From next to no smoothing, to next to a polynomial over each curve's observed stretch."""
+    curves, penalty = constant((curves, penalty))
+    d, dtype = curves.length, curves.y.dtype
+    even = curves.spacing is None and curves.weights.shape[-1] == 1
+    size = (2 * math.log(d) + 10 + (0 if even else 14)) / _STEP
+    size = math.ceil(size * min(len(penalty.orders), 2))
+
+    def level(curve: Curves) -> Array:
+        """The log of a typical weight."""
+        positive = curve.weights > 0
+        logs = jnp.log(jnp.where(positive, curve.weights, 1))
+        return logs.sum() / jnp.maximum(positive.sum().astype(dtype), 1)
+
+    def start(curve: Curves, penalty: Penalty) -> tuple[Array, Array]:
+        largest = spectrum(penalty, jnp.linspace(0, 0.5, 33, dtype=dtype)).max()
+        order = jnp.nanmean(
+            jnp.where(penalty.strengths > 0, np.array(penalty.orders, dtype), np.nan)
+        )
+        low = level(curve) + jnp.log(_LIGHTEST / largest)
+        if curve.spacing is not None:  # clustered points are rough on a finer scale
+            low += 2 * order * jnp.maximum(jnp.log(curve.spacing).mean(), -7)
+        if len(curve.weights) > 1:  # beside a far heavier point, the traces would be rounding
+            least = curve.weights.max() * np.finfo(dtype).eps / TRUSTED_TRACES
+            low = jnp.maximum(low, jnp.log(least / penalty.strengths.sum()))
+        return low, _STEP * order
+
+    def end(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
+        stretch, used = jnp.asarray(d, dtype), curve.observed_weights() > 0
+        if curve.spacing is None:
+            stretch -= (jnp.argmax(used) + jnp.argmax(used[::-1])).astype(dtype)
+        heaviest = jnp.log(curve.weights.max())
+        high = heaviest + jnp.log(_HEAVIEST / spectrum(penalty, 0.5 / stretch))
+        points = low + step * np.arange(size, dtype=dtype)
+        growth = amplification(penalty, jnp.exp(points - heaviest), d, "simultaneous", jnp)
+        # Far beyond the point where a warning is due, rounding would make false minima.
+        trusted = growth < max(10 * TOLERATED / float(np.finfo(dtype).eps), d)
+        allowed = (points < high + step) & trusted & (points < 0.8 * math.log(np.finfo(dtype).max))
+        return jnp.maximum(allowed.sum() - 1, 2).astype(dtype)
+
+    low, step = curves.without_values().map(start, penalty)
+    last = (curves if curves.gapped else curves.without_values()).map(end, penalty, low, step)
+    return Lattice(low, step, last, size)
+
+
+def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, " n"]) -> Choice:
+    """The best of some given alphas, for `objective(alpha, args)`."""
+    args, grid = constant(args), lax.stop_gradient(alphas)
+    if len(grid) == 1:
+        return Choice(alphas[0], jnp.array(False))
+    values = lax.map(lambda alpha: lax.stop_gradient(objective(alpha, args)), grid)
+    best = jnp.argmin(jnp.where(jnp.isnan(values), np.inf, values), axis=0)
+    chosen = jnp.where(jnp.isnan(grid).any(), np.nan, alphas[best])
+    return Choice(chosen, (grid[best] == grid.min()) | (grid[best] == grid.max()))
+
+
+def continuous(objective: Objective, args: PyTree, points: Lattice, interior: bool) -> Choice:
+    """The minimiser of `objective(alpha, args)`, differentiable in `args` to any order.
+
+    Args:
+        objective: Gives a value per curve, or one for all. Its traced inputs come through `args`.
+        args: A pytree.
+        points: Where to look.
+        interior: Whether to prefer any local minimum to the low end of the lattice.
+    """
+    arrays, static = eqx.partition(args, eqx.is_array)
+
+    def function(log_alpha: PerCurve, arrays: PyTree) -> PerCurve:
+        return objective(jnp.exp(log_alpha), eqx.combine(arrays, static))
+
+    @jax.custom_jvp
+    def solve(arrays: PyTree, points: Lattice) -> tuple[PerCurve, PerCurve]:
+        return descend(lambda t: function(t, arrays), points, interior)
+
+    @functools.partial(solve.defjvp, symbolic_zeros=True)
+    def implicit_jvp(primals: Any, tangents: Any) -> Any:
+        t, at_bound = solve(*primals)
+
+        def slope(t: PerCurve, arrays: PyTree) -> PerCurve:
+            return jax.jvp(lambda t: function(t, arrays), (t,), (jnp.ones_like(t),))[1]
+
+        curvature = jax.jvp(lambda t: slope(t, primals[0]), (t,), (jnp.ones_like(t),))[1]
+        forcing = partial_jvp(lambda arrays: slope(t, arrays), primals[0], tangents[0])[1]
+        free = (at_bound == 0) & (curvature > 0)
+        t_dot = jnp.where(free, -forcing / jnp.where(free, curvature, 1), 0)
+        return (t, at_bound), (t_dot, jnp.zeros_like(at_bound))
+
+    log_alpha, at_bound = solve(arrays, points)
+    return Choice(jnp.exp(log_alpha), at_bound > 0)
+
+
+def descend(
+    function: Callable[[PerCurve], PerCurve], points: Lattice, interior: bool
+) -> tuple[PerCurve, PerCurve]:
+    """The minimiser of a function of log alpha, and as a float whether it is at an end."""
+    function = jax.jit(function)  # traced once for each shape of its argument
+    dtype, shape = points.low.dtype, jax.eval_shape(function, points.low).shape
+
+    def record(i: Array, values: Array) -> Array:
+        value = function(points.low + points.step * jnp.asarray(i, dtype))
+        wanted = (jnp.asarray(i, dtype) <= points.last) & ~jnp.isnan(value)
+        return values.at[i].set(jnp.where(wanted, value, np.inf))
+
+    count = points.last.max(initial=0).astype(np.int32) + 1
+    values = lax.fori_loop(
+        np.int32(0), count, record, jnp.full((points.size, *shape), np.inf, dtype)
+    )
+    candidates = values
+    if interior:
+        fallen = jnp.cumsum(jnp.diff(values, axis=0, prepend=values[:1]) < 0, axis=0) > 0
+        candidates = jnp.where(fallen | ~fallen[-1], values, np.inf)
+    best = jnp.argmin(candidates, axis=0).astype(np.int32)
+    middle = jnp.clip(best, 1, points.last.astype(np.int32) - 1)
+
+    centre = points.low + points.step * middle.astype(dtype)
+    known = jnp.take_along_axis(values, jnp.stack([middle - 1, middle, middle + 1]), axis=0)
+    more = lax.map(lambda node: function(centre + node * points.step), _NODES[3:].astype(dtype))
+    offset = _bottom(jnp.moveaxis(jnp.concatenate([known, more]) - known[1], 0, -1))
+    position = middle.astype(dtype) + jnp.where(
+        jnp.isnan(offset), (best - middle).astype(dtype), offset
+    )
+    # The criteria level off at the high end, where rounding alone would pick the lowest point.
+    end = jnp.take_along_axis(
+        values, jnp.broadcast_to(points.last.astype(np.int32), shape)[None], 0
+    )[0]
+    level = end - known.min(0) <= 8 * np.finfo(dtype).eps * jnp.abs(known.min(0))
+    position = jnp.where(level, points.last, position)
+    at_bound = (position <= 0) | (position >= points.last)
+    return points.low + points.step * position, at_bound.astype(dtype)
+
+
+def _bottom(values: Float[Array, "*batch 9"]) -> Float[Array, "*batch"]:
+    """Where in [−1, 1] the polynomial through the values at `_NODES` is lowest."""
+    dtype, trials = values.dtype, np.linspace(-1, 1, 17)
+    fit = np.linalg.inv(np.vander(_NODES)).T
+    heights = product(values, (fit @ np.vander(trials, len(_NODES)).T).astype(dtype))
+    polynomial = product(values, fit.astype(dtype))
+    powers = np.arange(len(_NODES) - 1, 0, -1, dtype=dtype)
+    slope = polynomial[..., :-1] * powers
+    bend = slope[..., :-1] * powers[1:]
+    start = jnp.asarray(trials, dtype)[jnp.argmin(heights, axis=-1)]
+
+    def newton(_: Array, t: Array) -> Array:
+        first, second = (jnp.polyval(jnp.moveaxis(c, -1, 0), t) for c in (slope, bend))
+        moved = t - jnp.where(second > 0, first / second, 0)
+        return jnp.clip(moved, jnp.maximum(start - 0.125, -1), jnp.minimum(start + 0.125, 1))
+
+    return jnp.where(jnp.isfinite(values).all(-1), lax.fori_loop(0, 3, newton, start), np.nan)

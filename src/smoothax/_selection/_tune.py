@@ -1,0 +1,196 @@
+"""A strength for each order, and the blend, by gradient descent."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from smoothax._banded import Toeplitz, over_batch
+from smoothax._compile import compiled, constant, is_traced
+from smoothax._noise import AbstractNoise
+from smoothax._optimise._minimise import optax_update
+from smoothax._penalty import Penalty, replaced
+from smoothax._selection._criteria import UNBOUNDED, assess_all, realise, standardised
+from smoothax._selection._fit import diagnose, report, total
+from smoothax._selection._progress import rounds
+from smoothax._selection._result import Fit
+from smoothax._selection._search import Choice, descend, lattice
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._smooth import smooth_one
+
+Loss = Callable[[Array], Float[Array, ""]]
+
+_ROUND = 20  # steps between looks at the clock
+_HANDICAP = 3.0  # how far below its own best, in log strength, another order starts
+_OFF = 15.0  # how far below the range of its search an order may sink
+
+
+class _Point(NamedTuple):
+    """The coordinates of descent. eta = sin²(angle), so that 0 and 1 are within reach."""
+
+    log_strengths: Float[Array, "*starts orders"]
+    angle: Float[Array, "*starts"]
+
+
+class _State(NamedTuple):
+    point: _Point
+    optimizer: PyTree
+    best: _Point
+    value: Float[Array, "*starts"]
+    low: Float[Array, "*starts orders"]
+    high: Float[Array, "*starts orders"]
+    unit: Float[Array, "*starts"]
+
+
+class Problem(eqx.Module):
+    """One penalty to tune: for all `curves` if `whole`, or else, after `each`, for one curve."""
+
+    curves: Curves
+    penalty: Penalty
+    noise: AbstractNoise
+    loss: Loss | None = eqx.field(static=True)
+    criterion: str = eqx.field(static=True)
+    scheme: str = eqx.field(static=True)
+    tune_eta: bool = eqx.field(static=True)
+    whole: bool = eqx.field(static=True)
+
+    def penalty_at(self, point: _Point) -> Penalty:
+        eta = jnp.sin(point.angle) ** 2 if self.tune_eta else self.penalty.eta
+        return replaced(self.penalty, strengths=jnp.exp(point.log_strengths), eta=eta)
+
+    def each(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(objective, curves, *args)` for the batch, or mapped over its curves."""
+        curves, units = standardised(self.curves, self.whole)
+        kernel: Toeplitz = realise(self.noise, curves)
+
+        def run(curves: Curves, *args: Any) -> Any:
+            def objective(penalty: Penalty, alpha: Any = 1.0) -> Array:
+                if self.loss is None:
+                    found = assess_all(curves, penalty, alpha, kernel, self.criterion, self.scheme)
+                    return total(found.score)
+                one = functools.partial(smooth_one, scheme=self.scheme)
+                values = curves.map(one, penalty, alpha)
+                value = jnp.asarray(self.loss(self.curves.restored(units.of_values(values))))
+                if value.shape:
+                    raise ValueError(f"`loss` must return a scalar. Got shape {value.shape}.")
+                return value.astype(values.dtype)
+
+            return function(objective, curves, *args)
+
+        return over_batch(run, 0 if self.whole else len(curves.batch))(curves, *args)
+
+
+def optimise(problem: Problem, optimizer: Any, steps: int, progress: bool | None) -> Fit:
+    curves, penalty, loss = problem.curves, problem.penalty, problem.loss
+    optimizer = _adam(steps) if optimizer is None else optimizer
+    state = _start(constant(problem), optimizer)
+    if is_traced(state):
+        state = _advance(constant(problem), optimizer, state, np.int32(steps))
+    else:
+        for done in rounds(math.ceil(steps / _ROUND), "tune", progress):
+            count = np.int32(min(_ROUND, steps - done * _ROUND))
+            state = jax.block_until_ready(_advance(problem, optimizer, state, count))
+    result = _finish(problem, state)
+    if loss is not None and not is_traced(result.score) and np.isnan(result.score):
+        report(_finish(dataclasses.replace(problem, loss=None), state), curves, penalty)
+        raise ValueError("`loss` is NaN at every start. Use `jnp.nanmean` if some curves are NaN.")
+    report(result, curves, penalty)
+    return result
+
+
+@functools.cache
+def _adam(steps: int) -> optax.GradientTransformation:
+    # A short memory of the gradient's size, and a low floor on it, carry it across the plateaus on
+    # which an order fades in or out.
+    return optax.adam(optax.cosine_decay_schedule(0.5, steps), b1=0.7, b2=0.9, eps=1e-12)
+
+
+@compiled
+def _start(problem: Problem, optimizer: Any) -> _State:
+    dtype, count = problem.curves.y.dtype, len(problem.penalty.orders)
+    mixes = jnp.eye(count, dtype=dtype)
+    if count > 1:
+        mixes = jnp.concatenate([mixes, jnp.asarray(problem.penalty.strengths, dtype)[None]])
+    etas = jnp.asarray(problem.penalty.eta, dtype)[None]
+    if problem.tune_eta:
+        etas = jnp.append(etas, jnp.arange(3, dtype=dtype) / 2)
+    angles = jnp.arcsin(jnp.sqrt(etas))
+    seeds = _Point(jnp.tile(jnp.log(mixes), (len(angles), 1)), jnp.repeat(angles, len(mixes)))
+
+    def start(objective: Any, curves: Curves) -> _State:
+        def search(seed: _Point) -> tuple[Array, ...]:
+            penalty = problem.penalty_at(seed)
+            points = lattice(curves, penalty).pooled()
+
+            def function(log_alpha: Array) -> Array:
+                return lax.stop_gradient(objective(penalty, jnp.exp(log_alpha)))
+
+            interior = problem.loss is None and problem.criterion in UNBOUNDED
+            log_alpha, _ = descend(function, points, interior)
+            return log_alpha, function(log_alpha), points.low, points.high
+
+        log_alphas, values, low, high = lax.map(search, seeds)
+        best = seeds._replace(log_strengths=seeds.log_strengths + log_alphas[:, None])
+        # A strength of 0, or an eta of 0 or 1, has no gradient in these coordinates.
+        faint = (
+            jnp.repeat(log_alphas.reshape(len(angles), -1)[:, :count], len(mixes), 0) - _HANDICAP
+        )
+        strengths = jnp.where(best.log_strengths == -np.inf, faint, best.log_strengths)
+        point = _Point(strengths, jnp.clip(best.angle, 0.1, np.pi / 2 - 0.1))
+        low, high = (jnp.broadcast_to(end[:count], strengths.shape) for end in (low - _OFF, high))
+        values = jnp.where(jnp.isnan(values), np.inf, values)
+        unit = jnp.abs(values.min())
+        unit = jnp.full_like(values, jnp.where((unit > 0) & (unit < np.inf), unit, 1))
+        return _State(point, jax.vmap(optimizer.init)(point), best, values / unit, low, high, unit)
+
+    return problem.each(start)
+
+
+@compiled
+def _advance(problem: Problem, optimizer: Any, state: _State, steps: Any) -> _State:
+    def advance(objective: Any, _: Curves, state: _State) -> _State:
+        # The optimiser sees the loss relative to its best start, so that its units do not matter.
+        def function(point: _Point) -> Array:
+            return objective(problem.penalty_at(point)) / state.unit[0]
+
+        def step(state: _State) -> _State:
+            value, gradient = lax.stop_gradient(jax.value_and_grad(function)(state.point))
+            better = functools.partial(jnp.where, value < state.value)
+            best, least = jax.tree.map(better, (state.point, value), (state.best, state.value))
+            gradient = jax.tree.map(jnp.nan_to_num, gradient)
+            update, inner = optax_update(
+                optimizer, state.optimizer, function, state.point, value, gradient
+            )
+            logs, angle = jax.tree.map(jnp.add, state.point, update)
+            moved = _Point(jnp.clip(logs, state.low, state.high), angle)
+            return state._replace(point=moved, optimizer=inner, best=best, value=least)
+
+        return lax.fori_loop(np.int32(0), steps, lambda _, state: jax.vmap(step)(state), state)
+
+    return problem.each(advance, state)
+
+
+@compiled
+def _finish(problem: Problem, state: _State) -> Fit:
+    winner = jnp.argmin(state.value, axis=-1, keepdims=True)
+    logs = jnp.take_along_axis(state.best.log_strengths, winner[..., None], axis=-2).squeeze(-2)
+    angle = jnp.take_along_axis(state.best.angle, winner, axis=-1).squeeze(-1)
+    logs, angle = lax.stop_gradient((logs, angle))
+    top = logs.max(-1)
+    penalty = problem.penalty_at(_Point(logs - top[..., None], angle))
+    low, high = state.low[..., 0, :] + _OFF, state.high[..., 0, :]
+    choice = Choice(jnp.exp(top), (logs >= high).any(-1) | (logs <= low + 1e-3).all(-1))
+    settings = problem.noise, problem.criterion, problem.whole, problem.scheme
+    result = diagnose(problem.curves, penalty, choice, *settings)
+    if problem.loss is None:
+        return result
+    return dataclasses.replace(result, score=problem.loss(result.values), criterion="loss")

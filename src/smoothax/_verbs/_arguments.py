@@ -1,0 +1,24 @@
+"""What several verbs do with their arguments."""
+
+from typing import Any
+
+import numpy as np
+
+from smoothax._checks import Reals, non_negative
+from smoothax._penalty import Penalty
+from smoothax._smoothing._curves import Curves, prepare
+
+
+def prepare_at(
+    y: Any, alpha: Any, penalty: Penalty, weights: Any, x: Any, axis: Any
+) -> tuple[Curves, Reals]:
+    """The checked curves, and the checked alpha to smooth them at."""
+    curves, strength = prepare(y, penalty, weights, x, axis), non_negative(alpha, "alpha")
+    curves.per_curve(strength.shape, "alpha")
+    return curves, strength
+
+
+def penalty_per_curve(penalty: Any, **_: Any) -> str | None:
+    """For `verb(pools=...)`: such a penalty cannot be cut into chunks with the curves."""
+    batched = np.ndim(getattr(penalty, "strengths", 0)) > 1 or np.ndim(getattr(penalty, "eta", 0))
+    return "A `penalty` that differs between curves" if batched else None

@@ -1,0 +1,221 @@
+"""The verbs that read smoothed curves: at new positions, and their derivatives."""
+
+import datetime
+from typing import Any, Protocol, cast, overload
+
+import jax.numpy as jnp
+import numpy as np
+
+from smoothax._checks import Reals, as_real, positive_integer
+from smoothax._compile import is_readable
+from smoothax._containers._call import verb
+from smoothax._noise import AbstractNoise, check_noise
+from smoothax._roles import NEW_POSITIONS, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
+from smoothax._smoothing._curves import as_curves
+from smoothax._smoothing._grid import as_positions, offsets, relative_spacing
+from smoothax._smoothing._interpolate import combine, interpolation, lagrange, with_stencil
+from smoothax._stencils import check_order, quotients
+
+
+class Vector(Protocol):
+    """Anything with a length but a string, which is one date."""
+
+    def __len__(self) -> int: ...
+    def __contains__(self, item: object, /) -> bool: ...
+
+
+@overload
+def evaluate(
+    values: Like | Plain, at: Vector, *, x: Any = ..., order: int = ..., axis: Axis = ...
+) -> Like: ...
+@overload
+def evaluate(
+    values: Numbers, at: Any, *, x: Any = ..., order: int = ..., axis: Axis = ...
+) -> Any: ...
+@verb(VALUES, at=NEW_POSITIONS, x=POSITIONS)
+def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: Axis = None) -> Any:
+    """Smoothed curves at new positions.
+
+    Between two points this is the polynomial through the `order` points on either side, of degree
+    2 `order` − 1. Beyond an end it is the polynomial through the last `order` points, which is how
+    `smooth` with `whittaker(order)` continues into a gap there. It is differentiable in `values`
+    and `at`.
+
+    Args:
+        values: Smoothed curves, with no gaps left.
+        at: The new positions, of the same kind as `x` and in any order: a scalar, a vector, or an
+            array like `values` with any length along `axis`.
+        x: The positions of `values`, as for `smooth`. The default is 0, 1, 2, ...
+        order: The order of the penalty that gave `values`. With 1 the interpolation is linear.
+        axis: The axis along the curves. The default is the last.
+
+    Returns:
+        An array like `values`, with `at` along `axis`. A scalar `at` removes that axis.
+
+    Examples:
+        >>> import smoothax as sx
+        >>> print(*(f"{v:.2f}" for v in sx.evaluate([0, 1, 4, 9], [15, 40], x=[0, 10, 20, 30])))
+        2.25 14.00
+    """
+    _check_order(order)
+    data, along = _as_values(values, axis, max(order, 2))
+    x = _as_grid(x, data.shape, along)
+    at = as_positions(at, "at") if is_readable(at) else as_real(at, "at")
+    scalar = at.ndim == 0
+    at = _curves_last(at.reshape(-1) if scalar else at, data.shape, along, "at")
+    if _kind(at) != _kind(x):
+        raise TypeError(f"`at` holds {_kind(at)}, so `x` must too. It holds {_kind(x)}.")
+    if is_readable(at) and not np.isfinite(at).all():
+        raise ValueError("`at` must be finite, with none missing.")
+
+    grid, origin = _from_first(x, data.dtype), x[..., :1]
+    if is_readable(x, at):
+        xp, new = np, offsets(at, origin)
+    else:
+        xp, grid = jnp, jnp.asarray(grid, data.dtype)
+        new = jnp.asarray(at, data.dtype) - jnp.asarray(origin, data.dtype)
+    direction = xp.sign(grid[..., -1:])
+    start, weights = interpolation(grid * direction, new * direction, order, xp)
+    result = combine(data, start, _narrowed(weights, data.dtype), True, along)
+    return result.squeeze(along) if scalar else result
+
+
+@verb(PER_POINT, x=POSITIONS)
+def derivative(
+    values: Like | Plain,
+    order: int = 1,
+    *,
+    x: Any = None,
+    unit: str | np.timedelta64 | datetime.timedelta | None = None,
+    stencil: AbstractNoise | None = None,
+    axis: Axis = None,
+) -> Like:
+    """The derivative of smoothed curves at each of their points, in the units of `x`.
+
+    It is that of the polynomial through the nearest `order` + 2 points, or one more to make their
+    number odd. The error is O(h²) in the spacing h, at the ends and on uneven grids too. Smooth
+    with a penalty of higher order than the derivative's.
+
+    Args:
+        values: Smoothed curves, with no gaps left.
+        order: Which derivative, from 1 to 6.
+        x: The positions of `values`, as for `smooth`. The default is 0, 1, 2, ...
+        unit: For dates, and only for them, the time that the rate is per: a duration, or one of
+            NumPy's codes such as `"s"`, `"h"`, `"D"` and `"Y"` (365.2425 days).
+        stencil: A noise model. The result is then Σ_j w_j z_(i+j) / (c hʳ), with w the stencil of
+            order r adapted to that noise and c = Σ_j w_j jʳ / r!. This needs an even `x`. Near the
+            ends, where the stencil does not fit, the polynomial stands in.
+        axis: The axis along the curves. The default is the last.
+
+    Examples:
+        >>> import smoothax as sx
+        >>> print(*(f"{v:.2f}" for v in sx.derivative([1, 4, 16, 25], x=[1, 2, 4, 5])))
+        2.00 4.00 8.00 10.00
+    """
+    _check_order(order)
+    data, along = _as_values(values, axis, order + 1)
+    x, d = _as_grid(x, data.shape, along), data.shape[along]
+    xp: Any = np if is_readable(x) else jnp
+    grid = _from_first(x, data.dtype, stencil is not None) / _seconds(unit, x)
+
+    count = min((order + 2) | 1, d)
+    start = np.clip(np.arange(d) - count // 2, 0, d - count).reshape(*[1] * (x.ndim - 1), d)
+    nodes = [xp.take_along_axis(grid, start + k, -1) for k in range(count)]
+    weights = _narrowed(lagrange(nodes, grid, order), data.dtype)
+    result: Any = combine(data, start, weights, False, along)
+    if stencil is None:
+        return result
+
+    check_noise(stencil, "stencil")
+    quotient = quotients(stencil, order, "mizuta")[order]
+    if d < len(quotient) + order:
+        raise ValueError(
+            f"`values` has {d} points, and this `stencil` needs {len(quotient) + order}. "
+            "Leave `stencil` out."
+        )
+    (factor,) = _narrowed([(grid[..., -1:] / (d - 1)) ** -order], data.dtype)
+    return cast(Like, with_stencil(result, data, quotient, factor, order, along))
+
+
+def _check_order(order: Any) -> None:
+    positive_integer(order, "order")
+    check_order(order, "order")
+
+
+def _as_values(values: Any, axis: Any, needed: int) -> tuple[Reals, int]:
+    curves = as_curves(as_real(values, "values"), None, axis)
+    if curves.length < needed:
+        raise ValueError(
+            f"`values` has {curves.length} points, and this `order` needs {needed}. Use a lower "
+            "one, or set `axis` to the one along the curves."
+        )
+    if is_readable(curves.y):
+        finite = np.isfinite(np.asarray(curves.y))
+        # A curve that is NaN throughout is one that `smooth` gave up on, and stays so.
+        if not finite.all() and (finite.any(curves.axis) != finite.all(curves.axis)).any():
+            raise ValueError("`values` has gaps or infinities. Fill gaps with `sx.smooth` first.")
+    return curves.y, curves.axis
+
+
+def _as_grid(x: Any, shape: tuple[int, ...], axis: int) -> Any:
+    x = _curves_last(np.arange(shape[axis]) if x is None else as_positions(x), shape, axis, "x")
+    if x.shape[-1] != shape[axis]:
+        raise ValueError(
+            f"`x` must have one position for each of the {shape[axis]} points. Got {x.shape[-1]}."
+        )
+    return x
+
+
+def _curves_last(positions: Any, shape: tuple[int, ...], axis: int, name: str) -> Any:
+    """Shared or per-curve positions with the rank of `shape`, running along the last axis."""
+    given = positions.shape
+    if len(given) == 1:
+        return positions.reshape(*[1] * (len(shape) - 1), *given)
+    full = (1,) * (len(shape) - len(given)) + given
+    others = [k for k in range(-len(shape), 0) if k != axis]
+    if not -axis <= len(given) <= len(shape) or any(full[k] not in (1, shape[k]) for k in others):
+        raise ValueError(
+            f"`{name}` must be a vector, or have the batch axes of `values`, whose shape is "
+            f"{shape}. Got shape {given}."
+        )
+    return positions.reshape(full).transpose(*others, axis)
+
+
+def _kind(positions: Any) -> str:
+    return {"M": "dates", "m": "durations"}.get(positions.dtype.kind, "numbers")
+
+
+def _from_first(x: Any, dtype: Any, must_be_even: bool = False) -> Reals:
+    """The checked positions less the first. An even grid is rid of its rounding, as in `smooth`."""
+    spacing, grid = relative_spacing(x, -1, must_be_even=False), offsets(x, x[..., :1])
+    if not is_readable(x):
+        usable = ~jnp.isnan(relative_spacing(x, -1, must_be_even)[..., :1])  # pyright: ignore[reportOptionalSubscript]
+        return jnp.where(usable, grid, np.nan).astype(dtype)
+    if spacing is None:
+        return grid[..., -1:] / (x.shape[-1] - 1) * np.arange(x.shape[-1])
+    if must_be_even:
+        raise ValueError("`x` is uneven, and stencils need an even grid. Leave `stencil` out.")
+    return grid
+
+
+def _seconds(unit: Any, x: Any) -> float:
+    """The length of `unit` on the scale of `offsets`."""
+    if _kind(x) == "numbers":
+        if unit is not None:
+            raise ValueError("`unit` is for dates, and `x` holds numbers. Leave `unit` out.")
+        return 1.0
+    message = f'With dates, `unit` must be the time that the rate is per, as in "D". Got {unit!r}.'
+    if not isinstance(unit, str | np.timedelta64 | datetime.timedelta):
+        raise ValueError(message)
+    try:
+        duration = np.timedelta64(1, unit) if isinstance(unit, str) else np.timedelta64(unit)  # pyright: ignore[reportCallIssue, reportArgumentType]
+    except TypeError:
+        raise ValueError(message) from None
+    seconds = float(offsets(duration, 0 * duration))
+    if not seconds > 0:
+        raise ValueError(message)
+    return seconds
+
+
+def _narrowed(arrays: list[Any], dtype: Any) -> list[Reals]:
+    return [as_real(array, "x").astype(dtype) for array in arrays]

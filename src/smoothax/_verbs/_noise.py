@@ -1,0 +1,197 @@
+"""The verbs that fit a noise model: to the curves themselves, or to blank recordings."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from smoothax._calibration._estimator import FAMILY, FEWEST_BLOCKS, by_moments
+from smoothax._calibration._moments import check_weighting
+from smoothax._calibration._result import Calibration
+from smoothax._calibration._roughness import check_max_order, select_window
+from smoothax._checks import Reals, as_real, one_of, positive, scalar
+from smoothax._compile import is_readable, is_traced
+from smoothax._containers._call import verb
+from smoothax._estimation._estimate import NoiseEstimate, estimate_all
+from smoothax._noise import AR1, AbstractNoise, astype, check_noise, ravel
+from smoothax._optimise._noise_family import check_bounds
+from smoothax._roles import PER_POINT, Axis, Numbers
+from smoothax._smoothing._curves import as_curves
+from smoothax._status import Status
+from smoothax._stencils import half_width
+
+_FAILURES = {
+    Status.IMPRECISE: (
+        "The dtype has too few digits for this calibration: the noise is lost in the rounding of "
+        "`samples`, or is too smooth for the stencils. Use float64, or a lower `max_order`."
+    ),
+    Status.NOT_CONVERGED: (
+        "The search did not converge. Try the default `optimizer`, a `noise` nearer to the answer, "
+        "`bounds` inside the valid region of the family, or float64."
+    ),
+    Status.UNIDENTIFIED: (
+        "The parameters of `noise` are unidentified: the moments do not respond to one of them, "
+        "or to some combination. Use a simpler family or a higher `max_order`, or give `scale`."
+    ),
+    Status.CONSTANT: (
+        "`samples` are constant, straight lines, or copies of one curve, so they say nothing "
+        "about the noise. Pass independent recordings of noise along the last axis."
+    ),
+    Status.TOO_FEW_POINTS: (
+        f"`samples` has too few points. It needs {FEWEST_BLOCKS} samples, or about "
+        f"{FEWEST_BLOCKS**2} pooled windows, and a window with a gap does not count. Add data, "
+        "or lower `max_order` or `neighbours`."
+    ),
+    Status.INVALID: (
+        "The search cannot start: `noise`, moved inside `bounds`, is not a valid model with "
+        "stencils up to `max_order`. Check both. If the noise is very smooth, use float64."
+    ),
+}
+
+
+@verb(pools=True, weights=PER_POINT)
+def estimate_noise(
+    y: Numbers,
+    noise: AbstractNoise = AR1(0.0),  # noqa: B008
+    *,
+    weights: Numbers | None = None,
+    axis: Axis = None,
+) -> NoiseEstimate:
+    """Estimate the noise in y = signal + scale · noise / √weights, with no noise-only sample.
+
+    Polynomials are projected out of short windows, and the model is fitted to the spectrum of what
+    is left. Windows that hold a peak or a step are set aside, low frequencies are left out until
+    the signal stops showing, and weak evidence of correlation is shrunk towards white noise.
+
+    All curves share one correlation, on which each has a say in proportion to its points. `scale`
+    is the root mean square of their scales. For one estimate per curve, use `jax.vmap`.
+
+    Args:
+        y: One curve, or a batch. NaN is a gap. Under `jit`, a curve with an infinite value or a
+            bad weight is left out.
+        noise: The family to fit, and the start of the search. `White()` gives only the scale.
+        weights: Inverse relative variances, broadcast against `y`. Zero is a gap.
+        axis: The axis along the curves. The default is the last.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import smoothax as sx
+        >>> signal = jnp.sin(jnp.linspace(0, 20, 500))
+        >>> y = signal + 0.2 * sx.AR1(0.6).sample(jax.random.key(0), (100, 500))
+        >>> found = sx.estimate_noise(y)
+        >>> print(f"{found.noise.rho:.1f} {found.scale:.1f}")
+        0.6 0.2
+    """
+    check_noise(noise)
+    curves = as_curves(y, weights, axis).inspected()
+    if curves.y.size == 0:
+        raise ValueError(f"`y` must hold a curve with points. Got shape {curves.y.shape}.")
+    return estimate_all(curves, astype(noise, curves.y.dtype), False)
+
+
+@verb(pools=True)
+def calibrate(
+    samples: Numbers,
+    noise: AbstractNoise = AR1(0.0),  # noqa: B008
+    *,
+    max_order: int = 3,
+    location: int | None = None,
+    scale: Numbers | None = None,
+    bounds: tuple[Any, Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    weighting: str | Numbers = "identity",
+    neighbours: int = 0,
+    throw: bool = True,
+) -> Calibration:
+    """Estimate a noise model from recordings of noise alone.
+
+    Under the right model every adapted stencil w_r has output of unit variance. The estimate
+    minimises h̄ᵀ W h̄, where h̄_r is the mean of (w_rᵀx / scale)² − 1 over the windows x. That
+    criterion can have a second minimum, so the search starts from the model that best matches the
+    sample autocorrelations. No offset, even one for each sample, affects the result.
+
+    Standard errors and the J test use the observed spread of the moments, so they hold for
+    overlapping windows and heavy tails. The result is differentiable in `samples`.
+
+    Args:
+        samples: Recordings along the last axis: one long record, or any batch. NaN is a gap, and
+            a window that meets one is left out.
+        noise: The family to fit. Its values are only a first guess.
+        max_order: R, the number of moments. It must be at least the number of parameters, the
+            scale included. The J test needs one more.
+        location: Use only the window centred at this index. By default all windows are pooled.
+            With `scale=1.0` this is the estimator of Vidal and Rosseel.
+        scale: The standard deviation of the noise, if it is known.
+        bounds: `(low, high)` on the parameters, each a scalar, a vector or `None`.
+        optimizer: Any optax optimiser. The default is Newton's method.
+        weighting: W: `"identity"`, a positive-definite matrix, or `"efficient"` for a second fit
+            with the Ω⁻¹ of the first.
+        neighbours: How many of the following samples each one is correlated with: 1 for
+            differences of consecutive recordings. This corrects Ω.
+        throw: Whether a failure raises. If not, and always under `jit`, `vmap` or `grad`, it is
+            reported in `status`.
+
+    Raises:
+        ValueError: If the samples are too few, constant or too coarsely rounded, or do not
+            identify the parameters.
+        RuntimeError: If the search does not converge.
+
+    Examples:
+        >>> import jax
+        >>> import smoothax as sx
+        >>> blanks = 5 + 0.2 * sx.AR1(0.6).sample(jax.random.key(0), (200, 100))
+        >>> calibration = sx.calibrate(blanks)
+        >>> print(f"{calibration.noise.rho:.1f} {calibration.scale:.1f}")
+        0.6 0.2
+    """
+    check_noise(noise)
+    max_order = check_max_order(max_order)
+    data = select_window(_as_samples(samples), "samples", half_width(max_order, FAMILY), location)
+    dtype = data.dtype
+    noise = astype(noise, dtype)
+    _check_sizes(data, noise, max_order, scale, neighbours)
+    known = None if scale is None else positive(scalar(scale, "scale"), "scale")
+    bounds = check_bounds(bounds, noise)
+    if isinstance(weighting, str):
+        one_of(weighting, ("identity", "efficient"), "weighting")
+        matrix = jnp.asarray(np.eye(max_order, dtype=dtype))
+    else:
+        matrix = check_weighting(weighting, max_order, dtype)
+
+    efficient = isinstance(weighting, str) and weighting == "efficient"
+    result = by_moments(data, noise, known, matrix, efficient, bounds, optimizer, int(neighbours))
+    if throw and is_readable(result) and (status := Status(int(result.status))) in _FAILURES:
+        raise (RuntimeError if status == Status.NOT_CONVERGED else ValueError)(_FAILURES[status])
+    return result
+
+
+def _as_samples(samples: Any) -> Reals:
+    """As floats. Host data that must be narrowed lose their offsets first, and keep their noise."""
+    array = as_real(samples, "samples")
+    if array.dtype == np.float32 and array.ndim and array.size and isinstance(array, np.ndarray):
+        host = np.asarray(samples)
+        if np.result_type(host.dtype, np.float32) != np.float32 and not np.isinf(array).any():
+            host = host.astype(np.float64, copy=False)
+            return as_real(host - np.fmax.reduce(host, axis=-1, keepdims=True), "samples")
+    return array
+
+
+def _check_sizes(
+    samples: Reals, noise: AbstractNoise, max_order: int, scale: Any, neighbours: Any
+) -> None:
+    if samples.size == 0:
+        raise ValueError(f"`samples` has too few points: it is empty, of shape {samples.shape}.")
+    unknowns = len(ravel(noise)[0]) + (scale is None)
+    if unknowns > max_order:
+        raise ValueError(
+            f"The parameters of `noise` are unidentified: {unknowns} unknowns"
+            f"{', the scale included,' if scale is None else ''} need `max_order` of at least "
+            f"{unknowns}. Got {max_order}."
+        )
+    if is_traced(neighbours) or not isinstance(neighbours, int | np.integer):
+        raise TypeError(f"`neighbours` must be an integer, static under `jit`. Got {neighbours!r}.")
+    n = samples.size // samples.shape[-1]
+    if not 0 <= neighbours < n:
+        raise ValueError(f"`neighbours` must be from 0 to {n - 1} here. Got {neighbours}.")

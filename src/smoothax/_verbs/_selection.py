@@ -1,0 +1,289 @@
+"""The verbs that choose alpha, or judge it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from smoothax._checks import Reals, as_real, checked, positive, positive_integer
+from smoothax._compile import is_readable
+from smoothax._containers._call import verb
+from smoothax._noise import AbstractNoise, White, astype
+from smoothax._optimise._minimise import check_optimizer
+from smoothax._penalty import Penalty, check_penalty, recheck_penalty, replaced, spectrum, whittaker
+from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
+from smoothax._selection._criteria import check_criterion, recheck_models, score_all
+from smoothax._selection._fit import assumed_noise, check_strength, fit_all, report
+from smoothax._selection._result import Fit
+from smoothax._selection._targets import solve_for_edf
+from smoothax._selection._tune import Problem, optimise
+from smoothax._smoothing._curves import as_curves, prepare
+from smoothax._smoothing._precision import warn_if_imprecise
+from smoothax._smoothing._smooth import SECOND_ORDER
+from smoothax._storage import public
+from smoothax._verbs._arguments import penalty_per_curve, prepare_at
+
+_DEFAULT_ORDER = 3
+
+
+def _fit_pools(shared: bool, scheme: str, **arguments: Any) -> str | None:
+    if shared or scheme == "sequential":
+        return "`shared=True`" if shared else '`scheme="sequential"`'
+    return penalty_per_curve(**arguments)
+
+
+@verb(Fit, _fit_pools, weights=PER_POINT, x=POSITIONS)
+def fit(
+    y: Like | Plain,
+    penalty: Penalty | None = None,
+    *,
+    noise: AbstractNoise | None = None,
+    criterion: str = "gcv",
+    alphas: Numbers | None = None,
+    shared: bool = False,
+    weights: Numbers | None = None,
+    x: Any = None,
+    scheme: str = "simultaneous",
+    axis: Axis = None,
+) -> Fit[Like]:
+    """Smooth curves at the alpha that minimises a criterion.
+
+    The result is differentiable, through the choice of alpha too. One curve that cannot be fitted
+    raises an error. In a batch or under `jit` it is NaN, and `status` says why.
+
+    Args:
+        y: Curves, as for `smooth`; so are `weights`, `x` and `axis`.
+        penalty: The default is `whittaker(3)`, or a lower order for curves of under five points.
+        noise: What the criterion assumes. The default is an AR(1) model, estimated from all curves
+            together; or white noise, for a criterion that can honour no other.
+        criterion: `"gcv"`, `"reml"`, `"loo"`, `"aic"`, `"bic"` or `"vcurve"`; see `score`.
+        alphas: A grid to choose from, or one value to diagnose. Without it the search is
+            continuous, from next to no smoothing up to next to a polynomial. AIC and BIC fall
+            without bound at the low end, so for them it prefers any local minimum to that end.
+        shared: Choose one alpha for the batch, by the sum of the curves' scores.
+        scheme: With `"sequential"`, each order chooses its own strength for what the order above
+            has left. Their ratios are then in `Fit.penalty.strengths`, and `Fit.score` is the last
+            order's.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import smoothax as sx
+        >>> signal = jnp.sin(jnp.linspace(0, 20, 500))
+        >>> y = signal + 0.2 * sx.AR1(0.6).sample(jax.random.key(0), (100, 500))
+        >>> result = sx.fit(y)
+        >>> print(result.alpha.shape, f"{result.noise.rho:.1f}", f"{result.scale.mean():.1f}")
+        (100,) 0.6 0.2
+    """
+    check_criterion(criterion, noise, scheme, whole_scheme=False)
+    if penalty is None:
+        length = as_curves(y, None, axis).length
+        penalty = whittaker(max(1, min(_DEFAULT_ORDER, length - 2)))
+    curves = prepare(y, penalty, weights, x, axis).inspected()
+    grid = None if alphas is None else _check_grid(alphas)
+    check_strength(penalty)
+    noise = assumed_noise(noise, curves, criterion)
+    result = fit_all(curves, penalty, noise, grid, criterion, bool(shared), scheme)
+    report(result, curves, penalty)
+    return result
+
+
+@verb(Fit, pools=True, weights=PER_POINT, x=POSITIONS)
+def tune(
+    y: Like | Plain,
+    penalty: Penalty,
+    *,
+    loss: Callable[[Array], Any] | None = None,
+    noise: AbstractNoise | None = None,
+    criterion: str = "gcv",
+    tune_eta: bool = False,
+    shared: bool = False,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+    progress: bool | None = None,
+    weights: Numbers | None = None,
+    x: Any = None,
+    scheme: str = "simultaneous",
+    axis: Axis = None,
+) -> Fit[Like]:
+    """Choose the strength of each of a penalty's orders, and smooth with the result.
+
+    Each order alone, and then the given mix, first gets its best alpha as in `fit`. Descent on
+    the log strengths starts from each of these, and the best point seen anywhere wins. So the
+    result is never worse than the best single order. It works under `jit` and `vmap`, and its
+    choice counts as a constant under `grad`.
+
+    Args:
+        y: Curves, as for `smooth`; so are `weights`, `x`, `scheme` and `axis`.
+        penalty: The orders to mix. Its strengths and `eta` are among the starts.
+        loss: A scalar function of the smoothed curves, to minimise in place of the criterion.
+            It tunes one penalty for the whole batch. For one per curve, use `jax.vmap`.
+        noise: As for `fit`; so is `criterion`.
+        tune_eta: Tune the blend `eta` as well.
+        shared: Tune one penalty for the batch, by the sum of the curves' scores.
+        optimizer: Any optax optimiser. The default is Adam with a cosine decay.
+        steps: The number of steps from each start.
+        progress: Whether to draw a progress bar. By default an eager run does once it takes long.
+
+    Returns:
+        A `Fit`, with the tuned strengths in `alpha * penalty.strengths`. The largest of
+        `penalty.strengths` is 1. With a `loss`, `score` is its value.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import smoothax as sx
+        >>> truth = jnp.sin(jnp.linspace(0, 20, 100))
+        >>> y = truth + 0.2 * sx.White().sample(jax.random.key(0), 100)
+        >>> error = lambda z: jnp.mean((z - truth) ** 2)
+        >>> best = sx.tune(y, sx.Penalty((1, 2, 3)), loss=error)
+        >>> bool(best.score < error(y) / 3)
+        True
+    """
+    check_criterion(criterion, noise, scheme, whole_scheme=True)
+    positive_integer(steps, "steps")
+    if loss is not None and not callable(loss):
+        raise TypeError(f"`loss` must be a function of the smoothed curves. Got {loss!r}.")
+    check_optimizer(optimizer)
+    if tune_eta and isinstance(penalty, Penalty):
+        prepare(y, replaced(penalty, eta=np.array(0.5)), None, x, axis)
+    curves = prepare(y, penalty, weights, x, axis).inspected()
+    check_strength(penalty)
+    if penalty.strengths.ndim > 1 or np.ndim(penalty.eta):
+        raise ValueError("`penalty` must have one set of `strengths` and one `eta` to start from.")
+    noise = assumed_noise(White() if noise is None and loss else noise, curves, criterion)
+
+    whole = bool(shared) or loss is not None
+    problem = Problem(curves, penalty, noise, loss, criterion, scheme, bool(tune_eta), whole)
+    return optimise(problem, optimizer, steps, progress)
+
+
+@verb(PER_CURVE, penalty_per_curve, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
+def score(
+    y: Numbers,
+    alpha: Numbers,
+    penalty: Penalty = SECOND_ORDER,
+    *,
+    noise: AbstractNoise = White(),  # noqa: B008
+    criterion: str = "gcv",
+    weights: Numbers | None = None,
+    x: Any = None,
+    scheme: str = "simultaneous",
+    axis: Axis = None,
+) -> Any:
+    """A criterion's value for each curve: lower is better. It is differentiable like `smooth`.
+
+    With z = S y the smoothed curve, n the number of positive weights, RSS = Σ w (y − z)²,
+    t = tr(SΣ), P the penalty and m the dimension of its null space:
+
+    | `criterion` | Value |
+    |---|---|
+    | `"gcv"` | RSS / (n − t)² |
+    | `"aic"` | n log(RSS / n) + 2 t |
+    | `"bic"` | n log(RSS / n) + t log n |
+    | `"loo"` | Σ w ((y − z) / (1 − diag S))² / n, the leave-one-out error |
+    | `"reml"` | (n − m) log((RSS + α zᵀPz) / (n − m)) + log det(W + αP) − log det⁺(αP) |
+    | `"vcurve"` | The speed of the point (log RSS, log zᵀPz) as log α grows |
+
+    Args:
+        y: Curves, as for `smooth`; so are `alpha`, `penalty`, `weights`, `x`, `scheme` and `axis`.
+        noise: Gives Σ. The last three criteria hold for white noise and the simultaneous scheme
+            only, and refuse anything else. With weights, the noise has covariance W^(−½) Σ W^(−½).
+        criterion: A name from the table.
+
+    Returns:
+        One value per curve. It is NaN for a curve with no more than m points.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import smoothax as sx
+        >>> y = jnp.sin(jnp.arange(200) / 10) + 0.2 * sx.White().sample(jax.random.key(0), 200)
+        >>> slope = jax.grad(lambda alpha: sx.score(y, alpha))
+        >>> bool(slope(1.0) < 0 < slope(1e4))
+        True
+    """
+    check_criterion(criterion, noise, scheme, whole_scheme=True)
+    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis)
+    curves = curves.inspected()
+    strength = checked(strength, lambda a: a > 0, "`alpha` must be above 0.")
+    warn_if_imprecise(curves, penalty, strength, scheme, traces=True)
+    values = score_all(curves, penalty, strength, astype(noise), criterion, scheme)
+    if is_readable(values) and np.isnan(values).any():
+        recheck_models(curves, penalty, noise)
+    return values
+
+
+@public
+def alpha_for_period(period: Numbers, penalty: Penalty = SECOND_ORDER) -> Float[Array, "*shape"]:
+    """The alpha at which `smooth` halves a sinusoid of this period, given unit weights.
+
+    Much slower cycles pass, and much faster ones are removed.
+
+    Args:
+        period: In points, at least 2. With `x`, divide a period by the mean spacing.
+        penalty: The penalty that the alpha is for.
+
+    Examples:
+        >>> import smoothax as sx
+        >>> round(float(sx.alpha_for_period(39.7)), -1)  # Hodrick and Prescott's, in quarters
+        1600.0
+    """
+    check_penalty(penalty)
+    message = "`period` counts points, and must be finite and at least 2."
+    points = checked(as_real(period, "period"), lambda p: (p >= 2) & (p < np.inf), message)
+    power = spectrum(penalty, 1 / jnp.asarray(points))
+    message = "`penalty` cannot damp this `period`. Use a lower order, or `eta` below 1."
+    plain = spectrum(replaced(penalty, eta=SECOND_ORDER.eta), 1 / jnp.asarray(points))
+    eps = np.finfo(power.dtype).eps
+    return 1 / (plain * checked(power / plain, lambda ratio: ratio > eps**1.5, message))
+
+
+@verb(PER_CURVE, penalty_per_curve, edf=PER_CURVE, weights=PER_POINT, x=POSITIONS)
+def alpha_for_edf(
+    y: Numbers,
+    edf: Numbers,
+    penalty: Penalty = SECOND_ORDER,
+    *,
+    weights: Numbers | None = None,
+    x: Any = None,
+    axis: Axis = None,
+) -> Any:
+    """For each curve, the alpha at which `smooth` has these effective degrees of freedom, tr S.
+
+    Args:
+        y: Curves, as for `smooth`; so are `penalty`, `weights`, `x` and `axis`. Only the length
+            and the gaps of `y` matter.
+        edf: A scalar, or one per curve. It must lie above the dimension of the penalty's null
+            space, which for `whittaker` is its order, and below the number of points. A curve that
+            cannot reach it gets NaN, and it is an error if none can.
+
+    Examples:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> y = np.sin(np.arange(100.0))
+        >>> alpha = sx.alpha_for_edf(y, 10)
+        >>> print(f"{sx.fit(y, sx.whittaker(2), alphas=alpha).edf:.2f}")
+        10.00
+    """
+    curves = prepare(y, penalty, weights, x, axis).inspected()
+    target = as_real(edf, "edf")
+    curves.per_curve(target.shape, "edf")
+    alpha = solve_for_edf(curves, penalty, target)
+    if is_readable(alpha) and alpha.size and np.isnan(alpha).all():
+        recheck_penalty(penalty)
+        raise ValueError(
+            "`edf` must lie above the dimension of the penalty's null space, here at least "
+            f"{min(penalty.orders)}, and below the number of points outside the gaps. Got {edf}."
+        )
+    return alpha
+
+
+def _check_grid(alphas: Any) -> Reals:
+    grid = as_real(alphas, "alphas")
+    if grid.ndim > 1 or grid.size == 0:
+        raise ValueError(f"`alphas` must be a vector of values to try. Got shape {grid.shape}.")
+    return positive(grid.reshape(-1), "alphas")

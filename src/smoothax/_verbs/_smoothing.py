@@ -1,0 +1,174 @@
+"""The verbs that are given alpha."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from smoothax._checks import Reals, as_real, checked, non_negative, one_of, positive_integer, scalar
+from smoothax._compile import is_readable, is_traced
+from smoothax._containers._call import verb
+from smoothax._penalty import Penalty, recheck_penalty
+from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._precision import warn_if_imprecise
+from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
+from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, smooth_all
+from smoothax._status import Status
+from smoothax._verbs._arguments import penalty_per_curve, prepare_at
+
+_METHODS = ("bisquare", "huber", "asls", "arpls")
+_BASELINE_P = 0.01
+
+
+@verb(VALUES, penalty_per_curve, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
+def smooth(
+    y: Like | Plain,
+    alpha: Numbers,
+    penalty: Penalty = SECOND_ORDER,
+    *,
+    weights: Numbers | None = None,
+    x: Any = None,
+    scheme: str = "simultaneous",
+    axis: Axis = None,
+) -> Like:
+    """Smooth curves: the z that minimises Σ w (y − z)² + alpha zᵀPz, with P the penalty.
+
+    It is differentiable to any order in `y`, `alpha`, `weights` and the penalty's parameters, and
+    needs no `jit` for full speed. A curve whose points do not determine z comes out as NaN, and
+    leaves the rest of its batch alone.
+
+    Args:
+        y: Curves, with any number of batch axes. NaN marks a gap, which is filled in.
+        alpha: The overall strength, at least 0: a scalar, or one per curve.
+        penalty: What counts as rough.
+        weights: At least 0, and broadcast against `y`.
+        x: The points' positions, as numbers or dates: one vector, or an array like `y`. They must
+            rise or fall strictly. Their unit does not matter. Uneven ones need `eta=0`.
+        scheme: `"simultaneous"` solves once with the sum of all orders. `"sequential"` smooths
+            with one order after another from the highest, each time with the same weights.
+        axis: The axis along the curves. The default is the last.
+
+    Returns:
+        An array like `y`, in float32 or float64.
+
+    Examples:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> np.asarray(sx.smooth([1, 2, np.nan, 4, 5], 10.0)).round(3).tolist()
+        [1.0, 2.0, 3.0, 4.0, 5.0]
+    """
+    one_of(scheme, SCHEMES, "scheme")
+    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis)
+    warn_if_imprecise(curves, penalty, strength, scheme)
+    values, failed = smooth_all(curves, penalty, strength, scheme)
+    if is_readable(failed) and failed:
+        curves.refuse_infinities()
+        recheck_penalty(penalty)
+        _refuse_zero_alpha(penalty, strength)
+    return cast(Like, values)
+
+
+@verb(
+    Reweighted,
+    penalty_per_curve,
+    alpha=PER_CURVE,
+    weights=PER_POINT,
+    x=POSITIONS,
+    p=PER_CURVE,
+    threshold=PER_CURVE,
+)
+def reweight(
+    y: Like | Plain,
+    alpha: Numbers,
+    penalty: Penalty = SECOND_ORDER,
+    *,
+    method: str = "bisquare",
+    p: Numbers | None = None,
+    threshold: Numbers | None = None,
+    tolerance: float = 1e-3,
+    max_iterations: int = 50,
+    weights: Numbers | None = None,
+    x: Any = None,
+    axis: Axis = None,
+) -> Reweighted[Like]:
+    """Smooth through outliers, or find a baseline or an envelope, by iterated reweighting.
+
+    Each point's weight w is multiplied by a factor that depends on its residual r = √w (y − z):
+
+    | `method` | Factor | For |
+    |---|---|---|
+    | `"bisquare"` | max(0, 1 − (r / cs)²)² | Ignoring outliers |
+    | `"huber"` | min(1, cs / abs(r)) | Limiting their pull |
+    | `"asls"` | p above the curve, 1 − p below | Baselines and envelopes |
+    | `"arpls"` | 1 / (1 + exp(2 (r + m − 2σ) / σ)) | Baselines under noise |
+
+    Here c is `threshold`, s is the median of abs(r) over 0.6745, and m and σ are the mean and the
+    standard deviation of the negative r. Bisquare starts from Huber's solution and keeps its s.
+
+    Derivatives are those of `smooth` with the last factors held fixed. For `"asls"`, whose factors
+    are piecewise constant, that is the exact derivative in `y`, `alpha` and `weights`.
+
+    Args:
+        y: Curves, as for `smooth`; so are `alpha`, `penalty`, `weights`, `x` and `axis`.
+        method: A name from the table.
+        p: For `"asls"`, between 0 and 1. The default, 0.01, gives a baseline, and 0.99 an upper
+            envelope. It may be given per curve, as may `threshold`.
+        threshold: The default is 4.685 for `"bisquare"` and 1.345 for `"huber"`.
+        tolerance: A curve stops once the relative change of its factors is below this; for the
+            first two methods, once the RMS change of factor · r / s is.
+        max_iterations: The most changes of weights. Bisquare has as many again for its start.
+
+    Examples:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> y = np.arange(20) + 0.1 * (-1) ** np.arange(20)
+        >>> y[10] = 500
+        >>> result = sx.reweight(y, 100.0)
+        >>> print(f"{result.values[10]:.1f} {result.weights[10]:.1f}")
+        10.0 0.0
+    """
+    one_of(method, _METHODS, "method")
+    positive_integer(max_iterations, "max_iterations")
+    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis)
+    curves = curves.inspected()
+    setting = _check_setting(method, p, threshold, curves)
+    limits = non_negative(scalar(tolerance, "tolerance"), "tolerance"), np.int32(max_iterations)
+    warn_if_imprecise(curves, penalty, strength, "simultaneous")
+    traced = is_traced(curves, penalty, strength, setting, limits)
+    result = reweight_all(curves, penalty, strength, setting, limits, method, traced)
+    if is_readable(result.status):
+        status = np.asarray(result.status)
+        if (status >= Status.TOO_FEW_POINTS).any():
+            recheck_penalty(penalty)
+        if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
+            raise ValueError(
+                "`y` has too few points of positive weight to determine a curve. Use a penalty of "
+                "lower order, a positive `alpha`, or a larger `threshold`."
+            )
+    return result
+
+
+def _check_setting(method: str, p: Any, threshold: Any, curves: Curves) -> Reals:
+    """The method's own parameter. One that it would ignore is refused."""
+    if p is not None and method != "asls":
+        raise ValueError(f'`p` is for `method="asls"`, not {method!r}. Change one or drop `p`.')
+    if threshold is not None and method not in THRESHOLDS:
+        raise ValueError(f'`threshold` is for "huber" and "bisquare", not {method!r}. Drop it.')
+    if method in THRESHOLDS:
+        name, limit, bounds = "threshold", np.inf, "finite and above 0"
+        value = THRESHOLDS[method] if threshold is None else threshold
+    else:
+        name, limit, bounds = "p", 1, "between 0 and 1"
+        value = _BASELINE_P if p is None else p
+    value = as_real(value, name)
+    curves.per_curve(value.shape, name)
+    return checked(value, lambda v: (v > 0) & (v < limit), f"`{name}` must be {bounds}.")
+
+
+def _refuse_zero_alpha(penalty: Penalty, alpha: Any) -> None:
+    """Raise if no curve is penalised at all, so that the gaps are what gave NaN."""
+    if not (np.any(alpha) and np.any(penalty.strengths)):
+        raise ValueError(
+            "`alpha` times `strengths` is 0, which leaves nothing to fill gaps and zero weights "
+            "with. To interpolate, use a small `alpha`, such as 1e-4."
+        )

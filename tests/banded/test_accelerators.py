@@ -1,0 +1,70 @@
+"""What can be shown of the GPU path without a GPU: it lowers, and it is shallow."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import noisy_curves
+
+import smoothax as sx
+from smoothax._banded import _backends
+from smoothax._banded._backends._portable import Portable
+from smoothax._banded._system import Mode
+from smoothax._smoothing._curves import prepare
+
+Y = noisy_curves(3, 70).astype("float32")
+PENALTY = sx.Penalty((1, 2), noise=sx.AR1(0.3))
+
+
+def tuned(y):
+    return sx.tune(y, sx.whittaker(1), loss=lambda z: jnp.sum((z - Y) ** 2)).values
+
+
+CALLS = {
+    "smooth": lambda y: sx.smooth(y, y[0, 0] ** 2, sx.Penalty(1, noise=sx.AR1(y[0, 1]))),
+    "stencils": lambda y: sx.stencils(sx.ARMA(y[0, :1], y[0, 1:2]), 4),
+    "sample": lambda y: sx.Matern(y[0, 0]).sample(jax.random.key(0), 70),
+    "fit": lambda y: sx.fit(y, sx.whittaker(1)).band()[0],
+    "score": lambda y: sx.score(y, 1.0, criterion="reml"),
+    "tune": tuned,
+    "alpha_for_edf": lambda y: sx.alpha_for_edf(Y, 5 + y[0, 0]),
+    "calibrate": lambda y: sx.plugin_risk(Y, 1.0, PENALTY, sx.calibrate(y, max_order=2)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
+def test_calls_and_their_gradients_lower_for_cuda(name, default_float32):
+    both = jax.jit(jax.value_and_grad(lambda y: jnp.sum(CALLS[name](y))))
+    text = both.trace(Y).lower(lowering_platforms=("cuda",)).as_text()
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert not {t for t in targets if not re.match(r"cu|Sharding|LayoutConstraint", t)}
+
+
+def sequential_steps(jaxpr):
+    """How many loop bodies run one after another, nested loops multiplied out."""
+    total = 0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":  # refinement, which has no rounds for these weights
+            continue
+        inner = [sequential_steps(j) for j in jax.extend.core.jaxprs_in_params(equation.params)]
+        steps = max(inner, default=0)
+        total += (
+            equation.params["length"] * max(steps, 1)
+            if equation.primitive.name == "scan"
+            else steps
+        )
+    return total
+
+
+@pytest.mark.parametrize("penalty", [sx.whittaker(2), sx.Penalty((1, 2, 3))], ids=str)
+def test_a_long_solve_is_shallow_factoring_included(penalty):
+    def solve(y):
+        system = prepare(y, penalty, None, None, None).arranged().system(penalty, jnp.array(1.0))
+        back_end = _backends.implementation("native", on_cpu=False)
+        assert back_end == Portable(parallel=True)
+        return back_end.solve(system, None, y[None], mode=Mode(weigh_in=True), rank=0)
+
+    assert 100 < sequential_steps(jax.make_jaxpr(solve)(np.zeros(10**5)).jaxpr) < 1000

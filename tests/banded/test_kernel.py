@@ -1,0 +1,95 @@
+"""The C++ kernel at its edges. `make sanitize` runs this file under the sanitisers."""
+
+import concurrent.futures
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import dense_penalty, dense_smoother, noisy_curves
+
+import smoothax as sx
+from smoothax import _banded
+from smoothax._banded import _backends
+from smoothax._compile import compiled
+from smoothax._smoothing._curves import prepare
+
+
+@pytest.fixture(autouse=True)
+def native():
+    with _backends.override("native"):
+        yield
+
+
+@compiled
+def every_operation(curves, penalty, alpha):
+    def one(curve, penalty, alpha):
+        def total(alpha):
+            values = _banded.solve(curve.system(penalty, alpha), curve.y)
+            return jnp.sum(values**2), values
+
+        system, half = curve.system(penalty, alpha), jnp.full(1, 0.5, alpha.dtype)
+        inverse = _banded.invert(
+            system, _banded.Toeplitz(half[None], half, 2 * half), diagonal=True
+        )
+        slope, values = jax.grad(total, has_aux=True)(alpha)
+        return values, _banded.norms(system, curve.y, rough=True), slope, inverse.diagonal
+
+    return curves.map(one, penalty, alpha)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    ("penalty", "shortest"),
+    [(sx.whittaker(1), 2), (sx.Penalty((1, 2, 3)), 7), (sx.whittaker(5), 6)],
+    ids=str,
+)
+def test_odd_shapes(dtype, penalty, shortest):
+    """An empty batch, one curve, the shortest curves, and remainders of lanes and of tiles."""
+    tolerance = 1e4 * np.finfo(dtype).eps
+    for count, d, shared in [(0, 9, 1), (1, shortest, 1), (9, shortest, 0), (17, 23, 1)]:
+        y = noisy_curves(count, d).astype(dtype)
+        y[9:10, 1] = np.nan
+        alpha = np.array(5.0) if shared else np.full(count, 5.0)
+        found = every_operation(prepare(y, penalty, None, None, None), penalty, alpha)
+        assert [part.shape for part in found] == [y.shape, (count, 2), (count,), y.shape]
+        for curve, *results in zip(y, *map(np.asarray, found), strict=True):
+            p = dense_penalty(penalty, d)
+            inverse = np.linalg.inv(np.diag(1.0 * ~np.isnan(curve)) + 5 * p)
+            z = inverse @ np.nan_to_num(curve)
+            norms = np.nansum((curve - z) ** 2), 5 * z @ p @ z
+            wanted = z, norms, -2 * z @ inverse @ p @ z, np.diag(inverse)
+            for result, expected in zip(results, wanted, strict=True):
+                np.testing.assert_allclose(result, expected, atol=tolerance)
+
+
+def test_many_python_threads():
+    """Each call is large enough to spread over XLA's pool, which the calls compete for."""
+    y = noisy_curves(2003, 101)
+    y[7, 5] = np.nan
+
+    def call(alpha):
+        with _backends.override("native"):
+            return np.asarray(sx.smooth(y, alpha))
+
+    alphas = np.geomspace(1, 1e4, 32)
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        for alpha, values in zip(alphas, pool.map(call, alphas), strict=True):
+            smoother = dense_smoother(sx.whittaker(), alpha, np.ones(101))
+            np.testing.assert_allclose(values[8:], y[8:] @ smoother, atol=1e-10)
+            assert np.isfinite(values).all()
+
+
+def test_the_baseline_instruction_set():
+    code = (
+        "import numpy as np, smoothax as sx\n"
+        "y = np.tile([1, 2, np.nan, 4, 5, 6, 7, 8, 9.0], (11, 1)) * np.arange(11)[:, None]\n"
+        "np.testing.assert_allclose(sx.smooth(y, 3.0), np.outer(range(11), range(1, 10)), 1e-5)\n"
+        "import jax; jax.config.update('jax_enable_x64', True)\n"
+        "np.testing.assert_allclose(sx.smooth(y, 3.0), np.outer(range(11), range(1, 10)), 1e-13)"
+    )
+    settings = {"SMOOTHAX_NO_AVX2": "1", "SMOOTHAX_BACKEND": "native"}
+    subprocess.run([sys.executable, "-c", code], env=os.environ | settings, check=True)

@@ -1,0 +1,84 @@
+"""Every verb as users run it: in float32, with XLA's optimisations and JAX's default flags.
+
+`conftest.py` changes those for the whole process, so `make test` runs this with `--noconftest`.
+"""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from reference import dense_smooth, dense_smoother, noisy_curves, relative_error
+
+import smoothax as sx
+
+D = 120
+Y = noisy_curves(16, D)
+GAPPED = np.where(np.random.default_rng(1).random(Y.shape) < 0.1, np.nan, Y)
+TRUTH = np.sin(6 * np.pi * np.linspace(0, 1, D)) + np.linspace(0, 1, D)
+SECOND = sx.whittaker(2)
+
+
+def adapted(rho):
+    return sx.Penalty((1, 2, 3), noise=sx.AR1(rho))
+
+
+@pytest.fixture(autouse=True)
+def defaults():
+    assert not jax.config.jax_enable_x64
+    assert not jax.config.read("jax_disable_most_optimizations")
+
+
+def test_smooth_and_its_gradient():
+    values = sx.smooth(GAPPED, 30.0)
+    assert values.dtype == "float32"
+    assert relative_error(values[3], dense_smooth(GAPPED[3], 30, SECOND)) < 1e-5
+    slope = jax.grad(lambda alpha: (sx.smooth(Y[0], alpha) ** 2).sum())(30.0)
+    low, high = ((dense_smooth(Y[0], 30 + h, SECOND) ** 2).sum() for h in (-1e-3, 1e-3))
+    assert slope == pytest.approx((high - low) / 2e-3, rel=1e-3)
+
+
+def test_fit_score_and_bands():
+    frame = pd.DataFrame(GAPPED.T.astype("float32"))
+    result = sx.fit(frame)
+    assert (result.status == sx.Status.OK).all()
+    low, high = result.band()
+    assert (low.le(TRUTH, axis=0) & high.ge(TRUTH, axis=0)).mean(axis=None) > 0.9
+    smoother = dense_smoother(SECOND, 30, np.ones(D))
+    gcv = ((Y - Y @ smoother) ** 2).sum(1) / (D - np.trace(smoother)) ** 2
+    np.testing.assert_allclose(sx.score(Y, 30.0), gcv, rtol=1e-4)
+
+
+def test_tune():
+    tuned = sx.tune(Y[0], sx.Penalty((1, 2), eta=0), loss=lambda z: ((z - TRUTH) ** 2).mean())
+    errors = [((dense_smooth(Y[0], a, SECOND) - TRUTH) ** 2).mean() for a in (3, 10, 30, 100)]
+    assert tuned.score <= min(errors)
+
+
+def test_alpha_from_a_period_and_from_degrees_of_freedom():
+    assert SECOND.response(1 / 20, sx.alpha_for_period(20)) == pytest.approx(0.5, rel=1e-5)
+    alpha = float(sx.alpha_for_edf(Y[0], 12))
+    assert np.trace(dense_smoother(SECOND, alpha, np.ones(D))) == pytest.approx(12, rel=1e-4)
+
+
+def test_reweight():
+    result = sx.reweight(Y + 9 * (np.arange(D) == 50), 30.0)
+    assert not result.weights[:, 50].any()
+    assert np.abs(result.values - TRUTH).max() < 0.5
+
+
+def test_evaluate_and_derivative():
+    x = np.linspace(0, 3, D)
+    np.testing.assert_allclose(sx.evaluate(np.sin(x), [0.5, 2], x=x), np.sin([0.5, 2]), atol=1e-5)
+    np.testing.assert_allclose(sx.derivative(np.sin(x), x=x), np.cos(x), atol=1e-3)
+
+
+def test_noise_calibration_and_sensitivities():
+    blanks = 0.2 * sx.AR1(0.6).sample(jax.random.key(0), (200, D))
+    calibration = sx.calibrate(blanks)
+    for found in (calibration, sx.estimate_noise(blanks + TRUTH)):
+        assert (found.noise.rho, found.scale) == pytest.approx((0.6, 0.2), rel=0.1)
+    low, high = (dense_smooth(Y[0], 3, adapted(0.6 + h)) for h in (-0.01, 0.01))
+    columns = sx.sensitivity(Y[0], 3.0, adapted(0.6))
+    assert relative_error(columns[:, 0], (high - low) / 0.02) < 0.01
+    risk = sx.plugin_risk(Y[0], 3.0, adapted(0.6), calibration)
+    assert risk == pytest.approx((columns**2).sum() * calibration.covariance[0, 0], rel=1e-4)
