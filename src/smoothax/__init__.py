@@ -14,8 +14,9 @@ from smoothax._selection._result import Fit
 from smoothax._smoothing._reweight import Reweighted
 from smoothax._status import Status
 from smoothax._stencils import stencils
+from smoothax._verbs._calibration import calibrate
+from smoothax._verbs._estimation import estimate_noise
 from smoothax._verbs._evaluation import derivative, evaluate
-from smoothax._verbs._noise import calibrate, estimate_noise
 from smoothax._verbs._selection import alpha_for_edf, alpha_for_period, fit, score, tune
 from smoothax._verbs._sensitivity import plugin_risk, sensitivity
 from smoothax._verbs._smoothing import reweight, smooth

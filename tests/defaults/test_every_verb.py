@@ -81,4 +81,4 @@ def test_noise_calibration_and_sensitivities():
     columns = sx.sensitivity(Y[0], 3.0, adapted(0.6))
     assert relative_error(columns[:, 0], (high - low) / 0.02) < 0.01
     risk = sx.plugin_risk(Y[0], 3.0, adapted(0.6), calibration)
-    assert risk == pytest.approx((columns**2).sum() * calibration.covariance[0, 0], rel=1e-4)
+    np.testing.assert_allclose(risk, (columns**2).sum() * calibration.covariance[0, 0], rtol=1e-4)

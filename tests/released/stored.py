@@ -36,6 +36,7 @@ MAKERS = {
     "mixed": mixed,
     "trained": lambda k: trained(mixed(k)),
     "fit": lambda k: fitted(k * GAPPED.T, weights=WEIGHTS, x=X, axis=0),
+    "fit_default": lambda k: sx.fit(k * Y),
     "fit_series": lambda k: fitted(k * FRAME["a"]),
     "fit_frame": lambda k: fitted(k * FRAME),
     "fit_cube": lambda k: fitted(k * CUBE, axis="time"),

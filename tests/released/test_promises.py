@@ -58,7 +58,7 @@ def test_a_released_pickle_opens_before_the_package_is_imported():
 
 @pytest.mark.parametrize("name", [n for n in stored.MAKERS if n not in stored.NO_LEAVES])
 def test_a_released_leaf_file_opens_and_works(name, default_float32):
-    template = stored.MAKERS[name](1 if name.startswith("fit_") else 2)
+    template = stored.MAKERS[name](1 if LABELS[name][0] else 2)
     with (FOLDER / f"{name}.eqx").open("rb") as file:
         check_stored(name, eqx.tree_deserialise_leaves(file, template))
         assert not file.read()

@@ -1,4 +1,4 @@
-"""The verbs that fit a noise model: to the curves themselves, or to blank recordings."""
+"""The verb that fits a noise model to blank recordings."""
 
 from typing import Any
 
@@ -13,11 +13,9 @@ from smoothax._calibration._roughness import check_max_order, select_window
 from smoothax._checks import Reals, as_real, one_of, positive, scalar
 from smoothax._compile import is_readable, is_traced
 from smoothax._containers._call import verb
-from smoothax._estimation._estimate import NoiseEstimate, estimate_all
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise, ravel
 from smoothax._optimise._noise_family import check_bounds
-from smoothax._roles import PER_POINT, Axis, Numbers
-from smoothax._smoothing._curves import as_curves
+from smoothax._roles import Numbers
 from smoothax._status import Status
 from smoothax._stencils import half_width
 
@@ -48,47 +46,6 @@ _FAILURES = {
         "stencils up to `max_order`. Check both. If the noise is very smooth, use float64."
     ),
 }
-
-
-@verb(pools=True, weights=PER_POINT)
-def estimate_noise(
-    y: Numbers,
-    noise: AbstractNoise = AR1(0.0),  # noqa: B008
-    *,
-    weights: Numbers | None = None,
-    axis: Axis = None,
-) -> NoiseEstimate:
-    """Estimate the noise in y = signal + scale · noise / √weights, with no noise-only sample.
-
-    Polynomials are projected out of short windows, and the model is fitted to the spectrum of what
-    is left. Windows that hold a peak or a step are set aside, low frequencies are left out until
-    the signal stops showing, and weak evidence of correlation is shrunk towards white noise.
-
-    All curves share one correlation, on which each has a say in proportion to its points. `scale`
-    is the root mean square of their scales. For one estimate per curve, use `jax.vmap`.
-
-    Args:
-        y: One curve, or a batch. NaN is a gap. Under `jit`, a curve with an infinite value or a
-            bad weight is left out.
-        noise: The family to fit, and the start of the search. `White()` gives only the scale.
-        weights: Inverse relative variances, broadcast against `y`. Zero is a gap.
-        axis: The axis along the curves. The default is the last.
-
-    Examples:
-        >>> import jax
-        >>> import jax.numpy as jnp
-        >>> import smoothax as sx
-        >>> signal = jnp.sin(jnp.linspace(0, 20, 500))
-        >>> y = signal + 0.2 * sx.AR1(0.6).sample(jax.random.key(0), (100, 500))
-        >>> found = sx.estimate_noise(y)
-        >>> print(f"{found.noise.rho:.1f} {found.scale:.1f}")
-        0.6 0.2
-    """
-    check_noise(noise)
-    curves = as_curves(y, weights, axis).inspected()
-    if curves.y.size == 0:
-        raise ValueError(f"`y` must hold a curve with points. Got shape {curves.y.shape}.")
-    return estimate_all(curves, astype(noise, curves.y.dtype), False)
 
 
 @verb(pools=True)
