@@ -1,5 +1,6 @@
 """Independent answers: dense matrices in NumPy, and banded elimination in mpmath."""
 
+import itertools
 import math
 
 import mpmath
@@ -64,48 +65,83 @@ def dense_smooth(y, alpha, penalty, weights=1.0, scheme="simultaneous", x=None):
     return dense_smoother(penalty, alpha, weights, scheme, x) @ np.nan_to_num(y)
 
 
-def exact(y, alpha, penalty, weights=1.0):
-    """The smoothed curve, its derivative in log alpha, the edf and log det, in 70 digits."""
-    d, mpf = len(y), mpmath.mpf
-    weights = np.broadcast_to(weights, d).astype(float)
-    with mpmath.workdps(70):
+class _Exact:
+    """The banded normal equations, factored. Use it under `mpmath.workdps`."""
+
+    def __init__(self, d, alpha, penalty, weights, x):
+        mpf = mpmath.mpf
+        self.weights = [mpf(w) for w in np.broadcast_to(weights, d).astype(float)]
         kinds = [(mpf(float(s)) * mpf(alpha), _exact_taps(t, r)) for s, t, r in taps_of(penalty)]
         p = max(len(taps) for _, taps in kinds) - 1
-        band = [[mpf(w)] + [mpf(0)] * p for w in weights]
+        self.band = band = [[w] + [mpf(0)] * p for w in self.weights]
+        if x is not None:
+            x = [mpf(float(v)) * (d - 1) / (mpf(float(x[-1])) - float(x[0])) for v in x]
         for strength, taps in kinds:
-            pairs = [(a, b) for a in range(len(taps)) for b in range(a, len(taps))]
-            products = [(a, b - a, strength * taps[a] * taps[b]) for a, b in pairs]
             for start in range(d - len(taps) + 1):
-                for a, lag, value in products:
-                    band[start + a][lag] += value
-        reach = [range(1, min(p, d - 1 - i) + 1) for i in range(d)]
-        for i in range(d):  # band[i] becomes a pivot and its row of multipliers
-            row = band[i]
-            for k in reach[i]:
+                row = taps if x is None else _divided_taps(x[start : start + len(taps)])
+                for a, b in itertools.combinations_with_replacement(range(len(row)), 2):
+                    band[start + a][b - a] += strength * row[a] * row[b]
+        self.reach = [range(1, min(p, d - 1 - i) + 1) for i in range(d)]
+        for i, row in enumerate(band):  # which becomes a pivot and its multipliers
+            for k in self.reach[i]:
                 ratio = row[k] / row[0]
                 for m in range(k, p + 1):
                     band[i + k][m - k] -= ratio * row[m]
                 row[k] = ratio
 
-        def solve(v):
-            v = [w * value for w, value in zip(weights, v, strict=True)]
-            for i in range(d):
-                for k in reach[i]:
-                    v[i + k] -= band[i][k] * v[i]
-            for i in reversed(range(d)):
-                v[i] = v[i] / band[i][0] - sum(band[i][k] * v[i + k] for k in reach[i])
-            return v
+    def smooth(self, y):
+        v, band = [w * value for w, value in zip(self.weights, y, strict=True)], self.band
+        for i, reach in enumerate(self.reach):
+            for k in reach:
+                v[i + k] -= band[i][k] * v[i]
+        for i in reversed(range(len(v))):
+            v[i] = v[i] / band[i][0] - sum(band[i][k] * v[i + k] for k in self.reach[i])
+        return v
 
-        inverse = {}
-        for i in reversed(range(d)):
-            for j in [*(i + k for k in reach[i]), i]:
-                known = sum(band[i][k] * inverse[min(i + k, j), max(i + k, j)] for k in reach[i])
+    def diagonal(self):
+        inverse, band = {}, self.band
+        for i, reach in reversed(list(enumerate(self.reach))):
+            for j in [*(i + k for k in reach), i]:
+                known = sum(band[i][k] * inverse[min(i + k, j), max(i + k, j)] for k in reach)
                 inverse[i, j] = (1 / band[i][0] if i == j else 0) - known
-        z = solve([mpf(float(value)) for value in y])
-        slope = [a - b for a, b in zip(solve(z), z, strict=True)]
-        edf = sum(w * inverse[i, i] for i, w in enumerate(weights))
-        logdet = sum(mpmath.log(row[0]) for row in band)
+        return [inverse[i, i] for i in range(len(band))]
+
+
+def exact(y, alpha, penalty, weights=1.0, x=None):
+    """The smoothed curve, its derivative in log alpha, the edf and log det, in 70 digits."""
+    with mpmath.workdps(70):
+        system = _Exact(len(y), alpha, penalty, weights, x)
+        z = system.smooth([mpmath.mpf(float(value)) for value in y])
+        slope = [a - b for a, b in zip(system.smooth(z), z, strict=True)]
+        edf = mpmath.fdot(system.weights, system.diagonal())
+        logdet = sum(mpmath.log(row[0]) for row in system.band)
         return np.array(z, float), np.array(slope, float), float(edf), float(logdet)
+
+
+def exact_fit(y, alpha, penalty, weights=1.0, x=None, rho=0.0):
+    """What `fit` reports at this alpha under AR(1) noise, in 120 digits. NaN is a gap."""
+    d, weights = len(y), np.where(np.isnan(y), 0, weights)
+    with mpmath.workdps(120):
+        system = _Exact(d, alpha, penalty, weights, x)
+        y, w = [mpmath.mpf(float(value)) for value in np.nan_to_num(y)], system.weights
+        z, whole = system.smooth(y), system.diagonal()
+        trace = edf = mpmath.fdot(w, whole)
+        variances, used = whole, np.flatnonzero(weights)
+        if rho:  # the rows of `half` are the columns of A⁻¹√W
+            half = [system.smooth([1 / w[k] ** 0.5 * (i == k) for i in range(d)]) for k in used]
+            half, sigma = np.array(half, float), rho ** np.abs(used[:, None] - used)
+            trace = np.sum(half[:, used] * weights[used].astype(float) ** 0.5 * sigma)
+            bias = np.array(whole, float) - (half**2).sum(0)
+            variances = (half * (sigma @ half)).sum(0) + trace / float(edf) * bias
+        rss = mpmath.fdot(w, [(a - b) ** 2 for a, b in zip(y, z, strict=True)])
+        scale = float(mpmath.sqrt(rss / (len(used) - trace)))
+        stderr = scale * np.sqrt(np.array(variances, float))
+        return {"values": np.array(z, float), "edf": float(edf), "scale": scale, "stderr": stderr}
+
+
+def _divided_taps(x):
+    factor = math.factorial(len(x) - 1)
+    return [factor / mpmath.fprod(a - b for b in x if b is not a) for a in x]
 
 
 def _exact_taps(taps, order):

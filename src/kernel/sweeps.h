@@ -1,4 +1,4 @@
-// The recurrences. `_portable/_rotations.py` and `_banded/_sweeps.py` define them;
+// The recurrences. `_portable/_rotations.py`, `_sweeps.py` and `_covariance.py` define them;
 // this is the same arithmetic, in lanes.
 #pragma once
 
@@ -39,13 +39,13 @@ SMOOTHAX_INLINE void prefetch(uintptr_t start, int64_t j) {
 
 // The previous point's state from this point's extended state, in place.
 template <class C, class V>
-SMOOTHAX_INLINE void retreat(int p, int m, const C* h, V* e, int stride = 1) {
+SMOOTHAX_INLINE void retreat(int p, int m, const C* h, V* e) {
   if (h) {
-    for (int k = 0; k < m; ++k) e[k * stride] += h[k] * e[(k + 1) * stride];
+    for (int k = 0; k < m; ++k) e[k] += h[k] * e[k + 1];
   } else {
-    for (int k = 0; k < m; ++k) e[k * stride] += e[(k + 1) * stride];
+    for (int k = 0; k < m; ++k) e[k] += e[k + 1];
   }
-  for (int k = m; k < p; ++k) e[k * stride] = e[(k + 1) * stride];
+  for (int k = m; k < p; ++k) e[k] = e[k + 1];
 }
 
 // The transpose of `retreat`: a linear form in the previous state, rewritten in this one.
@@ -297,55 +297,76 @@ struct Toeplitz {
   V *cross, *next;  // room for kernel_order × width vectors each
 };
 
-// The backward recursion of the state's covariance Z. Writes log det A (less the part due to the
-// steps), tr(A⁻¹W) and tr(A⁻¹ √W T √W) to `totals`, and diag(A⁻¹) to `diagonal`.
+// The backward recursion of the state's covariance, as `_banded/_covariance.py` explains it: the
+// state is `loading` times independent sources of these variances. Writes log det A (less the part
+// due to the steps), tr(A⁻¹W) and tr(A⁻¹ √W T √W) to `totals`, and diag(A⁻¹) to `diagonal`.
 template <class B, class V>
 void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* __restrict totals,
             V* __restrict diagonal) {
   const int p = B::width(task), m = B::depth(task), q = task.kernel_order;
-  V z[B::kSize][B::kSize] = {}, mantissa = splat<V>(1);
+  const V zero{}, one = splat<V>(1);
+  V loading[B::kSize][B::kSize] = {}, variance[B::kSize] = {}, mantissa = one;
   Sum<V> exponent, trace, off_diagonal;
   const auto multiply = [&](V x) { mantissa *= x, exponent.add(take_exponent(mantissa)); };
-  for (int k = 0; k < p; ++k) {
-    multiply(system.root[k * p + k] * system.root[k * p + k]);
-    for (int l = 0; l < p; ++l) {
-      for (int i = 0; i < p; ++i) z[k][l] += system.root[k * p + i] * system.root[l * p + i];
-    }
+  for (int l = 0; l < p; ++l) {
+    const V deviation = system.root[l * p + l];
+    multiply(variance[l] = deviation * deviation);
+    for (int k = l + 1; k < p; ++k) loading[k][l] = system.root[k * p + l] / deviation;
   }
-  for (int i = 0; i < q * p; ++i) toeplitz.cross[i] = V{};
+  for (int i = 0; i < q * p; ++i) toeplitz.cross[i] = zero;
 
   for (int64_t j = task.length - 1; j >= 0; --j) {
     const V *gain = system.factor + j * (p + 1), *h = system.step(j, m);
     if (j >= p) multiply(gain[p]);
-    diagonal[j] = z[0][0];
-    trace.add(system.weight(j) * z[0][0]);
+    const V own = diagonal[j] = variance[0];
+    trace.add(system.weight(j) * own);
 
-    if (q > 0) {
+    // The previous state, on these sources and the innovation. Row k reaches source k + 1.
+    variance[p] = gain[p];
+    for (int l = 0; l < p; ++l) {
+      loading[p][l] = -gain[l];
+      for (int k = l + 1; k < p; ++k) loading[p][l] -= gain[k] * loading[k][l];
+    }
+    for (int k = 0; k < p; ++k) {
+      for (int l = 0; l <= k; ++l) {
+        const V next = loading[k + 1][l], same = l < k ? loading[k][l] : one;
+        loading[k][l] = k >= m ? next : h ? same + h[k] * next : same + next;
+      }
+    }
+
+    // Rotate sources k and k + 1 into one that is row k's own, and one that is independent of it.
+    V lead[B::kSize], reach[B::kSize], cosine[B::kSize], sine[B::kSize];
+    const auto rotate = [&](int k, V* row) {
+      const V x = row[k], y = row[k + 1];
+      row[k] = x * cosine[k] + y * sine[k], row[k + 1] = y * lead[k] - x * reach[k];
+    };
+    for (int k = 0; k < p; ++k) {
+      lead[k] = loading[k][k], reach[k] = h && k < m ? h[k] : one;
+      const V first = lead[k] * variance[k], second = reach[k] * variance[k + 1];
+      const V total = lead[k] * first + reach[k] * second;
+      const V inverse = total < kTiny ? zero : one / total;
+      cosine[k] = first * inverse, sine[k] = second * inverse;
+      variance[k + 1] = variance[k] * (variance[k + 1] * inverse), variance[k] = total;
+      for (int r = k + 1; r < p; ++r) rotate(k, loading[r]);
+    }
+
+    if (q > 0) {  // `cross` loads the later points, filtered through T, on the same sources
       const V root_weight = square_root(system.weight(j));
       V later{};
       for (int a = 0; a < q; ++a) {
         later += toeplitz.outflow[a] * toeplitz.cross[a * p];
-        V e[B::kSize];
-        for (int k = 0; k < p; ++k) e[k] = root_weight * toeplitz.inflow[a] * z[k][0];
+        V row[B::kSize];
+        for (int k = 0; k <= p; ++k) row[k] = k ? zero : root_weight * toeplitz.inflow[a];
         for (int b = 0; b < q; ++b) {
           for (int k = 0; k < p; ++k)
-            e[k] += toeplitz.transition[a * q + b] * toeplitz.cross[b * p + k];
+            row[k] += toeplitz.transition[a * q + b] * toeplitz.cross[b * p + k];
         }
-        e[p] = complete(p, gain, e, V{});
-        retreat(p, m, h, e);
-        for (int k = 0; k < p; ++k) toeplitz.next[a * p + k] = e[k];
+        for (int k = 0; k < p; ++k) rotate(k, row);
+        for (int k = 0; k < p; ++k) toeplitz.next[a * p + k] = row[k];
       }
-      off_diagonal.add(root_weight * later);
+      off_diagonal.add(root_weight * later * own);
       V* const spare = toeplitz.cross;
       toeplitz.cross = toeplitz.next, toeplitz.next = spare;
-    }
-
-    for (int k = 0; k < p; ++k) z[k][p] = z[p][k] = complete(p, gain, z[k], V{});
-    z[p][p] = complete(p, gain, z[p], gain[p]);
-    for (int k = 0; k <= p; ++k) retreat(p, m, h, z[k]);
-    for (int l = 0; l < p; ++l) retreat(p, m, h, &z[0][0] + l, B::kSize);
-    for (int k = 0; k < p; ++k) {
-      for (int l = 0; l < k; ++l) z[l][k] = z[k][l];
     }
   }
 

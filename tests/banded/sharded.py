@@ -5,6 +5,7 @@ python sharded.py BACKEND [PROCESS_ID PORT]
 """
 
 import sys
+from pathlib import Path
 
 import jax
 
@@ -20,6 +21,8 @@ if len(sys.argv) > 2:
         initialization_timeout=120,
         cluster_detection_method="deactivate",
     )
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import re
 

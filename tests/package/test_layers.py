@@ -13,7 +13,7 @@ _checks _roles _status
 _summaries
 _banded._system
 _banded._batch _banded._scans
-_banded._sweeps
+_banded._sweeps _banded._covariance
 _banded._backends
 _banded._rules
 _banded

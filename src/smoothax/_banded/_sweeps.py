@@ -3,14 +3,13 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._banded._scans import recur
-from smoothax._banded._system import Factor, Mode, Point, System, Toeplitz
-from smoothax._linalg import product, square_root
+from smoothax._banded._system import Factor, Mode, Point, System
+from smoothax._linalg import product
 
 
 def solve(
@@ -99,56 +98,6 @@ def gram(
     low, high = np.array(system.spans).T[..., None]
     coordinate = np.arange(system.width + 1)
     return jnp.where((low <= coordinate) & (coordinate <= high), sums, 0)
-
-
-def earlier(
-    system: System, states: Float[Array, "n p"], band: Float[Array, " p+1"], steps: Any
-) -> Float[Array, "n p"]:
-    """The back substitution's step from one point's states to those before, with no input."""
-    oldest = -product(states, band[:-1])
-    return system.retreat(jnp.concatenate([states, oldest[:, None]], axis=1), steps)
-
-
-def earlier_covariance(
-    system: System, covariance: Float[Array, "p p"], band: Float[Array, " p+1"], steps: Any
-) -> Float[Array, "p p"]:
-    """The same step for the state's covariance, which holds a window of A⁻¹."""
-    fresh = system.retreat(np.eye(len(band), dtype=band.dtype)[-1], steps)
-    moved = earlier(system, earlier(system, covariance, band, steps).T, band, steps)
-    return (moved + moved.T) / 2 + band[-1] * jnp.outer(fresh, fresh)
-
-
-def invert(
-    system: System, factor: Factor, toeplitz: Toeplitz, parallel: bool
-) -> tuple[Float[Array, " 3"], Float[Array, " d"]]:
-    """The bands of A⁻¹, as the covariance of the state, reduced to what callers use.
-
-    Returns (log det A, tr A⁻¹W, tr A⁻¹√W T √W) and the diagonal of A⁻¹.
-    The log-determinant leaves out the part that depends on the steps alone.
-    """
-    p = system.width
-    weights = system.masked(system.weights)
-    amplitudes = square_root(weights)
-
-    def step(carry: tuple[Array, Array], item: Any) -> tuple[Any, Any]:
-        # `later` is the covariance of the state with the later points, filtered through T.
-        (covariance, later), (band, amplitude, steps) = carry, item
-        results = covariance[0, 0], product(toeplitz.outflow, later[:, 0])
-        later = product(toeplitz.transition, later)
-        later += amplitude * toeplitz.inflow[:, None] * covariance[0]
-        covariance = earlier_covariance(system, covariance, band, steps)
-        return (covariance, earlier(system, later, band, steps)), results
-
-    last = product(factor.root, factor.root.T)
-    start = last, jnp.zeros_like(last, shape=(len(toeplitz.inflow), p))
-    items = factor.band, amplitudes, system.steps
-    diagonal, later = recur(step, start, items, parallel, reverse=True)[1]
-
-    variances = jnp.concatenate([factor.band[p:, p], jnp.diag(factor.root) ** 2])
-    logdet = -jnp.log(jnp.where(factor.singular, 1, variances)).sum()
-    trace = jnp.sum(weights * diagonal)
-    totals = jnp.stack([logdet, trace, trace + 2 * jnp.sum(amplitudes * later)])
-    return jax.tree.map(lambda a: jnp.where(factor.singular, np.nan, a), (totals, diagonal))
 
 
 def factor_tangent(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smoothax._banded import _sweeps
+from smoothax._banded import _covariance
 from smoothax._banded._backends import is_parallel
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import factorise
@@ -38,5 +38,5 @@ _invert = Operation(
 @_invert.def_definition
 def _invert_definition(system: System, toeplitz: Toeplitz, *, diagonal: bool) -> list[Array]:
     factor = factorise(system)
-    totals, values = _sweeps.invert(system, factor, toeplitz, is_parallel(system.backend))
+    totals, values = _covariance.invert(system, factor, toeplitz, is_parallel(system.backend))
     return [totals, values if diagonal else values[:0]]

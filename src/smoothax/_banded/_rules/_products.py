@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smoothax._banded import _sweeps
+from smoothax._banded import _covariance
 from smoothax._banded._backends import is_parallel
 from smoothax._banded._batch import in_chunks, over_batch
 from smoothax._banded._rules._primitive import Operation
@@ -57,17 +57,10 @@ class _Matrix(NamedTuple):
 
 
 def _inverse(system: System, factor: Factor, parallel: bool) -> _Matrix:
-    identity = jnp.eye(system.width, dtype=factor.band.dtype)
-
-    def step(covariance: Array, item: Any) -> tuple[Array, Array]:
-        return _sweeps.earlier_covariance(system, covariance, *item), covariance[0]
-
-    items = factor.band, system.steps
-    columns = recur(step, product(factor.root, factor.root.T), items, parallel, reverse=True)[1]
-    steps = jax.vmap(lambda item: _sweeps.earlier(system, identity, *item))(items)
-    first = jnp.broadcast_to(identity[0], columns.shape)
-    lower = _Lower((columns[:, :, None] * steps).sum(1), steps, first)
-    return _Matrix(columns[:, 0], lower, lower)
+    diagonal, regressions = _covariance.chain(system, factor, parallel)
+    first = jnp.zeros_like(regressions[:, 0]).at[:, 0].set(1)
+    lower = _Lower(diagonal[:, None] * regressions[:, :, 0], regressions.mT, first)
+    return _Matrix(diagonal, lower, lower)
 
 
 def _toeplitz(toeplitz: Toeplitz, length: int) -> _Matrix:

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from smoothax._banded import _sweeps
+from smoothax._banded import _covariance, _sweeps
 from smoothax._banded._backends._portable import _matrices, _rotations
 from smoothax._banded._backends._portable._refine import refining
 from smoothax._banded._batch import (
@@ -80,7 +80,7 @@ class Portable:
 
     def invert(self, system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
         def sweep(system: System, factor: Factor, toeplitz: Toeplitz) -> Any:
-            totals, values = _sweeps.invert(system, factor, toeplitz, self.parallel)
+            totals, values = _covariance.invert(system, factor, toeplitz, self.parallel)
             return totals, values if diagonal else values[:0]
 
         return shared_unless_gapped(

@@ -1,0 +1,121 @@
+"""A⁻¹ as the covariance of the curve, by a recursion from the last point backwards.
+
+Each point's state is held as a unit lower-triangular *loading* times independent *sources*, of
+which the first is the value itself. The covariance matrix itself would not do: at a heavy point it
+cancels down to a tiny variance, and loses the ratio of the weights. This square-root form loses
+epsilon times less, as the refined solve does.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from smoothax._banded._scans import SHORTEST_PARALLEL, chunks, joined, prefixes, recur
+from smoothax._banded._system import Curve, Factor, System, Toeplitz
+from smoothax._linalg import product, square_root
+
+_WIDEST_PARALLEL = 6  # a chunk's own innovations have to span the state
+
+
+class _Gaussian(NamedTuple):
+    loading: Float[Array, "p n"]
+    variances: Float[Array, " n"]
+
+    def triangular(self) -> tuple["_Gaussian", Float[Array, "p n"]]:
+        """The same on p new sources, by weighted Gram–Schmidt; and those in terms of the old."""
+        rows, found = self.loading, []
+        for k in range(len(rows)):
+            covariances = product(rows, rows[k] * self.variances)
+            column = covariances / _nonzero(covariances[k])
+            found.append((column, covariances[k], rows[k]))
+            rows = rows - column[:, None] * rows[k : k + 1]
+        columns, variances, sources = (jnp.stack(part) for part in zip(*found, strict=True))
+        return _Gaussian(jnp.tril(columns.T), variances), sources
+
+
+def chain(system: System, factor: Factor, parallel: bool) -> tuple[Curve, Float[Array, "d p p"]]:
+    """diag(A⁻¹), and at each point the regression of the previous point's sources on its own."""
+    p, deviations = system.width, jnp.diag(factor.root)
+    last = _Gaussian(factor.root / _nonzero(deviations)[None], deviations**2)
+    items = jax.tree.map(lambda a: a[::-1], (factor.band, system.steps))
+
+    def step(state: _Gaussian, item: Any) -> tuple[_Gaussian, tuple[Array, Array]]:
+        new, sources = _earlier(system, state, *item).triangular()
+        return new, (state.variances[0], sources[:, :p])
+
+    def sweep(start: _Gaussian, items: Any) -> tuple[Array, Array]:
+        return lax.scan(step, start, items)[1]
+
+    if parallel and system.length >= SHORTEST_PARALLEL and p <= _WIDEST_PARALLEL:
+        parts = chunks(items)
+        found = joined(jax.vmap(sweep)(_boundaries(system, last, parts), parts), system.length)
+    else:
+        found = sweep(last, items)
+    return found[0][::-1], found[1][::-1]
+
+
+def invert(
+    system: System, factor: Factor, toeplitz: Toeplitz, parallel: bool
+) -> tuple[Float[Array, " 3"], Curve]:
+    """(log det A, tr A⁻¹W, tr A⁻¹√W T √W), and the diagonal of A⁻¹.
+
+    The log-determinant leaves out the part that depends on the steps alone.
+    """
+    p, weights = system.width, system.masked(system.weights)
+    amplitudes, (diagonal, regressions) = square_root(weights), chain(system, factor, parallel)
+
+    def step(later: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        # `later` is the covariance of the later points, filtered through T, with the sources.
+        moved = product(toeplitz.transition, later).at[:, 0].add(item[0] * toeplitz.inflow)
+        return product(moved, item[1].T), product(toeplitz.outflow, later[:, 0])
+
+    start = jnp.zeros_like(diagonal, shape=(len(toeplitz.inflow), p))
+    later = recur(step, start, (amplitudes * diagonal, regressions), parallel, reverse=True)[1]
+
+    variances = jnp.concatenate([factor.band[p:, p], jnp.diag(factor.root) ** 2])
+    logdet = -jnp.log(jnp.where(factor.singular, 1, variances)).sum()
+    trace = jnp.sum(weights * diagonal)
+    totals = jnp.stack([logdet, trace, trace + 2 * jnp.sum(amplitudes * later)])
+    return jax.tree.map(lambda a: jnp.where(factor.singular, np.nan, a), (totals, diagonal))
+
+
+def _nonzero(divisor: Array) -> Array:
+    """Sources before the first point, and those of a singular system, have no variance."""
+    return jnp.where(divisor < jnp.finfo(divisor.dtype).tiny, 1, divisor)
+
+
+def _earlier(system: System, state: _Gaussian, band: Float[Array, " p+1"], steps: Any) -> _Gaussian:
+    """The previous point's state, with this point's innovation as one more source."""
+    oldest = jnp.append(-product(band[:-1], state.loading), jnp.ones_like(band[-1]))
+    extended = jnp.concatenate([jnp.pad(state.loading, ((0, 0), (0, 1))), oldest[None]])
+    return _Gaussian(system.retreat(extended.T, steps).T, jnp.append(state.variances, band[-1]))
+
+
+def _boundaries(system: System, last: _Gaussian, parts: Any) -> _Gaussian:
+    """The state that the sequential sweep would carry into each chunk, in logarithmic depth."""
+    p = system.width
+
+    def summarise(part: Any) -> tuple[Array, _Gaussian]:
+        """The state after a chunk is a matrix times that before it, plus independent noise."""
+
+        def extend(loading: Array, item: Any) -> tuple[Array, None]:
+            (band, steps), impulse = item
+            oldest = impulse - product(band[:-1], loading)
+            return system.retreat(jnp.concatenate([loading, oldest[None]]).T, steps).T, None
+
+        impulses = jnp.eye(p + len(part[0]), dtype=last.loading.dtype)
+        wide = lax.scan(extend, impulses[:p], (part, impulses[p:]))[0]
+        return wide[:, :p], _Gaussian(wide[:, p:], part[0][:, p]).triangular()[0]
+
+    def join(first: tuple[Array, _Gaussian], then: tuple[Array, _Gaussian]) -> Any:
+        passed = first[1]._replace(loading=product(then[0], first[1].loading))
+        both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis=-1), passed, then[1])
+        return product(then[0], first[0]), both.triangular()[0]
+
+    start = jnp.zeros_like(last.loading), last
+    summaries = jax.vmap(summarise)(jax.tree.map(lambda a: a[:-1], parts))
+    return prefixes(join, jax.tree.map(lambda a, b: jnp.append(a[None], b, 0), start, summaries))[1]
