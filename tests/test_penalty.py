@@ -7,7 +7,7 @@ import pytest
 from reference import dense_penalty, noisy_curves
 
 import smoothax as sx
-from smoothax._smoothing._curves import prepare
+from smoothax._smoothing._prepare import prepare
 
 
 @pytest.mark.parametrize(

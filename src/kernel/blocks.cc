@@ -9,15 +9,17 @@ namespace {
 template <class V>
 class Block {
  public:
-  Block(const Task& task, const Curve* curves, void* scratch)
-      : task_(task), curves_(curves), scratch_(scratch), free_(static_cast<V*>(scratch)) {
+  Block(const Task& task, const Curve* curves, Scratch& scratch)
+      : task_(task), curves_(curves), scratch_(scratch) {
     if (raw(kGaps)) {
       gaps_ = take(task.length);
       gapped_ = read(kGaps, task.length, gaps_);
     }
   }
 
-  V* take(int64_t size) { return (free_ += size) - size; }
+  V* take(int64_t size) {
+    return static_cast<V*>(smoothax::take(scratch_, pieces_++, size * sizeof(V)));
+  }
 
   const V* load(Operand operand, int64_t size) {
     if (!raw(operand)) return nullptr;
@@ -48,6 +50,8 @@ class Block {
     return take(size);
   }
 
+  bool wants(int index) const { return curves_[0].out[index]; }
+
   void store(int index, const V* tile, int64_t size) const {
     Real* rows[kLanes<V>];
     for (int i = 0; i < kLanes<V>; ++i) rows[i] = static_cast<Real*>(curves_[i].out[index]);
@@ -65,21 +69,21 @@ class Block {
     }
   }
 
-  // Where the next block's curves lie, if the batch is in order; or else just some scratch memory.
-  uintptr_t after(Operand operand) const {
+  // Where the next block's curves lie, if the batch is in order; or else `spare`.
+  uintptr_t after(Operand operand, const V* spare) const {
     const Real* next = raw(operand, kLanes<V> - 1) + task_.length;
     const bool inside =
         static_cast<const Real*>(task_.ends[operand]) - next >= kLanes<V> * task_.length;
-    return inside ? reinterpret_cast<uintptr_t>(next) : reinterpret_cast<uintptr_t>(scratch_);
+    return inside ? reinterpret_cast<uintptr_t>(next) : reinterpret_cast<uintptr_t>(spare);
   }
 
-  // Where this block's curves go, with its pages mapped; or else the same scratch memory.
-  uintptr_t destination() const {
+  // Where this block's curves go, with its pages mapped; or else `spare`.
+  uintptr_t destination(const V* spare) const {
     Real* const start = static_cast<Real*>(curves_[0].out[0]);
     const int64_t span = static_cast<Real*>(curves_[kLanes<V> - 1].out[0]) - start;
     if (kLanes<V> == 1 || task_.operation != kSolve || task_.mode.channels_out > 1 ||
         span != (kLanes<V> - 1) * task_.length) {
-      return reinterpret_cast<uintptr_t>(scratch_);
+      return reinterpret_cast<uintptr_t>(spare);
     }
     for (int64_t j = 0; j < span + task_.length; j += 4096 / sizeof(Real)) start[j] = 0;
     return reinterpret_cast<uintptr_t>(start);
@@ -104,7 +108,7 @@ class Block {
     System<V> system{load(kRows, task_.rows * (p + 1)),
                      load(kStrengths, task_.rows),
                      load(kWeights, task_.uniform_weights ? 1 : d),
-                     load(kSteps, d * task_.depth),
+                     load(kSteps, d * (task_.depth + 1)),
                      !task_.uniform_weights,
                      *load(kNullity, 1),
                      *load(kFloor, 1),
@@ -137,19 +141,24 @@ class Block {
 
   const Task& task_;
   const Curve* curves_;
-  const void* scratch_;
-  V *free_, *gaps_ = nullptr;
+  Scratch& scratch_;
+  int pieces_ = 0;
+  V* gaps_ = nullptr;
   bool gapped_ = false;
 };
 
 template <class B, class C, class V>
-void run_solve(const Task& task, Block<V>& block, const System<C>& system) {
+void run_solve(const Task& task, Block<V>& block, System<C> system) {
   const int64_t d = task.length, all = (task.width + 1) * d;
   const Mode mode = task.mode;
   const int room = mode.channels_in > mode.channels_out ? mode.channels_in : mode.channels_out;
   V* tile = block.load_rhs(kFirst, mode.channels_in, room, mode.weigh_in);
-  V* y = block.take(d);
-  if (task.operation == kNorms) __builtin_memcpy(y, tile, d * sizeof(V));
+  system.next_read = block.after(kFirst, tile), system.next_write = block.destination(tile);
+  V* y = task.operation == kNorms ? block.take(d) : nullptr;
+  if (y) __builtin_memcpy(y, tile, d * sizeof(V));
+  V ranges[4] = {};  // of the data and of the result, if wanted, and if there can be a gap
+  const bool ranged = block.wants(1) && system.weight_stride;
+  if (ranged) find_range(d, system, tile, true, ranges);
   if (any(needs_refinement(task, system))) {
     V* states = block.take(all);
     refine<B>(task, mode, system, tile, states, block.take(all));
@@ -164,23 +173,26 @@ void run_solve(const Task& task, Block<V>& block, const System<C>& system) {
     block.store(0, totals, 2);
     return block.fill_singular(system, 0, 0, 2, 0);
   }
+  if (ranged) find_range(d, system, tile, false, ranges + 2);
+  block.store(1, ranges, 4);
   block.store(0, tile, mode.channels_out * d);
   block.fill_singular(system, 0, 0, d, task.fill_nan ? kNaN : 0);
   block.fill_singular(system, 0, d, mode.channels_out * d, 0);
 }
 
 template <class B, class C, class V>
-void run_gram(const Task& task, Block<V>& block, const System<C>& system) {
+void run_gram(const Task& task, Block<V>& block, System<C> system) {
   const int64_t d = task.length;
   const int p = task.width, size = task.rows * (p + 1);
   V *first = block.load_rhs(kFirst, 1, 1, true), *second = block.load_rhs(kSecond, 1, 1, false);
+  system.next_read = block.after(kFirst, first), system.next_write = block.after(kSecond, second);
   V* sums = block.take(size);
   for (int i = 0; i < size; ++i) sums[i] = V{};
   if (any(needs_refinement(task, system))) {
     V *a = block.take((p + 1) * d), *b = block.take((p + 1) * d), *spare = block.take((p + 1) * d);
     refine<B>(task, Mode{1, 1, true, false}, system, first, a, spare);
     refine<B>(task, Mode{1, 1, false, false}, system, second, b, spare);
-    add_to_gram(task, system.rows, 0, d, a, b, d, sums);
+    add_to_gram(task, system, 0, d, a, b, d, sums);
   } else {
     gram<B>(task, system, first, second, sums);
   }
@@ -189,14 +201,12 @@ void run_gram(const Task& task, Block<V>& block, const System<C>& system) {
 }
 
 template <class B, class C, class V>
-void substitute(const Task& task, Block<V>& block, System<C> system) {
-  system.next_read = block.after(kFirst);
-  system.next_write = task.operation == kGram ? block.after(kSecond) : block.destination();
+void substitute(const Task& task, Block<V>& block, const System<C>& system) {
   task.operation == kGram ? run_gram<B>(task, block, system) : run_solve<B>(task, block, system);
 }
 
 template <class B, class V>
-void run(const Task& task, const Curve* curves, void* scratch) {
+void run(const Task& task, const Curve* curves, Scratch& scratch) {
   const int64_t d = task.length, p = task.width, q = task.kernel_order;
   Block<V> block(task, curves, scratch);
   if (task.operation == kFactorise) {
@@ -208,7 +218,7 @@ void run(const Task& task, const Curve* curves, void* scratch) {
     const System<V> system = block.template own_system<B>();
     const Toeplitz<V> toeplitz{block.load(kFirst, q * q), block.load(kSecond, q),
                                block.load(kThird, q), block.take(q * p), block.take(q * p)};
-    V totals[3], *diagonal = block.result(1, d);
+    V totals[3], *diagonal = block.wants(1) ? block.result(1, d) : nullptr;
     invert<B>(task, system, toeplitz, totals, diagonal);
     block.store(0, totals, 3);
     block.store(1, diagonal, d);

@@ -5,12 +5,22 @@
 #include <atomic>
 #include <cstdlib>
 #include <memory>
+#include <new>
 #include <vector>
 
 #include "task.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace smoothax {
+
+struct Scratch {
+  struct Piece {
+    std::unique_ptr<char, void (*)(void*)> memory{nullptr, std::free};
+    size_t bytes = 0;
+  };
+  std::vector<Piece> pieces;
+};
+
 namespace {
 
 namespace ffi = xla::ffi;
@@ -42,7 +52,6 @@ struct Job {
   Task task;
   Blocks blocks;
   int64_t curves, share;
-  size_t item_bytes;
   std::vector<int64_t> batch;
   std::vector<int64_t> strides;  // in bytes, for each batch axis and buffer; 0 where broadcast
   char* data[kOperands + kResults];
@@ -73,22 +82,20 @@ struct Job {
     return curve;
   }
 
-  ffi::Error work() {
+  ffi::Error work() try {
     const int lanes = blocks.lanes;
-    const size_t bytes = (task.scratch_vectors() * lanes * item_bytes / 64 + 1) * 64;
-    const std::unique_ptr<void, void (*)(void*)> scratch(std::aligned_alloc(64, bytes), std::free);
-    if (!scratch) return {ffi::ErrorCode::kResourceExhausted, "smoothax ran out of memory."};
-    prefer_huge_pages(scratch.get(), bytes);
-
+    Scratch scratch;
     for (int64_t start; (start = claimed.fetch_add(share)) < curves;) {
       for (int64_t first = start; first < std::min(start + share, curves); first += lanes) {
         // Spare lanes repeat the last curve, and write the same result to the same place.
         Curve block[kMaxLanes];
         for (int i = 0; i < lanes; ++i) block[i] = locate(std::min(first + i, curves - 1));
-        (lanes > 1 ? blocks.many : blocks.one)(task, block, scratch.get());
+        (lanes > 1 ? blocks.many : blocks.one)(task, block, scratch);
       }
     }
     return ffi::Error::Success();
+  } catch (const std::bad_alloc&) {
+    return {ffi::ErrorCode::kResourceExhausted, "smoothax ran out of memory."};
   }
 };
 
@@ -138,7 +145,6 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   }
 
   const bool is_double = out(0).element_type() == ffi::F64;
-  job->item_bytes = is_double ? 8 : 4;
   job->blocks = choose_blocks(task, is_double);
   if (job->curves < job->blocks.lanes) job->blocks.lanes = 1;  // idle lanes would cost memory
   const int64_t lanes = job->blocks.lanes, threads = std::max<int64_t>(pool.num_threads(), 1);
@@ -157,6 +163,21 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
 }
 
 }  // namespace
+
+void* take(Scratch& scratch, int index, size_t bytes) {
+  if (scratch.pieces.size() <= size_t(index)) scratch.pieces.resize(index + 1);
+  Scratch::Piece& piece = scratch.pieces[index];
+  const size_t stagger = 320 * index;  // so that pieces that are read in step share no cache set
+  if (piece.bytes <= bytes) {
+    piece.bytes = (bytes / 64 + 1) * 64;
+    piece.memory.reset();
+    piece.memory.reset(static_cast<char*>(std::aligned_alloc(64, piece.bytes + stagger)));
+    if (!piece.memory) throw std::bad_alloc();
+    prefer_huge_pages(piece.memory.get(), piece.bytes);
+  }
+  return piece.memory.get() + stagger;
+}
+
 }  // namespace smoothax
 
 #pragma GCC visibility push(default)

@@ -104,12 +104,20 @@ SMOOTHAX_INLINE void interleave(V a, V b, V& low, V& high) {
 // The points of one curve that fit in 16 bytes. Loads and stores move these halves across a wider
 // vector for free, where shuffles would be slow.
 constexpr int kPart = 16 / sizeof(Real);
-using Part = Real __attribute__((vector_size(16), aligned(sizeof(Real))));
+using Part = Real __attribute__((vector_size(16)));
+
+// A curve may start at any address, and only a copy of its bytes promises no alignment.
+SMOOTHAX_INLINE Part load_part(const Real* from) {
+  Part part;
+  __builtin_memcpy(&part, from, sizeof(Part));
+  return part;
+}
+SMOOTHAX_INLINE void store_part(Part part, Real* to) { __builtin_memcpy(to, &part, sizeof(Part)); }
 
 SMOOTHAX_INLINE Vector load_parts(const Real* const* rows, int64_t j) {
-  const Part low = *reinterpret_cast<const Part*>(rows[0] + j);
+  const Part low = load_part(rows[0] + j);
 #if SMOOTHAX_VECTOR_BYTES == 32
-  const Part high = *reinterpret_cast<const Part*>(rows[kPart] + j);
+  const Part high = load_part(rows[kPart] + j);
   return (Vector)_mm256_set_m128((__m128)high, (__m128)low);
 #else
   return low;
@@ -118,10 +126,10 @@ SMOOTHAX_INLINE Vector load_parts(const Real* const* rows, int64_t j) {
 
 SMOOTHAX_INLINE void store_parts(Vector v, Real* const* rows, int64_t j) {
 #if SMOOTHAX_VECTOR_BYTES == 32
-  *reinterpret_cast<Part*>(rows[0] + j) = (Part)_mm256_castps256_ps128((__m256)v);
-  *reinterpret_cast<Part*>(rows[kPart] + j) = (Part)_mm256_extractf128_ps((__m256)v, 1);
+  store_part((Part)_mm256_castps256_ps128((__m256)v), rows[0] + j);
+  store_part((Part)_mm256_extractf128_ps((__m256)v, 1), rows[kPart] + j);
 #else
-  *reinterpret_cast<Part*>(rows[0] + j) = v;
+  store_part(v, rows[0] + j);
 #endif
 }
 
@@ -149,7 +157,7 @@ bool gather(const Real* const* __restrict rows, int64_t size, V* __restrict tile
       for (int i = 0; i < kPart; ++i) tile[j + i] = block[i], nan |= block[i] != block[i];
     }
   }
-  for (; j < size; ++j) {
+  for (j = n > 1 ? size - size % kPart : 0; j < size; ++j) {
     V entry{};
     for (int i = 0; i < n; ++i) set_lane(entry, i, rows[i][j]);
     tile[j] = entry, nan |= entry != entry;
@@ -170,7 +178,7 @@ void scatter(const V* __restrict tile, int64_t size, Real* const* __restrict row
       for (int i = 0; i < kPart; ++i) store_parts(block[i], rows + i, j);
     }
   }
-  for (; j < size; ++j) {
+  for (j = n > 1 ? size - size % kPart : 0; j < size; ++j) {
     for (int i = 0; i < n; ++i) rows[i][j] = lane(tile[j], i);
   }
 }

@@ -1,4 +1,4 @@
-// Iterative refinement for very uneven weights. `_portable/_refine.py` says when, and why.
+// Iterative refinement for very uneven weights or grids. `_portable/_refine.py` says when, and why.
 #pragma once
 
 #include "sweeps.h"
@@ -12,7 +12,7 @@ constexpr Real kUneven = kDouble ? 1e5 : 200;
 // Which lanes need it.
 template <class C>
 decltype(C{} < C{}) needs_refinement(const Task& task, const System<C>& system) {
-  if (system.weight_stride == 0) return C{} < C{};
+  if (system.weight_stride == 0 && !system.steps) return C{} < C{};
   C stiffness{}, heaviest{}, lightest = splat<C>(__builtin_inf());
   for (int r = 0; r < task.rows; ++r) stiffness += system.strengths[r];
   for (int64_t j = 0; j < task.length; ++j) {
@@ -20,7 +20,18 @@ decltype(C{} < C{}) needs_refinement(const Task& task, const System<C>& system) 
     heaviest = weight > heaviest ? weight : heaviest;
     lightest = hold < lightest ? hold : lightest;
   }
-  return heaviest > kUneven * lightest;
+  if (!system.steps) return heaviest > kUneven * lightest;
+  C crowding = lightest;
+  for (int k = 0; k < task.depth; ++k) {
+    C shortest = splat<C>(1), longest = shortest;
+    for (int64_t j = 0; j < task.length; ++j) {
+      const C h = system.step(j, task.depth)[k];
+      shortest = h < shortest ? h : shortest, longest = h > longest ? h : longest;
+    }
+    if (k + 1 < task.depth) crowding *= (shortest / longest) * (shortest / longest);
+    stiffness /= longest * longest;
+  }
+  return (heaviest > kUneven * lightest) | (heaviest > kUneven * kUneven * (crowding + stiffness));
 }
 
 // The extended states of A⁻¹ rhs. Both `states` and `residual` have room for all channels.
@@ -29,12 +40,15 @@ void refine(const Task& task, const Mode mode, const System<C>& system, const V*
             V* residual) {
   const int64_t d = task.length, p = task.width;
   const auto needed = needs_refinement(task, system);  // a curve must not feel its neighbours
+  const V centre = mode.weigh_in ? (needed ? level(d, system, rhs, 1) : V{}) : V{};
   __builtin_memcpy(states, rhs, mode.channels_in * d * sizeof(V));
+  for (int64_t j = 0; j < d; ++j) states[j] -= centre;
   solve<B>(task, Mode{mode.channels_in, int(p + 1), mode.weigh_in, false}, system, states);
   for (int round = 1; round < kRounds; ++round) {
     for (int64_t j = 0; j < d; ++j) {
       const C weight = system.weight(j);
-      residual[j] = mode.weigh_in ? weight * (rhs[j] - states[j]) : rhs[j] - weight * states[j];
+      residual[j] =
+          mode.weigh_in ? weight * ((rhs[j] - centre) - states[j]) : rhs[j] - weight * states[j];
       for (int k = 1; k <= p; ++k)
         residual[k * d + j] = k < mode.channels_in ? rhs[k * d + j] : V{};
       for (int r = 0; r < task.rows; ++r) {
@@ -42,12 +56,14 @@ void refine(const Task& task, const Mode mode, const System<C>& system, const V*
         const C* row = system.rows + r * (p + 1);
         V force{};
         for (int k = 1; k <= p; ++k) force += row[k] * states[k * d + j];
+        if (system.steps) force *= reaches(system.step(j, task.depth), task.depth, task.high[r]);
         for (int k = 1; k <= p; ++k) residual[k * d + j] -= system.strengths[r] * force * row[k];
       }
     }
     solve<B>(task, Mode{int(p + 1), int(p + 1), false, false}, system, residual);
     for (int64_t i = 0; i < (p + 1) * d; ++i) states[i] += needed ? residual[i] : V{};
   }
+  for (int64_t j = 0; j < d; ++j) states[j] += centre;
 }
 
 }  // namespace

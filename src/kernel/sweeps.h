@@ -29,8 +29,17 @@ struct System {
   uintptr_t next_read = 0, next_write = 0;
 
   SMOOTHAX_INLINE C weight(int64_t j) const { return weights[j * weight_stride]; }
-  SMOOTHAX_INLINE const C* step(int64_t j, int m) const { return steps ? steps + j * m : nullptr; }
+  // Point j's m steps, followed by its age.
+  SMOOTHAX_INLINE const C* step(int64_t j, int m) const {
+    return steps ? steps + j * (m + 1) : nullptr;
+  }
 };
+
+// 1 if this many earlier points belong to the point's segment, and otherwise 0.
+template <class C>
+SMOOTHAX_INLINE C reaches(const C* h, int m, int back) {
+  return h[m] >= Real(back) ? splat<C>(1) : C{};
+}
 
 template <class V>
 SMOOTHAX_INLINE void prefetch(uintptr_t start, int64_t j) {
@@ -41,7 +50,7 @@ SMOOTHAX_INLINE void prefetch(uintptr_t start, int64_t j) {
 template <class C, class V>
 SMOOTHAX_INLINE void retreat(int p, int m, const C* h, V* e) {
   if (h) {
-    for (int k = 0; k < m; ++k) e[k] += h[k] * e[k + 1];
+    for (int k = 0; k < m; ++k) e[k] = reaches(h, m, k + 1) * e[k] + h[k] * e[k + 1];
   } else {
     for (int k = 0; k < m; ++k) e[k] += e[k + 1];
   }
@@ -55,7 +64,8 @@ SMOOTHAX_INLINE void advance(int p, int m, const C* h, V* c) {
   const int top = p < m ? p : m;
   if (h) {
     c[top] = h[top - 1] * c[top - 1];
-    for (int k = top - 1; k > 0; --k) c[k] += h[k - 1] * c[k - 1];
+    for (int k = top - 1; k > 0; --k) c[k] = reaches(h, m, k + 1) * c[k] + h[k - 1] * c[k - 1];
+    c[0] *= reaches(h, m, 1);
   } else {
     c[top] = c[top - 1];
     for (int k = top - 1; k > 0; --k) c[k] += c[k - 1];
@@ -93,11 +103,13 @@ void factorise(const Task& task, const System<V> system, V* __restrict factor, V
     }
     pivot[0] = system.weight(j);
     observed += pivot[0] > 0 ? one : zero;
+    if (h) pivot[0] = h[m] < 0 ? one : pivot[0];
     gapped |= pivot[0] == 0;
 
     for (int r = 0; r < task.rows; ++r) {
       if (j < task.high[r]) continue;
       V row[B::kSize], strength = system.strengths[r];
+      if (h) strength *= reaches(h, m, task.high[r]);
       for (int k = 0; k <= p; ++k) row[k] = system.rows[r * (p + 1) + k];
       for (int k = p; k > 0; --k) {
         if (k > task.high[r]) continue;
@@ -137,11 +149,23 @@ void factorise(const Task& task, const System<V> system, V* __restrict factor, V
 
 // Roughly the weighted mean. Any constant passes A⁻¹W, and this one spares it the most rounding.
 template <class C, class V>
-V level(int64_t d, const System<C>& system, const V* y) {
+V level(int64_t d, const System<C>& system, const V* y, int64_t stride) {
   V sum{}, mass{};
-  for (int64_t j = d / 16; j < d; j += d / 8 + 1)
+  for (int64_t j = stride / 2; j < d; j += stride)
     sum += system.weight(j) * y[j], mass += system.weight(j);
-  return mass > kTiny ? sum / mass : V{};
+  const bool missed = stride > 1 && any(mass <= kTiny);  // every sample fell in a gap
+  return mass > kTiny ? sum / mass : (missed ? level(d, system, y, 1) : V{});
+}
+
+// The least and the greatest value, of all points or of those that have a weight.
+template <class C, class V>
+void find_range(int64_t d, const System<C>& system, const V* y, bool weighted, V* range) {
+  V low = splat<V>(__builtin_inf()), high = -low;
+  for (int64_t j = 0; j < d; ++j) {
+    const V value = !weighted ? y[j] : system.weight(j) > 0 ? y[j] : splat<V>(kNaN);
+    low = value < low ? value : low, high = value > high ? value : high;
+  }
+  range[0] = low, range[1] = high;
 }
 
 // Forward substitution. Overwrites the first channel of `rhs` with the innovations, and leaves
@@ -179,7 +203,7 @@ SMOOTHAX_INLINE void solve_inline(const Task& task, const Mode mode, const Syste
   const int64_t d = task.length;
   const bool states = mode.channels_out > 1, weigh = mode.weigh_out;
   V last[B::kSize], e[B::kSize];
-  const V centre = mode.weigh_in ? level(d, system, tile) : V{};
+  const V centre = mode.weigh_in ? level(d, system, tile, d / 8 + 1) : V{};
   eliminate<B>(task, system, tile, mode.channels_in, mode.weigh_in, centre, last);
   for (int k = 0; k <= p; ++k) e[k] = last[k];
   for (int64_t j = d - 1; j >= 0; --j) {
@@ -222,6 +246,7 @@ void norms(const Task& task, const System<C>& system, const V* y, const V* state
         V rough{};
         for (int k = task.low[r]; k <= task.high[r]; ++k)
           rough += system.rows[r * (p + 1) + k] * states[k * d + j];
+        if (system.steps) rough *= reaches(system.step(j, task.depth), task.depth, task.high[r]);
         part += rough * rough;
       }
       roughness.add(system.strengths[r] * part);
@@ -233,9 +258,10 @@ void norms(const Task& task, const System<C>& system, const V* y, const V* state
 // Adds Σ (r·a) b + (r·b) a over the points from `start` to `stop` to the sums of each row r.
 // Coordinate k of point j's extended state is at [k · stride + j − start] of a and b.
 template <class C, class V>
-__attribute__((noinline)) void add_to_gram(const Task& task, const C* row, int64_t start,
+__attribute__((noinline)) void add_to_gram(const Task& task, const System<C>& system, int64_t start,
                                            int64_t stop, const V* a, const V* b, int64_t stride,
                                            V* __restrict sums) {
+  const C* row = system.rows;
   for (int r = 0; r < task.rows; ++r, row += task.width + 1, sums += task.width + 1) {
     const int low = task.low[r], high = task.high[r];
     const auto add = [&](auto& rough_a, auto& rough_b, int64_t j) {  // a few points at a time
@@ -243,6 +269,10 @@ __attribute__((noinline)) void add_to_gram(const Task& task, const C* row, int64
       for (int k = low; k <= high; ++k) {
         const V *at_a = a + k * stride + j, *at_b = b + k * stride + j;
         for (int i = 0; i < n; ++i) rough_a[i] += row[k] * at_a[i], rough_b[i] += row[k] * at_b[i];
+      }
+      for (int i = 0; system.steps && i < n; ++i) {
+        const C active = reaches(system.step(start + j + i, task.depth), task.depth, high);
+        rough_a[i] *= active, rough_b[i] *= active;
       }
       for (int k = low; k <= high; ++k) {
         const V *at_a = a + k * stride + j, *at_b = b + k * stride + j;
@@ -270,7 +300,8 @@ void gram(const Task& task, const System<C> system, V* first, V* second, V* __re
   constexpr int n = 24;
   const int p = B::width(task), m = B::depth(task);
   V carried[2][B::kSize], states[2][B::kSize * n];
-  eliminate<B>(task, system, first, 1, true, level(task.length, system, first), carried[0]);
+  const V centre = level(task.length, system, first, task.length / 8 + 1);
+  eliminate<B>(task, system, first, 1, true, centre, carried[0]);
   eliminate<B>(task, system, second, 1, false, V{}, carried[1]);
   for (int64_t stop = task.length; stop > 0; stop -= n) {
     const int64_t start = stop > n ? stop - n : 0;
@@ -286,7 +317,7 @@ void gram(const Task& task, const System<C> system, V* first, V* second, V* __re
       }
       for (int k = 0; k <= p; ++k) carried[curve][k] = e[k];
     }
-    add_to_gram(task, system.rows, start, stop, states[0], states[1], n, sums);
+    add_to_gram(task, system, start, stop, states[0], states[1], n, sums);
   }
 }
 
@@ -318,7 +349,8 @@ void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* _
   for (int64_t j = task.length - 1; j >= 0; --j) {
     const V *gain = system.factor + j * (p + 1), *h = system.step(j, m);
     if (j >= p) multiply(gain[p]);
-    const V own = diagonal[j] = variance[0];
+    const V own = variance[0];
+    if (diagonal) diagonal[j] = own;
     trace.add(system.weight(j) * own);
 
     // The previous state, on these sources and the innovation. Row k reaches source k + 1.
@@ -330,7 +362,7 @@ void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* _
     for (int k = 0; k < p; ++k) {
       for (int l = 0; l <= k; ++l) {
         const V next = loading[k + 1][l], same = l < k ? loading[k][l] : one;
-        loading[k][l] = k >= m ? next : h ? same + h[k] * next : same + next;
+        loading[k][l] = k >= m ? next : h ? reaches(h, m, k + 1) * same + h[k] * next : same + next;
       }
     }
 

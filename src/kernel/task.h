@@ -51,17 +51,16 @@ struct Task {
   bool fill_nan;
   const void* ends[kOperands];  // of the operands' whole buffers
   int kernel_order;             // kInvert: the size of the Toeplitz matrix's realisation
-
-  // An upper bound on the vectors that a block needs. Pages never touched cost nothing.
-  size_t scratch_vectors() const {
-    return size_t(length) * (10 + 5 * width + depth) +
-           size_t(kernel_order) * (kernel_order + 2 * width + 2) + (rows + width) * (width + 2);
-  }
 };
+
+// One thread's memory. A block asks for the pieces that it turns out to need, and the next block
+// gets the same ones again. `take` throws std::bad_alloc if there is no room.
+struct Scratch;
+void* take(Scratch& scratch, int piece, size_t bytes);
 
 // Runs a task on `lanes` curves at once, or on one.
 struct Blocks {
-  using Run = void (*)(const Task&, const Curve*, void* scratch);
+  using Run = void (*)(const Task&, const Curve*, Scratch&);
   int lanes;
   Run many, one;
 };

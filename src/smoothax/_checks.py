@@ -4,6 +4,9 @@ A mistake of type or shape raises at once. A bad value raises when it is known, 
 when it is traced, so that no callback to the host enters a compiled program.
 """
 
+import os
+import sys
+import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -16,6 +19,9 @@ from smoothax._compile import compiled, is_readable, is_traced
 
 Scalar = Float[Array, ""]
 Reals = Float[Array, "..."] | Float[np.ndarray, "..."]
+
+USE_FLOAT64 = 'use float64 data, after `jax.config.update("jax_enable_x64", True)`.'
+_PACKAGE = os.path.dirname(__file__)
 
 
 def as_real(value: Any, name: str) -> Reals:
@@ -49,8 +55,7 @@ def as_real(value: Any, name: str) -> Reals:
             return value.astype(wanted)
     except FloatingPointError:
         raise ValueError(
-            f"`{name}` is too large for {wanted}. Rescale it, or switch on float64 with "
-            '`jax.config.update("jax_enable_x64", True)`.'
+            f"`{name}` is too large for {wanted}. Rescale it, or {USE_FLOAT64}"
         ) from None
 
 
@@ -117,3 +122,11 @@ def scalar(value: Any, name: str) -> Reals:
     if array.ndim:
         raise ValueError(f"`{name}` must be a scalar. Got shape {array.shape}.")
     return array
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however many of the package's frames lie between."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -1,12 +1,13 @@
 """How everything is compiled, and what can be known of a value meanwhile."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 
 Output = TypeVar("Output")
 
@@ -25,6 +26,11 @@ def is_readable(*trees: Any) -> bool:
         or (not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True))
         for leaf in jax.tree.leaves(trees)
     )
+
+
+def eagerly(*trees: Any) -> contextlib.AbstractContextManager[Any]:
+    """Inside another's trace, keeps what is computed from these readable, if they are."""
+    return eval_context() if is_readable(*trees) else contextlib.nullcontext()
 
 
 @jax.tree_util.register_static
@@ -98,3 +104,14 @@ def _with_automatic_sharding(function: Callable[[Any], Output], arrays: Any) -> 
 def constant(tree: Output) -> Output:
     """`stop_gradient` on the traced leaves of any pytree."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Any) -> Any:
+    """`any`, over the axes of enclosing `vmap`s too, so that a `cond` on it runs one branch."""
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_vmap(size: int, batched: list[bool], flags: Any) -> tuple[Any, bool]:
+    return anywhere(flags), False

@@ -167,6 +167,11 @@ def rows_of(penalty: Penalty) -> list[Row]:
     ]
 
 
+def width_of(penalty: Penalty) -> int:
+    """One less than the number of taps of the widest stencil."""
+    return max(row.width for row in rows_of(penalty))
+
+
 def replaced(penalty: Penalty, **fields: Any) -> Penalty:
     """`penalty` with some fields changed, and not checked again."""
     new = object.__new__(Penalty)
@@ -199,12 +204,13 @@ def system(
     alpha: Float[Array, ""],
     weights: Float[Array, " #d"],
     spacing: Float[Array, " d-1"] | None,
+    ages: Float[Array, " d"] | None,
     gaps: Float[Array, " d"] | None,
     length: int,
 ) -> _banded.System:
     """W + alpha · penalty, for one curve."""
     dtype, kinds = weights.dtype, rows_of(penalty)
-    width, depth = max(row.width for row in kinds), max(penalty.orders)
+    width, depth = width_of(penalty), max(penalty.orders)
     if not is_conventional(penalty):
         depth = min(depth, DEEPEST_ADAPTED)
     pairs = zip(kinds, _quotients(penalty, dtype), strict=True)
@@ -216,18 +222,25 @@ def system(
     # pivot that should then be zero is the square of the rounding error.
     rounding = 8 * 4**depth * length * float(np.finfo(dtype).eps) ** 2
     rounding *= alpha * jnp.sum(shares * rows.T**2)
-    steps = None if spacing is None else _banded.grid_steps(jax.lax.stop_gradient(spacing), depth)
+    steps, nullity = None, nullity.astype(dtype)
+    if spacing is not None or ages is not None:
+        spacing = jnp.ones(length - 1, dtype) if spacing is None else jax.lax.stop_gradient(spacing)
+        counted = jnp.arange(length, dtype=dtype) if ages is None else ages
+        steps = _banded.grid_steps(spacing, counted, depth)
+    if ages is not None:  # each segment has a null space, and a point on its own has its value
+        nullity = jnp.sum(ages == 1, dtype=dtype) * (nullity - 1) + jnp.sum(ages == 0, dtype=dtype)
     return _banded.System(
         rows=rows,
         strengths=alpha * shares,
         weights=weights,
         steps=steps,
         gaps=gaps,
-        nullity=nullity.astype(dtype),
+        nullity=nullity,
         floor=jax.lax.stop_gradient(jnp.where(blind, rounding, 0)),
         length=length,
         depth=depth,
         spans=tuple((min(row.order, depth), row.width) for row in kinds),
+        split=ages is not None,
         backend=_banded.backend(),
     )
 

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
         CONSTANT: The samples do not vary, so they say nothing about the noise.
         TOO_FEW_POINTS: Too few points are left once the gaps are taken out.
         INVALID: A bad value came in under `jit`, where it could not raise an error.
+        EXTRAPOLATED: A gap was filled with values far outside the range of the data. The rest of
+            the curve is usable. See `extrapolate` and `max_gap`.
     """
 
     OK = 0
@@ -32,6 +34,7 @@ class Status(enum.IntEnum):
     CONSTANT = 5
     TOO_FEW_POINTS = 6
     INVALID = 7
+    EXTRAPOLATED = 8
 
 
 def first_status(*cases: tuple[Any, Status]) -> Array:

@@ -9,7 +9,7 @@ from smoothax import fit, smooth
 from smoothax._checks import non_negative
 from smoothax._extras import require
 from smoothax._noise import AbstractNoise
-from smoothax._penalty import Penalty, check_penalty, rows_of
+from smoothax._penalty import Penalty, check_penalty, width_of
 from smoothax._smoothing._smooth import SECOND_ORDER
 
 if TYPE_CHECKING:
@@ -98,4 +98,4 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         return penalty
 
     def _is_too_short(self, curves: Float[np.ndarray, "rows features"]) -> bool:
-        return curves.shape[1] <= max(row.width for row in rows_of(self._penalty()))
+        return curves.shape[1] <= width_of(self._penalty())

@@ -12,7 +12,7 @@ import smoothax as sx
 from smoothax._banded import _backends
 from smoothax._banded._backends._portable import Portable
 from smoothax._banded._system import Mode
-from smoothax._smoothing._curves import prepare
+from smoothax._smoothing._prepare import prepare
 
 Y = noisy_curves(3, 70).astype("float32")
 PENALTY = sx.Penalty((1, 2), noise=sx.AR1(0.3))

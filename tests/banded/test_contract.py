@@ -12,7 +12,7 @@ from smoothax._banded import _backends
 from smoothax._banded._backends import _portable
 from smoothax._compile import compiled
 from smoothax._selection._criteria import realise
-from smoothax._smoothing._curves import prepare
+from smoothax._smoothing._prepare import prepare
 
 D = 70  # long enough for the parallel form, and no multiple of its chunks
 RNG = np.random.default_rng(0)

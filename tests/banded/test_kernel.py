@@ -15,7 +15,7 @@ import smoothax as sx
 from smoothax import _banded
 from smoothax._banded import _backends
 from smoothax._compile import compiled
-from smoothax._smoothing._curves import prepare
+from smoothax._smoothing._prepare import prepare
 
 
 @pytest.fixture(autouse=True)

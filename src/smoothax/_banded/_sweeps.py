@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._banded._scans import recur
-from smoothax._banded._system import Factor, Mode, Point, System
+from smoothax._banded._system import Curve, Factor, Mode, Point, System
 from smoothax._linalg import product
 
 
@@ -35,10 +35,11 @@ def solve(
 def eliminate(depth: int, form: list[Array], item: Any) -> tuple[list[Array], Array]:
     """Forward substitution at one point: the right-hand side so far, and the point's innovation."""
     (source, band, h), p = item, len(form)
-    wide = [form[0]]
+    kept = [_kept(form[k], h, k) for k in range(depth)]
+    wide = [kept[0]]
     for k in range(p):
         moved = form[k] if h is None or k >= depth else h[k] * form[k]
-        wide.append(moved + form[k + 1] if k + 1 < depth else moved)
+        wide.append(moved + kept[k + 1] if k + 1 < depth else moved)
     wide[: len(source)] = [w + s for w, s in zip(wide, source, strict=False)]
     return [wide[k] - band[k] * wide[p] for k in range(p)], band[p] * wide[p]
 
@@ -51,8 +52,14 @@ def substitute(
     for k in range(len(state)):
         oldest = oldest - band[k] * state[k]
     e = [*state, oldest]
-    differenced = [e[k] + (e[k + 1] if h is None else h[k] * e[k + 1]) for k in range(depth)]
+    moved = [e[k + 1] if h is None else h[k] * e[k + 1] for k in range(depth)]
+    differenced = [_kept(e[k], h, k) + moved[k] for k in range(depth)]
     return differenced + e[depth + 1 :], jnp.stack(e if states else e[:1])
+
+
+def _kept(coordinate: Array, steps: Any, k: int) -> Array:
+    """Coordinate k, unless it belongs to an earlier segment."""
+    return coordinate if steps is None else jnp.where(steps[-1] > k, coordinate, 0)
 
 
 def begin(system: System, rhs: Float[Array, " d"], mode: Mode) -> tuple[Array, Any]:
@@ -77,7 +84,7 @@ def roughness(
     system: System, rows: Float[Array, "rows p+1"], states: Float[Array, "p+1 d"]
 ) -> Float[Array, "rows d"]:
     """Each row applied at every point, and 0 before the row starts."""
-    return jnp.where(system.active(system.points().position).T, product(rows, states), 0)
+    return jnp.where(system.active(system.points()).T, product(rows, states), 0)
 
 
 def norms(system: System, y: Float[Array, " d"], states: Array) -> Float[Array, " 2"]:
@@ -118,7 +125,7 @@ def factor_tangent(
 
     def step(change: Array, item: tuple[Array, Array, Point]) -> tuple[Array, Array]:
         band, weight_dot, point = item
-        half = jnp.where(system.active(point.position)[:, None, None], halves, 0).sum(0)
+        half = jnp.where(system.active(point)[:, None, None], halves, 0).sum(0)
         wide = system.advance(system.advance(change, point.steps).T, point.steps)
         wide += half + half.T + weight_dot * newest
         reduced = wide[:, :p] - wide[:, p:] * band[:p]
@@ -131,3 +138,10 @@ def factor_tangent(
     whitened = product(factor.root.T, product(change, factor.root))
     lower = (np.tri(p) - np.eye(p) / 2).astype(change.dtype)
     return Factor(band_dot, -product(factor.root, lower * whitened))
+
+
+def ranges(system: System, y: Curve, values: Curve) -> Float[Array, " 4"]:
+    """The least and greatest of the observed `y`, and then of the smoothed `values`."""
+    seen = system.masked(system.weights) > 0
+    ends = jnp.where(seen, y, np.inf).min(), jnp.where(seen, y, -np.inf).max()
+    return jnp.stack([*ends, values.min(), values.max()])

@@ -9,6 +9,10 @@ rounding error. It is held as the *extended state*
 with m the *depth*. The first p coordinates are the *state*. The previous point's state is
 e_k + h_k e_{k+1} for k < m and e_{k+1} beyond. The *steps* h are 1 on an even grid; on an uneven
 one they turn uᵏ into k! times a divided difference.
+
+A curve may be split into segments that do not feel each other. A point's *age* is the number of
+earlier points in its segment, and it has only that many differences. Its other coordinates carry
+the end of the segment before, which passes through unchanged: e_{k+1}, from k = age on.
 """
 
 import dataclasses
@@ -35,7 +39,8 @@ class System:
             value itself, so constants pass.
         strengths: What each kind is multiplied by.
         weights: The diagonal of W, or one value for all of it.
-        steps: The steps at each point, or None on an even grid. They are not differentiated.
+        steps: At each point its steps and then its age, or None for one segment on an even grid.
+            They are not differentiated. A point of age −1 is left out: its result means nothing.
         gaps: Any array that is NaN where the weight is to count as zero, or None.
         nullity: The dimension of the penalty's null space. With fewer positive weights than
             this, the system is singular.
@@ -44,19 +49,21 @@ class System:
         depth: The number m of differenced coordinates.
         spans: The first and last coordinate that each row uses. A row starts at the first point
             that has all of them.
+        split: Whether there may be several segments.
         backend: The back end that was asked for.
     """
 
     rows: Float[Array, "rows p+1"]
     strengths: Float[Array, " rows"]
     weights: Float[Array, " #d"]
-    steps: Float[Array, "d m"] | None
+    steps: Float[Array, "d m+1"] | None
     gaps: Float[Array, " d"] | None
     nullity: Float[Array, ""]
     floor: Float[Array, ""]
     length: int = dataclasses.field(metadata={"static": True})
     depth: int = dataclasses.field(metadata={"static": True})
     spans: tuple[tuple[int, int], ...] = dataclasses.field(metadata={"static": True})
+    split: bool = dataclasses.field(metadata={"static": True})
     backend: str = dataclasses.field(metadata={"static": True})
 
     @property
@@ -78,9 +85,10 @@ class System:
         weights = self.masked(self.weights) + 0 * lax.stop_gradient(self.weights)
         return self.replace(weights=weights, gaps=None)
 
-    def active(self, j: Any) -> Bool[Array, "*points rows"]:
-        """Which rows exist at point `j`."""
-        return j[..., None] >= np.array([high for _, high in self.spans], np.int32)
+    def active(self, point: "Point") -> Bool[Array, "*points rows"]:
+        """Which rows exist at a point."""
+        age = point.position if point.steps is None else point.steps[..., -1]
+        return age[..., None] >= np.array([high for _, high in self.spans], age.dtype)
 
     def points(self) -> "Point":
         """What changes along the curve, to scan over."""
@@ -97,10 +105,12 @@ class System:
         lead = [(0, 0)] * (form.ndim - 1)
         return jnp.pad(keep * form, [*lead, (0, 1)]) + jnp.pad(h * form, [*lead, (1, 0)])
 
-    def _shift(self, steps: Any) -> tuple[np.ndarray, Any]:
-        keep = (np.arange(self.width) < self.depth).astype(self.rows.dtype)
-        lagged = (0, self.width - self.depth)
-        return keep, 1 if steps is None else jnp.pad(steps, lagged, constant_values=1)
+    def _shift(self, steps: Any) -> tuple[Any, Any]:
+        k, lagged = np.arange(self.width, dtype=self.rows.dtype), (0, self.width - self.depth)
+        if steps is None:
+            return (k < self.depth).astype(k.dtype), 1
+        keep = k < jnp.minimum(steps[-1], self.depth)
+        return keep.astype(k.dtype), jnp.pad(steps[:-1], lagged, constant_values=1)
 
 
 class Point(NamedTuple):
@@ -173,10 +183,12 @@ def coordinates(order: int, size: int, depth: int, width: int) -> np.ndarray:
     return np.pad(matrix, ((0, width + 1 - len(matrix)), (0, 0)))
 
 
-def grid_steps(spacing: Float[Array, " d-1"], depth: int) -> Float[Array, "d m"]:
-    """h_k = (x_j − x_{j−k−1}) / (k + 1), and 1 where that reaches before the first point."""
+def grid_steps(
+    spacing: Float[Array, " d-1"], ages: Float[Array, " d"], depth: int
+) -> Float[Array, "d m+1"]:
+    """h_k = (x_j − x_{j−k−1}) / (k + 1), or 1 where that leaves the segment; and the age."""
     steps, span = [], spacing
     for k in range(1, depth + 1):
-        steps.append(jnp.pad(span / k, (k, 0), constant_values=1))
+        steps.append(jnp.where(ages < k, 1, jnp.pad(span / k, (k, 0))))
         span = span[:-1] + spacing[k:]
-    return jnp.stack(steps, axis=-1)
+    return jnp.stack([*steps, ages], axis=-1)

@@ -17,6 +17,7 @@ from smoothax._smoothing._smooth import smooth_one
 @compiled
 def jacobian(curves: Curves, penalty: Penalty, alpha: Any, scheme: str) -> tuple[Array, Array]:
     theta, unravel = ravel(astype(penalty.noise))
+    curves, alpha = curves.at(alpha)
 
     def smoothed(theta: Float[Array, " k"]) -> tuple[Array, Array]:
         adapted = replaced(penalty, noise=unravel(theta))

@@ -15,7 +15,7 @@ from smoothax._containers._contents import has_zone, is_lazy, is_plain, numbers,
 from smoothax._containers._kinds import kind
 from smoothax._containers._results import labelled, labelled_type
 from smoothax._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, VALUES, Result, Role, Verb
-from smoothax._smoothing._grid import as_positions, relative_spacing
+from smoothax._smoothing._grid import Grid, as_positions, relative_spacing
 from smoothax._storage import public
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -140,7 +140,7 @@ def _place(verb: Verb, container: Container, arguments: dict[str, Any]) -> Any:
 
 def _require_even(x: Any, verb: str) -> None:
     try:
-        relative_spacing(as_positions(x), -1, must_be_even=True)
+        relative_spacing(Grid(as_positions(x)), must_be_even=True)
     except ValueError:
         raise ValueError(
             f"`{verb}` needs evenly spaced points, and the labels along the curves are not. "

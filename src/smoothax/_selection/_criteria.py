@@ -16,11 +16,13 @@ from smoothax._linalg import square_root
 from smoothax._noise import AbstractNoise, White, astype, check_noise
 from smoothax._penalty import Penalty, recheck_penalty, stages
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._layout import gather
 from smoothax._smoothing._smooth import SCHEMES, smooth_one
 
 CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
 WITH_NOISE = ("gcv", "aic", "bic")  # these need only the residuals and tr(SΣ)
 UNBOUNDED = ("aic", "bic")  # these fall without bound as the curve is interpolated
+_DIGITS = 200  # how many times its own rounding a difference must be, to count as known
 
 
 def check_criterion(criterion: Any, noise: Any, scheme: Any, whole_scheme: bool) -> None:
@@ -61,35 +63,42 @@ def realise(noise: AbstractNoise, curves: Curves) -> Toeplitz:
 
 
 class Units(NamedTuple):
-    """y = centre + size · (a curve of order 1). No result depends on them, bar its rounding."""
+    """y = centre + size · (a curve of order 1), and the weights' unit. They change no result."""
 
     centre: Float[Array, "*batch"]
     size: Float[Array, "*batch"]
+    weight: Float[Array, "*#batch"]
 
     def of_values(self, values: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
         return self.centre[..., None] + self.size[..., None] * values
 
-    def of_score(self, value: Array, criterion: str, freedom: Array) -> Array:
+    def of_scale(self, scale: Array) -> Array:
+        return self.size * jnp.sqrt(self.weight) * scale
+
+    def of_score(self, found: "Assessment", criterion: str) -> Array:
         if criterion in ("gcv", "loo"):
-            return value * self.size * self.size
-        return value if criterion == "vcurve" else value + 2 * freedom * jnp.log(self.size)
+            return self.of_scale(self.of_scale(found.score))
+        shift = 2 * found.freedom * jnp.log(self.size) + found.points * jnp.log(self.weight)
+        return found.score if criterion == "vcurve" else found.score + shift
 
 
 def standardised(given: Curves, shared: bool = False) -> tuple[Curves, Units]:
     """The curves arranged, centred and scaled, so that no sum of squares overflows or cancels."""
-    curves = given.arranged()
+    curves, unit = given.normalised(shared)
     y, weights = lax.stop_gradient((curves.y, curves.observed_weights()))
     used = (weights > 0) & jnp.isfinite(y)
-    y, shares = jnp.where(used, y, 0), jnp.where(weights > 0, weights, 0)
+    y, shares = jnp.where(used, y, 0), jnp.where(weights > 0, jnp.minimum(weights, 16), 0)
     shares /= jnp.maximum(shares.sum(-1, keepdims=True), np.finfo(y.dtype).tiny)
     centre = jnp.sum(shares * y, axis=-1)
     size = jnp.sum(shares * jnp.abs(y - centre[..., None]), axis=-1)
     if shared:
         size = jnp.full_like(size, size.max(initial=0))
-    units = Units(centre, jnp.where(size > np.finfo(y.dtype).tiny ** 0.75, size, 1))
+    units = Units(centre, jnp.where(size > np.finfo(y.dtype).tiny ** 0.75, size, 1), unit)
     # A finite value of no weight may be a huge fill value. It is dropped.
     kept = jnp.where(jnp.isfinite(curves.y) & ~used, 0, curves.y - centre[..., None])
-    return curves.replace(y=kept / units.size[..., None]), units
+    size, ties = units.size[..., None], curves.ties
+    ties = ties and ties._replace(deviations=ties.deviations / size)
+    return curves.replace(y=kept / size, ties=ties), units
 
 
 class Assessment(NamedTuple):
@@ -99,8 +108,10 @@ class Assessment(NamedTuple):
     score: Scalar
     edf: Scalar
     scale: Scalar
+    points: Scalar
     freedom: Scalar  # what log RSS is multiplied by, where the score has one
     too_few: Bool[Array, ""]  # whether the inputs are valid, and the points too few
+    inexact: Bool[Array, ""]  # whether the score and the scale are mostly rounding
 
 
 def assess(
@@ -108,7 +119,8 @@ def assess(
 ) -> Assessment:
     """Smooth one standardised curve, and judge the result."""
     weights, system = curve.observed_weights(), curve.system(penalty, alpha)
-    count = jnp.sum(weights > 0).astype(weights.dtype)
+    ties, eps = curve.ties, float(np.finfo(weights.dtype).eps)
+    count = jnp.sum((ties.weights if ties else weights) > 0).astype(weights.dtype)
     values = smooth_one(curve, penalty, alpha, scheme)
     inverse = _banded.invert(system, noise, diagonal=criterion == "loo")
     edf, trace = inverse.trace, inverse.toeplitz_trace
@@ -125,17 +137,28 @@ def assess(
     )
     if scheme == "sequential":
         squares = jnp.sum(weights * residuals**2)
+    if ties:
+        squares += known(jnp.sum(ties.weights * ties.deviations**2), 0)
     # Below this the residuals are rounding, and the smoothest fit should win.
-    rounding = known((256 * np.finfo(weights.dtype).eps) ** 2 * lax.stop_gradient(weights).sum(), 1)
-    rss, freedom = squares + rounding, count
+    rounding = known((256 * eps) ** 2 * jnp.minimum(lax.stop_gradient(weights), 16).sum(), 1)
+    rss, freedom, left = squares + rounding, count, count - trace
+    inexact = (edf < 0) | (left < _DIGITS * eps * count)
+    # Heavy points, or a fit that all but interpolates, can sink real residuals below the rounding.
+    lost = _DIGITS * eps**2 * jnp.sum(weights * (1 + jnp.nan_to_num(curve.y) ** 2)) > squares
+    inexact |= lost & ((weights.sum() > 100 * count) | (left < count / 100))
 
     if criterion == "gcv":
-        value = rss / (count - trace) ** 2
+        value = rss / left**2
     elif criterion in UNBOUNDED:
         value = count * jnp.log(rss / count) + trace * (2 if criterion == "aic" else jnp.log(count))
     elif criterion == "loo":
-        errors = residuals / (1 - weights * known(inverse.diagonal, 0))
-        value = (jnp.sum(weights * errors**2) + rounding) / count
+        own, errors, diagonal = weights, residuals, known(inverse.diagonal, 0)
+        if ties:
+            own, diagonal = ties.weights, gather(diagonal, curve.places)
+            errors = known(ties.deviations, 0) + gather(residuals, curve.places)
+        apart = 1 - own * diagonal
+        value = (jnp.sum(own * (errors / apart) ** 2) + rounding) / count
+        inexact |= apart.min() < _DIGITS * eps
     elif criterion == "reml":
         freedom = count - system.nullity
         logdets = known(inverse.logdet, 0) - _log_pseudo_determinant(curve, penalty, alpha)
@@ -144,10 +167,12 @@ def assess(
         rate = 2 * jnp.sum(weights * residuals * known(_banded.solve(system, residuals), 0))
         value = (rate + 2 * rounding) * jnp.hypot(1 / rss, 1 / (roughness + rounding))
 
-    scale = square_root(squares / (count - trace))
+    # Rounding can only add to a trace, and a score from beyond n must not win a search.
+    value = jnp.where(left > 0, value, np.inf)
+    scale = square_root(squares / jnp.maximum(count - trace, eps))
     values, value, edf, scale = (known(result, np.nan) for result in (values, value, edf, scale))
     too_few = ~usable & ~curve.has_invalid_input(system)
-    return Assessment(values, value, edf, scale, freedom, too_few)
+    return Assessment(values, value, edf, scale, count, freedom, too_few, inexact)
 
 
 def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list[System]:
@@ -173,7 +198,7 @@ def _log_pseudo_determinant(curve: Curves, penalty: Penalty, alpha: Scalar) -> S
     half = jnp.minimum(log_beta / 2, 0.7 * float(np.log(np.finfo(dtype).max)))
     bare = curve.replace(weights=jnp.exp(-half)[None], gapped=False)
     system = bare.system(penalty, jnp.exp(half))
-    rank = d - system.nullity
+    rank = (d if curve.ages is None else jnp.sum(curve.ages >= 0, dtype=dtype)) - system.nullity
     return _banded.invert(system).logdet + (system.nullity - rank) * half + rank * jnp.log(alpha)
 
 
@@ -188,7 +213,9 @@ def assess_all(
 @compiled
 def score_all(
     curves: Curves, penalty: Penalty, alpha: Any, noise: AbstractNoise, criterion: str, scheme: str
-) -> Array:
+) -> tuple[Array, Bool[Array, ""]]:
+    """The scores, and whether any is mostly rounding."""
     curves, units = standardised(curves)
+    alpha = jnp.asarray(alpha, curves.y.dtype) / units.weight
     found = assess_all(curves, penalty, alpha, realise(noise, curves), criterion, scheme)
-    return units.of_score(found.score, criterion, found.freedom)
+    return units.of_score(found, criterion), found.inexact.any()

@@ -23,13 +23,8 @@ from smoothax._selection._criteria import (
 from smoothax._selection._result import Design, Fit
 from smoothax._selection._search import Choice, continuous, lattice, on_grid
 from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._precision import (
-    TOLERATED,
-    TRUSTED_TRACES,
-    amplification,
-    warn_imprecise,
-    weight_ratio,
-)
+from smoothax._smoothing._fills import is_far, warn_extrapolated
+from smoothax._smoothing._precision import TOLERATED, amplification, is_inexact, warn_imprecise
 from smoothax._status import Status, first_status
 
 
@@ -54,35 +49,52 @@ def diagnose(
     shared: bool,
     scheme: str,
 ) -> Fit:
-    """Smooth and diagnose at the chosen alpha."""
-    (curves, units), axis = standardised(given, shared), given.axis
+    """Smooth and diagnose at the chosen alpha, which is for the standardised weights."""
+    curves, units = standardised(given, shared)
     found = assess_all(curves, penalty, choice.alpha, realise(noise, curves), criterion, scheme)
-    level = jnp.max(curves.weights, axis=-1)
-    growth = amplification(penalty, choice.alpha / level, curves.length, scheme, jnp)
-    strength = choice.alpha * jnp.asarray(penalty.strengths, level.dtype).sum(-1)
-    ratio, eps = weight_ratio(curves, strength, jnp), np.finfo(level.dtype).eps
+    alpha, info = choice.alpha * units.weight, np.finfo(curves.y.dtype)
     finite = jnp.isfinite(found.values[..., 0]) & ~jnp.isnan(found.scale)
-
+    inexact = found.inexact | _is_imprecise(curves, penalty, choice.alpha, scheme)
+    inexact |= (alpha > info.max) | (alpha < info.tiny)
+    # The values are rounded to the digits that their level leaves, which must hold their noise.
+    spacing = float(info.eps) * jnp.abs(units.centre) / units.size
+    inexact |= (spacing > TOLERATED / 10) & (spacing > found.scale) & (found.scale > 0)
+    may_fill = curves.gapped or given.weights is not None
     status = first_status(
         (found.too_few, Status.TOO_FEW_POINTS),
         (~finite, Status.INVALID),
-        ((growth * eps > TOLERATED) | (ratio * eps > TRUSTED_TRACES), Status.IMPRECISE),
+        (inexact, Status.IMPRECISE),
+        (may_fill and is_far(curves, found.values), Status.EXTRAPOLATED),
         (choice.at_bound, Status.AT_BOUND),
     )
-    gaps = jnp.isnan(curves.y) if curves.gapped else None
+    weights, gaps = given.arranged().weights, jnp.isnan(curves.y) if curves.gapped else None
+    layout = curves.ages, curves.places, curves.hidden
     return Fit(
         values=given.restored(jnp.where(finite[..., None], units.of_values(found.values), np.nan)),
-        alpha=choice.alpha if shared else jnp.where(finite, choice.alpha, np.nan),
+        alpha=alpha if shared else jnp.where(finite, alpha, np.nan),
         edf=jnp.where(finite, found.edf, np.nan),
-        score=units.of_score(found.score, criterion, found.freedom),
-        scale=units.size * found.scale,
+        score=units.of_score(found, criterion),
+        scale=units.of_scale(found.scale),
         penalty=penalty,
         noise=noise,
         status=status,
         criterion=criterion,
         scheme=scheme,
-        _design=Design(curves.weights, curves.spacing, gaps, curves.length, axis),
+        _design=Design(
+            weights, curves.spacing, gaps, curves.length, given.home or given.axis, *layout
+        ),
     )
+
+
+def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Array, scheme: str) -> Array:
+    eps, heaviest = float(np.finfo(alpha.dtype).eps), curves.weights.max(-1)
+    stiff = eps * amplification(penalty, alpha / heaviest, curves.length, scheme, jnp) > TOLERATED
+    if curves.spacing is not None or curves.weights.shape[-1] > 1:
+        return stiff | is_inexact(curves, penalty, alpha, scheme, traces=True)
+    if not curves.gapped:
+        return stiff
+    strength = alpha * jnp.asarray(penalty.strengths, alpha.dtype).sum(-1)
+    return stiff | (30 * eps**2 * heaviest > TOLERATED * strength) & jnp.isnan(curves.y).any(-1)
 
 
 def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
@@ -101,6 +113,8 @@ def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
         raise ValueError(f"`y` and `weights` overflow {curves.y.dtype}. Rescale them.")
     if (status == Status.IMPRECISE).any():
         warn_imprecise(curves.y.dtype)
+    if (status == Status.EXTRAPOLATED).any():
+        warn_extrapolated()
 
 
 def total(scores: Float[Array, "*batch"]) -> Float[Array, ""]:
@@ -119,7 +133,7 @@ def _choose(
 
     args = curves, penalty, noise
     if grid is not None:
-        return on_grid(objective, args, jnp.asarray(grid, curves.y.dtype))
+        return on_grid(objective, args, grid)
     points = lattice(curves, penalty)
     return continuous(
         objective, args, points.pooled() if shared else points, criterion in UNBOUNDED
@@ -138,6 +152,10 @@ def fit_all(
 ) -> Fit:
     curves, units = standardised(given, shared)
     kernel = realise(noise, curves)
+    if grid is not None:  # along the first axis, and in each curve's unit of weight
+        grid = (
+            jnp.asarray(grid, curves.y.dtype).reshape(-1, *[1] * units.weight.ndim) / units.weight
+        )
     if scheme == "simultaneous":
         choice = _choose(curves, penalty, kernel, grid, criterion, shared)
         return diagnose(given, penalty, choice, noise, criterion, shared, scheme)
@@ -154,7 +172,7 @@ def fit_all(
         strength = choice.alpha * stage.strengths[..., 0].astype(choice.alpha.dtype)
         strengths[term] = jnp.where(active, strength, 0)
         at_bound |= choice.at_bound & active
-        score = jnp.where(active, units.of_score(found.score, criterion, found.freedom), score)
+        score = jnp.where(active, units.of_score(found, criterion), score)
     stacked = jnp.stack(jnp.broadcast_arrays(*(strengths[t] for t in sorted(strengths))), -1)
     choice = Choice(stacked.max(-1), at_bound)
     penalty = replaced(penalty, strengths=stacked / choice.alpha[..., None])

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from smoothax import _banded
 from smoothax._checks import as_real, checked
@@ -17,6 +17,9 @@ from smoothax._penalty import Penalty, whittaker
 from smoothax._roles import PER_CURVE, VALUES, Held, Result
 from smoothax._selection._criteria import realise, systems
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._fills import REMEDY
+from smoothax._smoothing._layout import restored
+from smoothax._status import Status
 from smoothax._storage import Stored, public
 from smoothax._summaries import spread, statuses, table
 
@@ -29,6 +32,9 @@ class Design(Stored):
     gaps: Bool[Array, "*batch d"] | None
     length: int = eqx.field(static=True)
     axis: int = eqx.field(static=True)
+    ages: Float[Array, "*#batch d"] | None = None  # these three as in `Curves`
+    places: Int[Array, "*#batch n"] | None = None
+    hidden: Bool[Array, "*#batch d"] | None = None
 
 
 @public
@@ -113,7 +119,10 @@ class Fit(Result, Generic[Held]):
         curves = "1 curve" if np.size(self.status) == 1 else f"{np.size(self.status):,} curves"
         scheme = ", sequential" if self.scheme == "sequential" else ""
         title = f"Fit of {curves} of {self._design.length:,} points by {self.criterion}{scheme}"
-        return table(title, rows | {"status": statuses(self.status)})
+        rows["status"] = statuses(self.status)
+        if Status.EXTRAPOLATED.name in rows["status"]:
+            rows["fills"] = REMEDY
+        return table(title, rows)
 
 
 @compiled
@@ -123,7 +132,8 @@ def _stderr(
     y = jnp.zeros((*[1] * scale.ndim, design.length), scale.dtype)
     if design.gaps is not None:
         y = jnp.where(design.gaps, np.nan, y)
-    curves = Curves(y, design.weights, design.spacing, -1, design.gaps is not None)
+    curves = Curves(y, design.weights, design.spacing, -1, design.gaps is not None, design.ages)
+    curves, unit = curves.normalised()
     kernel = realise(noise, curves)
 
     def deviation(curve: Curves, penalty: Penalty, alpha: Array) -> Array:
@@ -132,4 +142,5 @@ def _stderr(
         whole, white, correlated = _banded.chain_variances(chain, kernel)
         return jnp.sqrt(correlated + trace / edf * jnp.maximum(whole - white, 0))
 
-    return jnp.moveaxis(scale[..., None] * curves.map(deviation, penalty, alpha), -1, design.axis)
+    errors = (scale / jnp.sqrt(unit))[..., None] * curves.map(deviation, penalty, alpha / unit)
+    return restored(errors, design.places, design.hidden, design.axis)

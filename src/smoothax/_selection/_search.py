@@ -17,17 +17,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from smoothax import _banded
 from smoothax._compile import constant
 from smoothax._linalg import partial_jvp, product
 from smoothax._penalty import Penalty, spectrum
 from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._precision import TOLERATED, TRUSTED_TRACES, amplification
+from smoothax._smoothing._precision import TOLERATED, amplification
 
 PerCurve = Float[Array, "*#batch"]
 Objective = Callable[[PerCurve, Any], PerCurve]
 
 _STEP = 0.5  # in log alpha, per order of the penalty: the smoother's reach grows by 28%
 _LIGHTEST = 0.1  # alpha times the penalty's largest eigenvalue, at the low end
+_LEAST_SMOOTHING = 0.02  # the share of the degrees of freedom that this removes, at least
 _HEAVIEST = 30.0  # the same for a half wave over the whole curve, at the high end
 _NODES = -np.cos(np.pi * np.array([0, 4, 8, 1, 2, 3, 5, 6, 7]) / 8)  # three are on the lattice
 
@@ -61,7 +63,7 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
     curves, penalty = constant((curves, penalty))
     d, dtype = curves.length, curves.y.dtype
     even = curves.spacing is None and curves.weights.shape[-1] == 1
-    size = (2 * math.log(d) + 10 + (0 if even else 14)) / _STEP
+    size = (2 * math.log(d) + 10 + (0 if even else 14 if curves.spacing is None else 28)) / _STEP
     size = math.ceil(size * min(len(penalty.orders), 2))
 
     def level(curve: Curves) -> Array:
@@ -77,10 +79,9 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
         )
         low = level(curve) + jnp.log(_LIGHTEST / largest)
         if curve.spacing is not None:  # clustered points are rough on a finer scale
-            low += 2 * order * jnp.maximum(jnp.log(curve.spacing).mean(), -7)
-        if len(curve.weights) > 1:  # beside a far heavier point, the traces would be rounding
-            least = curve.weights.max() * np.finfo(dtype).eps / TRUSTED_TRACES
-            low = jnp.maximum(low, jnp.log(least / penalty.strengths.sum()))
+            low += 2 * order * jnp.maximum(jnp.log(curve.spacing).mean(), -14)
+            low = jnp.maximum(low, 0.8 * math.log(np.finfo(dtype).tiny))
+            low = _first_that_smooths(curve, penalty, low, _STEP * order)
         return low, _STEP * order
 
     def end(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
@@ -101,15 +102,27 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
     return Lattice(low, step, last, size)
 
 
-def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, " n"]) -> Choice:
+def _first_that_smooths(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
+    """Skip the points at which the fit all but interpolates, where a few clusters set the score."""
+    most = (1 - _LEAST_SMOOTHING) * jnp.sum(curve.observed_weights() > 0, dtype=low.dtype)
+
+    def leap(low: Array, steps: Array) -> tuple[Array, None]:
+        system = curve.system(penalty, jnp.exp(trial := low + steps * step))
+        return jnp.where(_banded.invert(system).trace > most, trial, low), None
+
+    return lax.scan(leap, low, 2.0 ** jnp.arange(5, -1, -1, dtype=low.dtype))[0]
+
+
+def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"]) -> Choice:
     """The best of some given alphas, for `objective(alpha, args)`."""
     args, grid = constant(args), lax.stop_gradient(alphas)
     if len(grid) == 1:
         return Choice(alphas[0], jnp.array(False))
     values = lax.map(lambda alpha: lax.stop_gradient(objective(alpha, args)), grid)
     best = jnp.argmin(jnp.where(jnp.isnan(values), np.inf, values), axis=0)
-    chosen = jnp.where(jnp.isnan(grid).any(), np.nan, alphas[best])
-    return Choice(chosen, (grid[best] == grid.min()) | (grid[best] == grid.max()))
+    each = jnp.expand_dims(alphas, range(1, 1 + values.ndim - alphas.ndim))
+    chosen = jnp.where(jnp.isnan(grid).any(), np.nan, jnp.take_along_axis(each, best[None], 0)[0])
+    return Choice(chosen, (chosen == grid.min(0)) | (chosen == grid.max(0)))
 
 
 def continuous(objective: Objective, args: PyTree, points: Lattice, interior: bool) -> Choice:

@@ -18,7 +18,7 @@ _MARGIN = 12.0  # in log alpha, beyond the range that `fit` searches
 
 @compiled
 def solve_for_edf(given: Curves, penalty: Penalty, target: Any) -> Array:
-    curves = given.arranged()
+    curves, unit = given.normalised()
     curves = curves if curves.gapped else curves.without_values()
 
     def one(curve: Curves, penalty: Penalty, target: Array, low: Array, high: Array) -> Array:
@@ -43,4 +43,4 @@ def solve_for_edf(given: Curves, penalty: Penalty, target: Any) -> Array:
 
     points = lattice(curves, penalty)
     alpha = curves.map(one, penalty, target, points.low - _MARGIN, points.high + _MARGIN)
-    return jnp.broadcast_to(alpha, given.batch)
+    return jnp.broadcast_to(alpha * unit, given.batch)

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
-from smoothax._checks import Reals, as_real, checked, non_negative
+from smoothax._checks import checked
 from smoothax._compile import is_readable
-from smoothax._penalty import Penalty, check_penalty, replaced, rows_of, system
-from smoothax._smoothing._grid import as_positions, relative_spacing
+from smoothax._penalty import Penalty, replaced, system
+from smoothax._smoothing._layout import Ties, mirrored_ages, restored
 
 _UNIT_WEIGHT = np.ones((), np.float32)
 
@@ -31,6 +31,11 @@ class Curves:
         spacing: The relative distances between points, or None on an even grid.
         axis: The axis along the curves, counted from the end.
         gapped: False if `y` is known to have no NaN.
+        ages: As for `System`, if the curves may be split.
+        places: Where each of the caller's points lies, if they were sorted, pooled or padded.
+        hidden: Where the results are to be NaN, if anywhere.
+        ties: What was pooled, if anything.
+        home: The caller's `axis`. With any of the four above, `axis` itself is the last.
     """
 
     y: Any
@@ -38,6 +43,11 @@ class Curves:
     spacing: Any
     axis: int = dataclasses.field(metadata={"static": True})
     gapped: bool = dataclasses.field(default=True, metadata={"static": True})
+    ages: Any = None
+    places: Any = None
+    hidden: Any = None
+    ties: Ties | None = None
+    home: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def length(self) -> int:
@@ -60,12 +70,36 @@ class Curves:
             return jnp.moveaxis(_with_rank(array, self.y.ndim), self.axis, -1)
 
         weights = _UNIT_WEIGHT if self.weights is None else self.weights
-        y, weights, spacing = jax.tree.map(arrange, (self.y, weights, self.spacing))
-        return self.replace(y=y, weights=weights, spacing=spacing, axis=-1)
+        floats = {"y": self.y, "weights": weights, "spacing": self.spacing, "ages": self.ages}
+        return self.replace(**jax.tree.map(arrange, floats), axis=-1, home=self.home or self.axis)
+
+    def normalised(self, shared: bool = False) -> tuple[Self, Any]:
+        """Arranged, and with weights near 1; and the power of two that they were divided by.
+
+        Divide alpha by it too. No digit changes, and nothing overflows for the weights' unit.
+        """
+        curves = self.arranged()
+        if self.weights is None:
+            return curves, np.ones((), self.y.dtype)
+        unit = _typical(jax.lax.stop_gradient(curves.weights))
+        unit = unit.max(initial=0) if shared else unit
+        ties = curves.ties and curves.ties._replace(weights=curves.ties.weights / unit[..., None])
+        return curves.replace(weights=curves.weights / unit[..., None], ties=ties), unit
+
+    def at(self, alpha: Any) -> tuple[Self, Float[Array, "*#batch"]]:
+        """The `normalised` curves, and alpha to match."""
+        curves, unit = self.normalised()
+        return curves, jnp.asarray(alpha, curves.y.dtype) / unit
+
+    def mirrored(self) -> Self:
+        """Arranged curves read backwards: the same problem, with other rounding errors."""
+        parts = {"y": self.y, "weights": self.weights, "spacing": self.spacing}
+        ages = None if self.ages is None else mirrored_ages(self.ages)
+        return self.replace(**jax.tree.map(lambda a: jnp.flip(a, -1), parts), ages=ages)
 
     def restored(self, values: Float[Array, "*batch d"]) -> Array:
-        """A result of `map` with the curves along their original axis."""
-        return jnp.moveaxis(values, -1, self.axis)
+        """A result of `map` at the caller's points, along the caller's axis."""
+        return restored(values, self.places, self.hidden, self.home or self.axis)
 
     def map(self, function: Callable[..., Any], penalty: Penalty, *per_curve: Any) -> Any:
         """`function(curve, penalty, *scalars)` for each curve. What they share is done once."""
@@ -83,7 +117,7 @@ class Curves:
     def system(self, penalty: Penalty, alpha: Float[Array, ""]) -> _banded.System:
         """The system of one curve."""
         gaps = jax.lax.stop_gradient(self.y) if self.gapped else None
-        return system(penalty, alpha, self.weights, self.spacing, gaps, self.length)
+        return system(penalty, alpha, self.weights, self.spacing, self.ages, gaps, self.length)
 
     def has_invalid_input(self, system: _banded.System) -> Bool[Array, ""]:
         """Whether a bad value reached one curve under a trace, where the checks could not raise."""
@@ -93,7 +127,7 @@ class Curves:
 
     def per_curve(self, shape: tuple[int, ...], name: str) -> None:
         """Raise unless an array of this shape is a scalar or has one value per curve."""
-        if shape and not _broadcasts(shape, self.batch):
+        if shape and not broadcasts(shape, self.batch):
             raise ValueError(
                 f"`{name}` must be shared, or given per curve: `y` has the batch shape "
                 f"{self.batch}, and `{name}` has {shape}. To try several values on the same "
@@ -121,7 +155,7 @@ class Curves:
     def without_values(self) -> Self:
         """Arranged curves with `y` as one curve of zeros, for what does not depend on it."""
         y = jnp.zeros((*[1] * (self.y.ndim - 1), self.length), self.y.dtype)
-        return self.replace(y=y, gapped=False)
+        return self.replace(y=y, gapped=False, hidden=None, ties=None)
 
     def refuse_infinities(self) -> None:
         """Raise if `y` is to blame for a NaN result. This pass over `y` is spared until then."""
@@ -129,72 +163,21 @@ class Curves:
             checked(self.y, lambda y: abs(y) != np.inf, "`y` must be finite. Use NaN for a gap.")
 
 
-def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
-    """Check curves on an even grid."""
-    y = as_real(y, "y")
-    axis = _check_axis(axis, y.ndim)
-    if weights is not None:
-        weights = _along(non_negative(weights, "weights"), y.shape, axis, "weights")
-    return Curves(y, weights, None, axis)
-
-
-def prepare(y: Any, penalty: Penalty, weights: Any, x: Any, axis: Any) -> Curves:
-    """Check the arguments that every smoothing verb takes."""
-    check_penalty(penalty)
-    curves = as_curves(y, weights, axis)
-    y, axis = curves.y, curves.axis
-    needed = max(row.width for row in rows_of(penalty)) + 1
-    if y.shape[axis] < needed:
-        raise ValueError(
-            f"`y` has {y.shape[axis]} points along axis {axis + y.ndim}, and the penalty's widest "
-            f"stencil needs {needed}. Use a lower order, or set `axis` to the one along the curves."
-        )
-    if x is not None:
-        x = as_positions(x)
-        x = x.reshape(-1, *[1] * (-1 - axis)) if x.ndim == 1 else x
-        if x.ndim < -axis or x.shape[axis] != y.shape[axis] or not _broadcasts(x.shape, y.shape):
-            raise ValueError(
-                f"`x` must have one position for each of the {y.shape[axis]} points, shared or in "
-                f"the shape of `y`, {y.shape}. Got shape {np.squeeze(x).shape}."
-            )
-        adapted = not is_readable(penalty.eta) or bool(np.any(penalty.eta))
-        curves = curves.replace(spacing=relative_spacing(x, axis, must_be_even=adapted))
-    curves.per_curve(penalty.strengths.shape[:-1], "strengths")
-    curves.per_curve(getattr(penalty.eta, "shape", ()), "eta")
-    return curves
-
-
-def _check_axis(axis: Any, rank: int) -> int:
-    if rank == 0:
-        raise ValueError("`y` must have an axis along the curve. Got a scalar.")
-    if axis is None:
-        return -1
-    if not isinstance(axis, int | np.integer):
-        raise TypeError(f"`axis` must be an integer for an array. Got {axis!r}.")
-    if not -rank <= axis < rank:
-        raise ValueError(f"`axis` must be from {-rank} to {rank - 1} for this `y`. Got {axis}.")
-    return int(axis) % rank - rank
-
-
-def _along(array: Reals, shape: tuple[int, ...], axis: int, name: str) -> Reals:
-    """`array` broadcastable against `shape`. A vector that fits only `axis` runs along it."""
-    if array.shape == (shape[axis],) and axis != -1:
-        if shape[-1] == shape[axis]:
-            raise ValueError(
-                f"`{name}` fits both `axis` and the last axis of `y`. Give it as many axes as `y`."
-            )
-        return array.reshape(-1, *[1] * (-1 - axis))
-    if not _broadcasts(array.shape, shape):
-        raise ValueError(
-            f"`{name}` must broadcast to the shape of `y`, {shape}. Got {array.shape}."
-        )
-    return array
-
-
-def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
+def _typical(weights: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+    """A power of two near the geometric mean of the positive weights, and not far below any."""
+    digits, integer = np.finfo(weights.dtype).nmant, np.dtype(f"int{8 * weights.dtype.itemsize}")
+    used = (weights > 0) & (weights < np.inf)
+    exponents = jnp.where(used, jax.lax.bitcast_convert_type(weights, integer) >> digits, 0)
+    mean = exponents.sum(-1, dtype=weights.dtype) / used.sum(-1, dtype=weights.dtype)
+    exponent = jnp.maximum(jnp.nan_to_num(mean).astype(integer), exponents.max(-1) - 40)
+    unit = jax.lax.bitcast_convert_type(exponent << digits, weights.dtype)
+    return jnp.where(unit > 0, unit, 1)
 
 
 def _with_rank(array: Array, rank: int) -> Array:
     return jnp.expand_dims(array, range(rank - array.ndim))
+
+
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)

@@ -1,14 +1,15 @@
 """The positions `x` of a curve's points."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import lax
+from jaxtyping import Array, Int
 
 from smoothax._checks import Reals, as_real
-from smoothax._compile import is_readable, is_traced
+from smoothax._compile import anywhere, compiled, is_readable, is_traced
 
 
 def as_positions(x: Any, name: str = "x") -> Any:
@@ -41,49 +42,105 @@ def offsets(x: Any, origin: Any) -> Reals:
     return x.astype(np.float64) - origin.astype(np.float64)
 
 
-def relative_spacing(x: Any, axis: int, must_be_even: bool) -> Reals | None:
-    """The distances between neighbours along `axis`, over their mean. None if `x` is known even.
+class Grid(NamedTuple):
+    """The distinct positions of each curve, in order along the last axis.
 
-    Under a trace, a curve whose `x` is unusable gets NaN.
+    Attributes:
+        x: Padded with the last one, where a curve has fewer than the others.
+        places: The index in `x` of each of the caller's points, or −1 if it has no position. None
+            if they are in order already.
+        size: The number of positions, if that may be less than the length of `x`.
     """
-    readable = is_readable(x)
-    xp = np if readable else jnp
-    along = xp.moveaxis(x, axis, -1)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        distances = offsets(along[..., 1:], along[..., :-1])
-        mean = distances.mean(axis=-1, keepdims=True)
-        spacing = distances / mean
-        # An even grid stored as floats is uneven by its rounding, and counts as even.
-        rounding = 0.0
-        if x.dtype.kind == "f":
-            largest = xp.abs(along).max(axis=-1, keepdims=True)
-            rounding = xp.minimum(4 * float(np.finfo(x.dtype).eps) * largest / xp.abs(mean), 0.01)
-        even = (xp.abs(spacing - 1) <= rounding + 1e-12).all(axis=-1, keepdims=True)
 
+    x: Any
+    places: Int[Array | np.ndarray, "*#batch n"] | None = None
+    size: Int[Array | np.ndarray, "*#batch 1"] | None = None
+
+
+def as_grid(x: Any) -> Grid:
+    """Sort positions that neither rise nor fall strictly, and merge those that are equal."""
+    if not is_readable(x):
+        return _traced_grid(x)
+    if np.isinf(x).any():
+        raise ValueError("`x` must be finite. Use NaN for a position that is missing.")
+    if _is_monotone(x).all() and not np.isnan(x[..., :1]).any():
+        return Grid(x)
+    x, places, count = _sorted(x, np)
+    x = x[..., : count.max()]
+    return Grid(x, places, count if (count < x.shape[-1]).any() else None)
+
+
+def _is_monotone(x: Any) -> Any:
+    return (x[..., 1:] > x[..., :-1]).all(-1) | (x[..., 1:] < x[..., :-1]).all(-1)
+
+
+def _sorted(x: Any, xp: Any) -> tuple[Any, Any, Any]:
+    order = xp.argsort(x, axis=-1)  # what is missing goes last
+    rising = xp.take_along_axis(x, order, -1)
+    known, index = rising == rising, xp.arange(x.shape[-1], dtype=np.int32)
+    new = known & ((index == 0) | (rising != xp.roll(rising, 1, -1)))
+    ranks = xp.where(known, xp.cumsum(new, -1, dtype=np.int32) - 1, -1)
+    count = new.sum(-1, keepdims=True, dtype=np.int32)
+    firsts = xp.argsort(~new, axis=-1, stable=True)
+    firsts = xp.take_along_axis(firsts, xp.minimum(index, count - 1), -1)
+    places = xp.take_along_axis(ranks, xp.argsort(order, axis=-1), -1)
+    return xp.take_along_axis(rising, firsts, -1), places, count
+
+
+@compiled
+def _traced_grid(x: Array) -> Grid:
+    """XLA sorts slowly, so only when it must."""
+    index = jnp.zeros_like(x, np.int32) + jnp.arange(x.shape[-1], dtype=np.int32)
+    in_order = x, index, index[..., -1:] + 1
+    return Grid(*lax.cond(anywhere(~_is_monotone(x)), lambda: _sorted(x, jnp), lambda: in_order))
+
+
+def relative_spacing(grid: Grid, must_be_even: bool) -> Reals | None:
+    """The distances between neighbours, over their mean. None if the grid is known to be even.
+
+    Under a trace, a curve whose grid is unusable gets NaN.
+    """
+    x, readable = grid.x, is_readable(grid.x)
+    if x.shape[-1] < 2:
+        return None
+    spacing, even = _measure(x, grid.size, np) if readable else _traced_measure(x, grid.size, jnp)
     if not readable:
         usable = even if must_be_even else (spacing > 0).all(axis=-1, keepdims=True)
-        return jnp.moveaxis(jnp.where(usable, jnp.where(even, 1, spacing), jnp.nan), -1, axis)
-    if not np.isfinite(distances).all():
-        raise ValueError(
-            "`x` must be finite, with none missing. Mark gaps with NaN in `y` instead."
-        )
-    if (distances == 0).any():
-        raise ValueError(
-            "`x` has repeated values. Average `y` over each, and pass the counts as `weights`."
-        )
-    if not ((distances > 0).all(axis=-1) | (distances < 0).all(axis=-1)).all():
-        raise ValueError(
-            "`x` is unsorted: it must rise or fall along each curve. Sort `x` and `y` together, "
-            "with `numpy.argsort(x)`."
-        )
+        return jnp.where(usable, jnp.where(even, 1, spacing), jnp.nan)
     if even.all():
         return None
+    if not np.isfinite(spacing).all() or not (spacing > 0).all():
+        raise ValueError(
+            "`x` must be finite, and rise or fall strictly along each curve. Sort it and the "
+            "values together, and keep one of any that are repeated."
+        )
     if must_be_even:
         raise ValueError(
             "`x` is uneven, and adapted stencils (`eta` > 0) exist on even grids only. Use a "
             "penalty with `eta=0`, such as `sx.whittaker(2)`."
         )
-    return as_real(np.moveaxis(np.asarray(spacing), -1, axis), "x")
+    return as_real(spacing, "x")
+
+
+def _measure(x: Any, count: Any, xp: Any) -> tuple[Any, Any]:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        distances = offsets(x[..., 1:], x[..., :-1])
+        if count is None:
+            spacing = distances / (mean := distances.mean(axis=-1, keepdims=True))
+        else:
+            mean = distances.sum(axis=-1, keepdims=True) / (count - 1).astype(distances.dtype)
+            spacing = xp.where(
+                xp.arange(1, x.shape[-1], dtype=np.int32) < count, distances / mean, 1
+            )
+        # An even grid stored as floats is uneven by its rounding, and counts as even.
+        rounding = 0.0
+        if x.dtype.kind == "f":
+            largest = xp.abs(x).max(axis=-1, keepdims=True)
+            rounding = xp.fmin(4 * float(np.finfo(x.dtype).eps) * largest / xp.abs(mean), 0.01)
+        return spacing, (xp.abs(spacing - 1) <= rounding + 1e-12).all(axis=-1, keepdims=True)
+
+
+_traced_measure = compiled(_measure)
 
 
 @jax.custom_jvp

@@ -1,20 +1,20 @@
 """Where rounding error starts to show in a smoothed curve."""
 
-import os
-import sys
-import warnings
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from smoothax._compile import is_readable
+from smoothax import _banded
+from smoothax._checks import USE_FLOAT64, warn
+from smoothax._compile import compiled, constant, eagerly, is_readable
 from smoothax._penalty import DEEPEST_ADAPTED, Penalty, is_conventional, stages
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._smooth import smooth_one
 
 TOLERATED = 1e-3  # relative to the curve's largest value
-TRUSTED_TRACES = 1e-2  # in degrees of freedom, at each heavy point
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_SAFE = 1e-2  # epsilon times a ratio of weights up to which no solve needs checking
 
 
 def amplification(penalty: Penalty, alpha: Any, length: int, scheme: str, xp: Any) -> Any:
@@ -40,14 +40,34 @@ def amplification(penalty: Penalty, alpha: Any, length: int, scheme: str, xp: An
     )
 
 
-def weight_ratio(curves: Curves, alpha: Any, xp: Any) -> Any:
-    """For arranged curves, the heaviest weight over what holds the lightest point in place.
+def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, traces: bool) -> Array:
+    """Whether normalised curves, smoothed once forwards and once backwards, disagree.
 
-    Traces lose this factor times epsilon. Smoothed values, which are refined, lose epsilon less.
+    No formula foresees the error on clustered grids and very uneven weights, and this measures it.
     """
-    weights = xp.where(xp.isnan(curves.y), 0, curves.weights) if curves.gapped else curves.weights
-    with np.errstate(all="ignore"):
-        return weights.max(-1) / (weights.min(-1) + alpha)
+
+    def solved(curve: Curves, penalty: Penalty, alpha: Array) -> tuple[Array, Array]:
+        edf = (
+            _banded.invert(curve.system(penalty, alpha)).trace if traces else jnp.zeros_like(alpha)
+        )
+        values = smooth_one(curve, penalty, alpha, scheme)
+        return (values if curve.ages is None else jnp.where(curve.ages < 0, np.nan, values)), edf
+
+    curves, penalty, alpha = constant((curves, penalty, alpha))
+    (one, edf), (other, again) = (
+        c.map(solved, penalty, alpha) for c in (curves, curves.mirrored())
+    )
+    other, eps = jnp.flip(other, -1), float(np.finfo(one.dtype).eps)
+    extent = jnp.nanmax(one, -1) - jnp.nanmin(one, -1)
+    allowed = TOLERATED / 2 * extent + 2 * eps * jnp.nanmax(jnp.abs(one), -1)
+    differ = (jnp.abs(one - other) > allowed[..., None]) | (jnp.isnan(one) != jnp.isnan(other))
+    return differ.any(-1) | (jnp.abs(edf - again) > TOLERATED / 2 * jnp.maximum(edf, 10))
+
+
+@compiled
+def _any_inexact(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, traces: bool) -> Array:
+    curves, alpha = curves.at(alpha)
+    return is_inexact(curves, penalty, alpha, scheme, traces).any()
 
 
 def warn_if_imprecise(
@@ -55,40 +75,36 @@ def warn_if_imprecise(
 ) -> None:
     """Warn if the result will have few right digits. Traced values cannot be judged."""
     length, dtype = curves.length, curves.y.dtype
-    eps = float(np.finfo(dtype).eps)
-    ratio = TRUSTED_TRACES / eps if traces else TOLERATED / (30 * eps**2)
-    strengths = penalty.strengths
+    eps, strengths = float(np.finfo(dtype).eps), penalty.strengths
     # The commonest call is cleared first, since the rest takes as long as a short solve.
-    if curves.weights is None and type(alpha) is type(strengths) is np.ndarray:
+    if curves.weights is curves.spacing is None and type(alpha) is type(strengths) is np.ndarray:
         plain = alpha.size == strengths.size == 1 and length * eps < TOLERATED
-        if plain and alpha.item() * strengths.item() * ratio > 1 and is_conventional(penalty):
+        if plain and alpha.item() * strengths.item() * _SAFE > eps and is_conventional(penalty):
             return
     if not is_readable(alpha, strengths, penalty.eta, curves.weights) or curves.y.size == 0:
         return
-    alpha, heaviest = np.asarray(alpha, float), 1.0
+    host, heaviest, lightest = np.asarray(alpha, float), 1.0, 1.0
     if curves.weights is not None:
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             heaviest = float(curves.weights.max()) or 1.0
-    strength = alpha * np.asarray(strengths).sum(-1)
-    if float(strength.min()) * ratio < heaviest and is_readable(curves.y):
-        with jax.ensure_compile_time_eval():
-            host = jax.tree.map(np.asarray, curves.arranged())
-        if ((weight_ratio(host, strength, np) > ratio) & (strength > 0)).any():
+            lightest = float(curves.weights.min(where=curves.weights > 0, initial=heaviest))
+    if not (is_conventional(penalty) and length * eps < TOLERATED):
+        growth = amplification(penalty, np.asarray(host / heaviest), length, scheme, np)
+        if (eps * growth > TOLERATED).any():
             return warn_imprecise(dtype)
-    if is_conventional(penalty) and length * eps < TOLERATED:
-        return
-    growth = amplification(penalty, np.asarray(alpha / heaviest), length, scheme, np)
-    if (eps * growth > TOLERATED).any():
-        warn_imprecise(dtype)
+    if is_readable(curves, penalty):
+        strength = host * np.asarray(strengths).sum(-1)
+        longest = 1.0 if curves.spacing is None else float(np.max(np.asarray(curves.spacing)))
+        weakest = strength.min(where=strength > 0, initial=np.inf) / longest ** (
+            2 * max(penalty.orders)
+        )
+        if min(weakest, lightest) * _SAFE < eps * heaviest:
+            with eagerly():
+                if _any_inexact(curves, penalty, alpha, scheme, traces):
+                    warn_imprecise(dtype)
 
 
 def warn_imprecise(dtype: Any) -> None:
-    """Warn at the user's line, however many of the package's frames lie between."""
-    remedy = "Use a less extreme `alpha` or `weights`, or `sx.whittaker`."
-    if dtype == np.float32:
-        remedy = 'Use float64 data, after `jax.config.update("jax_enable_x64", True)`.'
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    message = f"At this `alpha`, {np.dtype(dtype)} may give fewer than 3 right digits. {remedy}"
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+    remedy = "use a lower order, or `weights` and `x` that are less uneven."
+    remedy = USE_FLOAT64 if dtype == np.float32 else remedy
+    warn(f"At this `alpha`, {dtype} may give fewer than 3 right digits. Instead, {remedy}")

@@ -4,7 +4,7 @@ from smoothax._containers._call import verb
 from smoothax._estimation._estimate import NoiseEstimate, estimate_all
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise
 from smoothax._roles import PER_POINT, Axis, Numbers
-from smoothax._smoothing._curves import as_curves
+from smoothax._smoothing._prepare import as_curves
 
 
 @verb(pools=True, weights=PER_POINT)

@@ -1,7 +1,7 @@
 """The verbs that read smoothed curves: at new positions, and their derivatives."""
 
 import datetime
-from typing import Any, Protocol, cast, overload
+from typing import Any, Protocol, overload
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +11,10 @@ from smoothax._compile import is_readable
 from smoothax._containers._call import verb
 from smoothax._noise import AbstractNoise, check_noise
 from smoothax._roles import NEW_POSITIONS, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
-from smoothax._smoothing._curves import as_curves
-from smoothax._smoothing._grid import as_positions, offsets, relative_spacing
+from smoothax._smoothing._grid import Grid, as_positions, offsets, relative_spacing
 from smoothax._smoothing._interpolate import combine, interpolation, lagrange, with_stencil
+from smoothax._smoothing._prepare import as_curves
+from smoothax._smoothing._rounding import warn_if_differences_round
 from smoothax._stencils import check_order, quotients
 
 
@@ -124,6 +125,7 @@ def derivative(
     weights = _narrowed(lagrange(nodes, grid, order), data.dtype)
     result: Any = combine(data, start, weights, False, along)
     if stencil is None:
+        warn_if_differences_round(data, weights, result, along, abs(grid[..., -1]) ** order)
         return result
 
     check_noise(stencil, "stencil")
@@ -134,7 +136,9 @@ def derivative(
             "Leave `stencil` out."
         )
     (factor,) = _narrowed([(grid[..., -1:] / (d - 1)) ** -order], data.dtype)
-    return cast(Like, with_stencil(result, data, quotient, factor, order, along))
+    result = with_stencil(result, data, quotient, factor, order, along)
+    warn_if_differences_round(data, weights, result, along, abs(grid[..., -1]) ** order)
+    return result
 
 
 def _check_order(order: Any) -> None:
@@ -187,9 +191,9 @@ def _kind(positions: Any) -> str:
 
 def _from_first(x: Any, dtype: Any, must_be_even: bool = False) -> Reals:
     """The checked positions less the first. An even grid is rid of its rounding, as in `smooth`."""
-    spacing, grid = relative_spacing(x, -1, must_be_even=False), offsets(x, x[..., :1])
+    spacing, grid = relative_spacing(Grid(x), must_be_even=False), offsets(x, x[..., :1])
     if not is_readable(x):
-        usable = ~jnp.isnan(relative_spacing(x, -1, must_be_even)[..., :1])  # pyright: ignore[reportOptionalSubscript]
+        usable = ~jnp.isnan(relative_spacing(Grid(x), must_be_even)[..., :1])  # pyright: ignore[reportOptionalSubscript]
         return jnp.where(usable, grid, np.nan).astype(dtype)
     if spacing is None:
         return grid[..., -1:] / (x.shape[-1] - 1) * np.arange(x.shape[-1])

@@ -20,8 +20,8 @@ from smoothax._selection._fit import assumed_noise, check_strength, fit_all, rep
 from smoothax._selection._result import Fit
 from smoothax._selection._targets import solve_for_edf
 from smoothax._selection._tune import Problem, optimise
-from smoothax._smoothing._curves import as_curves, prepare
-from smoothax._smoothing._precision import warn_if_imprecise
+from smoothax._smoothing._precision import warn_if_imprecise, warn_imprecise
+from smoothax._smoothing._prepare import as_curves, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
 from smoothax._storage import public
 from smoothax._verbs._arguments import penalty_per_curve, prepare_at
@@ -46,6 +46,8 @@ def fit(
     shared: bool = False,
     weights: Numbers | None = None,
     x: Any = None,
+    max_gap: Any = None,
+    extrapolate: bool = True,
     scheme: str = "simultaneous",
     axis: Axis = None,
 ) -> Fit[Like]:
@@ -55,7 +57,8 @@ def fit(
     raises an error. In a batch or under `jit` it is NaN, and `status` says why.
 
     Args:
-        y: Curves, as for `smooth`; so are `weights`, `x` and `axis`.
+        y: Curves, as for `smooth`; so are `weights`, `x`, `max_gap`, `extrapolate` and `axis`.
+            The pieces of a curve that is split share its alpha.
         penalty: The default is `whittaker(3)`, or a lower order for curves of under five points.
         noise: What the criterion assumes. The default is an AR(1) model, estimated from all curves
             together; or white noise, for a criterion that can honour no other.
@@ -82,7 +85,7 @@ def fit(
     if penalty is None:
         length = as_curves(y, None, axis).length
         penalty = whittaker(max(1, min(_DEFAULT_ORDER, length - 2)))
-    curves = prepare(y, penalty, weights, x, axis).inspected()
+    curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
     grid = None if alphas is None else _check_grid(alphas)
     check_strength(penalty)
     noise = assumed_noise(noise, curves, criterion)
@@ -211,7 +214,9 @@ def score(
     curves = curves.inspected()
     strength = checked(strength, lambda a: a > 0, "`alpha` must be above 0.")
     warn_if_imprecise(curves, penalty, strength, scheme, traces=True)
-    values = score_all(curves, penalty, strength, astype(noise), criterion, scheme)
+    values, inexact = score_all(curves, penalty, strength, astype(noise), criterion, scheme)
+    if is_readable(inexact) and inexact:
+        warn_imprecise(curves.y.dtype)
     if is_readable(values) and np.isnan(values).any():
         recheck_models(curves, penalty, noise)
     return values
@@ -279,6 +284,9 @@ def alpha_for_edf(
             "`edf` must lie above the dimension of the penalty's null space, here at least "
             f"{min(penalty.orders)}, and below the number of points outside the gaps. Got {edf}."
         )
+    if is_readable(alpha):
+        found = np.asarray(alpha)
+        warn_if_imprecise(curves, penalty, np.nan_to_num(found), "simultaneous", traces=True)
     return alpha
 
 

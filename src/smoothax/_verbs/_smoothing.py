@@ -10,6 +10,7 @@ from smoothax._containers._call import verb
 from smoothax._penalty import Penalty, recheck_penalty
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._fills import warn_extrapolated
 from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
 from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, smooth_all
@@ -28,6 +29,8 @@ def smooth(
     *,
     weights: Numbers | None = None,
     x: Any = None,
+    max_gap: Any = None,
+    extrapolate: bool = True,
     scheme: str = "simultaneous",
     axis: Axis = None,
 ) -> Like:
@@ -41,9 +44,14 @@ def smooth(
         y: Curves, with any number of batch axes. NaN marks a gap, which is filled in.
         alpha: The overall strength, at least 0: a scalar, or one per curve.
         penalty: What counts as rough.
-        weights: At least 0, and broadcast against `y`.
-        x: The points' positions, as numbers or dates: one vector, or an array like `y`. They must
-            rise or fall strictly. Their unit does not matter. Uneven ones need `eta=0`.
+        weights: At least 0, and broadcast against `y`. Zero is a gap, whatever `y` holds there.
+        x: The points' positions, as numbers or dates: one vector, or an array like `y`. They may
+            come in any order, and equal ones are pooled by their weights. Their unit does not
+            matter. Uneven ones need `eta=0`.
+        max_gap: The curve is split at longer gaps, which stay NaN. It counts missing points; or
+            with `x`, it is the distance between the observations on either side, and a duration
+            for dates. A piece that is too short for the penalty passes unchanged.
+        extrapolate: If False, the result is NaN before the first observation and after the last.
         scheme: `"simultaneous"` solves once with the sum of all orders. `"sequential"` smooths
             with one order after another from the highest, each time with the same weights.
         axis: The axis along the curves. The default is the last.
@@ -58,10 +66,14 @@ def smooth(
         [1.0, 2.0, 3.0, 4.0, 5.0]
     """
     one_of(scheme, SCHEMES, "scheme")
-    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis)
+    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
     warn_if_imprecise(curves, penalty, strength, scheme)
-    values, failed = smooth_all(curves, penalty, strength, scheme)
-    if is_readable(failed) and failed:
+    traced = is_traced(curves, penalty, strength)
+    values, flags = smooth_all(curves, penalty, strength, scheme, traced)
+    failed, far = np.asarray(flags) if is_readable(flags) else (False, False)
+    if far:
+        warn_extrapolated()
+    if failed:
         curves.refuse_infinities()
         recheck_penalty(penalty)
         _refuse_zero_alpha(penalty, strength)
@@ -89,6 +101,8 @@ def reweight(
     max_iterations: int = 50,
     weights: Numbers | None = None,
     x: Any = None,
+    max_gap: Any = None,
+    extrapolate: bool = True,
     axis: Axis = None,
 ) -> Reweighted[Like]:
     """Smooth through outliers, or find a baseline or an envelope, by iterated reweighting.
@@ -109,7 +123,8 @@ def reweight(
     are piecewise constant, that is the exact derivative in `y`, `alpha` and `weights`.
 
     Args:
-        y: Curves, as for `smooth`; so are `alpha`, `penalty`, `weights`, `x` and `axis`.
+        y: Curves, as for `smooth`; so are `alpha`, `penalty`, `weights`, `x`, `max_gap`,
+            `extrapolate` and `axis`.
         method: A name from the table.
         p: For `"asls"`, between 0 and 1. The default, 0.01, gives a baseline, and 0.99 an upper
             envelope. It may be given per curve, as may `threshold`.
@@ -129,7 +144,7 @@ def reweight(
     """
     one_of(method, _METHODS, "method")
     positive_integer(max_iterations, "max_iterations")
-    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis)
+    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
     curves = curves.inspected()
     setting = _check_setting(method, p, threshold, curves)
     limits = non_negative(scalar(tolerance, "tolerance"), "tolerance"), np.int32(max_iterations)

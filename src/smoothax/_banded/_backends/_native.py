@@ -41,6 +41,12 @@ def solve(system: System, factor: Factor | None, rhs: Array, *, mode: Mode, rank
     return _call("solve", system, factor, (rhs,), [shape, (0,)], rank, mode)[0]
 
 
+def fill(system: System, y: Array, *, rank: int) -> Any:
+    factor, rhs = _stored(system, None, y, rank), jnp.expand_dims(y, rank)
+    mode = Mode(weigh_in=True, fill_nan=True)
+    return _call("solve", system, factor, (rhs,), [(system.length,), (4,)], rank, mode)
+
+
 def gram(system: System, factor: Factor | None, first: Array, second: Array, *, rank: int) -> Array:
     factor = _stored(system, factor, (first, second), rank)
     return _call("gram", system, factor, (first, second), [system.rows.shape[rank:], (0,)], rank)[0]

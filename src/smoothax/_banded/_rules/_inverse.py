@@ -26,7 +26,7 @@ def invert(system: System, toeplitz: Toeplitz | None = None, *, diagonal: bool =
     toeplitz = toeplitz or Toeplitz.identity(system.rows.dtype)
     (logdet, trace, toeplitz_trace), values = _invert(system, toeplitz, diagonal=diagonal)
     if system.steps is not None:
-        logdet -= 2 * jnp.log(system.steps).sum()
+        logdet -= 2 * jnp.log(system.steps[:, :-1]).sum()
     return Inverse(logdet, trace, toeplitz_trace, values)
 
 

@@ -25,6 +25,14 @@ def solve(system: System, y: Curve) -> Curve:
     return _apply(system, None, y[None], weigh_in=True, fill_nan=True)[0]
 
 
+def fill(system: System, y: Curve) -> tuple[Curve, Float[Array, " 4"]]:
+    """`solve` without derivatives, and its `_sweeps.ranges`, which may be 0 if there is no gap.
+
+    The kernel finds those while the curve is in its cache.
+    """
+    return _fill(system, y)
+
+
 def norms(system: System, y: Curve, *, rough: bool) -> Float[Array, " 2"]:
     """The two sums that `solve` minimises, the second only if `rough`. The curve is not stored.
 
@@ -43,6 +51,7 @@ _factorise = Operation(
 _solve = Operation(
     "solve", lambda system, *_, mode: [(system.width + 1 if mode.states else 1, system.length)]
 )
+_fill = Operation("fill", lambda system, _: [(system.length,), (4,)])
 _norms = Operation("norms", lambda *_, rough: [(2,)])
 
 

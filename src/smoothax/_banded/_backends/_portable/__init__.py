@@ -61,6 +61,15 @@ class Portable:
         result = self._factored(values, system, factor, (rhs.squeeze(rank),), rank, shortcut)
         return jnp.expand_dims(result, rank)
 
+    def fill(self, system: System, y: Array, *, rank: int) -> tuple[Array, Array]:
+        rhs, mode = jnp.expand_dims(y, rank), Mode(weigh_in=True, fill_nan=True)
+        values = self.solve(system, None, rhs, mode=mode, rank=rank).squeeze(rank)
+        ranges = functools.partial(over_batch(_sweeps.ranges, rank), system, y, values)
+        if system.weights.shape[-1] > 1:
+            return values, ranges()
+        none = jnp.zeros((*values.shape[:-1], 4), y.dtype)
+        return values, by_gaps(system, ranges, lambda: none, values.shape[:-1])
+
     def gram(
         self, system: System, factor: Factor | None, first: Array, second: Array, *, rank: int
     ) -> Array:

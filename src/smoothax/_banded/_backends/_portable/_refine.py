@@ -1,8 +1,10 @@
-"""Iterative refinement, for very uneven weights.
+"""Iterative refinement, for very uneven weights or grids.
 
 In a basis of differences, a heavy point's term of the right-hand side has to cancel before the
 light points are solved for. That costs the ratio of the heaviest weight to whatever holds the
 lightest point: its weight, or in a gap the penalty. Solving again for the residual wins it back.
+
+A long step beside a cluster of points cancels the cluster's steep differences in the same way.
 """
 
 from collections.abc import Callable
@@ -25,11 +27,19 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
 
     def refined(system: System, factor: Factor, *operands: Any) -> Array:
         plain = solve(system, factor, *operands)
-        if system.gaps is None and len(system.weights) == 1:
+        if system.gaps is None and system.steps is None and len(system.weights) == 1:
             return plain
         weights, rhs = system.masked(system.weights), jnp.atleast_2d(operands[-1])
         lightest = jnp.where(weights > 0, weights, system.strengths.sum()).min()
-        needed = weights.max() > _UNEVEN[weights.dtype.itemsize] * lightest
+        limit = _UNEVEN[weights.dtype.itemsize]
+        needed = weights.max() > limit * lightest
+        if system.steps is not None:
+            shortest, longest = system.steps[:, :-1].min(0), system.steps[:, :-1].max(0)
+            crowding = lightest * jnp.prod((shortest / longest)[:-1]) ** 2
+            stiffness = system.strengths.sum() / jnp.prod(longest) ** 2
+            needed |= weights.max() > limit**2 * (crowding + stiffness)
+
+        centre = _sweeps.begin(system, rhs[0], mode)[1]
 
         def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             done, states = carry
@@ -38,7 +48,7 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
             residual -= product(system.rows.T * system.strengths, rough)
             first = rhs[0] - weights * states[0]
             if mode.weigh_in:
-                first = weights * (system.masked(rhs[0]) - states[0])
+                first = weights * ((system.masked(rhs[0]) - centre) - states[0])
             change = _sweeps.solve(
                 system, factor, residual.at[0].set(first), Mode(states=True), parallel
             )
@@ -46,11 +56,10 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
 
         def redo() -> Array:
             # Under `vmap` the `cond` runs both branches, and this loop still skips the work.
-            zeros = jnp.zeros((system.width + 1, system.length), rhs.dtype)
-            start = jnp.int32(0), zeros.at[0].set(_sweeps.begin(system, rhs[0], mode)[1])
+            start = jnp.int32(0), jnp.zeros((system.width + 1, system.length), rhs.dtype)
             states = lax.while_loop(lambda c: needed & (c[0] < _ROUNDS), improve, start)[1]
-            result = _sweeps.finish(system, factor, states if mode.states else states[:1], 0, mode)
-            return result.reshape(plain.shape)
+            states = states if mode.states else states[:1]
+            return _sweeps.finish(system, factor, states, centre, mode).reshape(plain.shape)
 
         return lax.cond(needed, redo, lambda: plain)
 

@@ -64,7 +64,7 @@ def factorise(system: System, parallel: bool) -> Factor:
     def sweep(start: Triangle, points: Point) -> tuple[Triangle, Array]:
         return lax.scan(lambda t, point: _step(system, t, point), start, points)
 
-    if parallel and system.length >= SHORTEST_PARALLEL:
+    if parallel and system.length >= SHORTEST_PARALLEL and not system.split:
         parts = chunks(points)
         last, band = jax.vmap(sweep)(_boundaries(system, parts), parts)
         last, band = jax.tree.map(lambda a: a[-1], last), joined(band, system.length)
@@ -86,14 +86,14 @@ def _reciprocal(pivot: Array) -> Array:
 def _step(system: System, old: Triangle, point: Point) -> tuple[Triangle, Float[Array, " p+1"]]:
     """Take in one point's rows, and give off the row of R for the window's oldest point."""
     p = system.width
-    pivots, rows = old.pivots, system.advance(old.rows, point.steps)
+    pivots, rows, weight = old.pivots, system.advance(old.rows, point.steps), point.weight
     if point.steps is not None:
-        lead = jnp.diagonal(rows, 1)
+        lead, weight = jnp.diagonal(rows, 1), jnp.where(point.steps[-1] < 0, 1, weight)
         pivots, rows = pivots * lead**2, rows / lead[:, None]
     first = np.eye(1, p + 1, dtype=rows.dtype)
-    new = Triangle(jnp.append(point.weight, pivots), jnp.concatenate([first, rows]))
+    new = Triangle(jnp.append(weight, pivots), jnp.concatenate([first, rows]))
 
-    strengths = jnp.where(system.active(point.position), system.strengths, 0)
+    strengths = jnp.where(system.active(point), system.strengths, 0)
     new = new.absorb(system.rows, strengths)
     band = jnp.append(new.rows[p, :p], _reciprocal(new.pivots[p]))
     kept = Triangle(new.pivots[:p], new.rows[:p, :p])

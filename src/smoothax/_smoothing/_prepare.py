@@ -1,0 +1,188 @@
+"""The checks that turn a verb's arguments into `Curves`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from smoothax._checks import USE_FLOAT64, Reals, as_real, non_negative
+from smoothax._compile import compiled, eagerly, is_readable
+from smoothax._penalty import Penalty, check_penalty, rows_of, width_of
+from smoothax._smoothing._curves import Curves, broadcasts
+from smoothax._smoothing._grid import Grid, as_grid, as_positions, relative_spacing
+from smoothax._smoothing._layout import as_limit, pool, segments
+from smoothax._smoothing._rounding import warn_if_rounded
+
+
+def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
+    """Check curves on an even grid."""
+    array = as_real(y, "y")
+    axis = _check_axis(axis, array.ndim)
+    if weights is None:
+        return Curves(array, None, None, axis)
+    return Curves(*_without_unused(array, _as_weights(weights, array.shape, axis)), None, axis)
+
+
+def prepare(
+    y: Any,
+    penalty: Penalty,
+    weights: Any,
+    x: Any,
+    axis: Any,
+    max_gap: Any = None,
+    extrapolate: Any = True,
+) -> Curves:
+    """Check the arguments that every smoothing verb takes."""
+    check_penalty(penalty)
+    if not isinstance(extrapolate, bool | np.bool_):
+        raise TypeError(f"`extrapolate` must be True or False, and static. Got {extrapolate!r}.")
+    curves = as_curves(y, weights, axis)
+    curves.per_curve(penalty.strengths.shape[:-1], "strengths")
+    curves.per_curve(getattr(penalty.eta, "shape", ()), "eta")
+    grid = None if x is None else as_grid(_along_last(as_positions(x), curves))
+    warn_if_rounded(y, curves, grid)
+    spacing, width = None, width_of(penalty)
+    if grid is not None:
+        adapted = not is_readable(penalty.eta) or bool(np.any(penalty.eta))
+        spacing = relative_spacing(grid, must_be_even=adapted)
+    length = curves.length if grid is None else grid.x.shape[-1]
+    if length <= width:
+        _check_can_pad(curves, penalty, length)
+    elif (grid is None or grid.places is None) and max_gap is None and extrapolate:
+        return curves if spacing is None else curves.replace(spacing=_to_axis(spacing, curves.axis))
+
+    curves = _on_grid(curves, grid, spacing, max(length, width + 1))
+    limit = None if max_gap is None else as_limit(max_gap, grid and _padded(grid.x, curves.length))
+    count = grid and grid.size
+    if limit is None and count is None and extrapolate:
+        return curves
+    ages, hidden = segments(_observed(curves), count, limit, bool(extrapolate), width)
+    return curves.replace(ages=ages, hidden=hidden)
+
+
+def _as_weights(weights: Any, shape: tuple[int, ...], axis: int) -> Reals:
+    array = as_real(weights, "weights")
+    on_host = array.dtype == np.float32 and isinstance(array, np.ndarray)
+    if on_host and array.max(initial=0) < 1e-35 and np.any(np.asarray(weights) > 0):
+        raise ValueError(f"`weights` are too small for float32. Rescale them, or {USE_FLOAT64}")
+    return _along(array, shape, axis, "weights")
+
+
+def _without_unused(y: Reals, weights: Reals) -> tuple[Reals, Reals]:
+    """A weight may be missing where `y` is, and `y` may be infinite where its weight is 0."""
+    readable = is_readable(weights)
+    with eagerly(weights):
+        least = float(weights.min(initial=1)) if readable else np.nan
+    with eagerly(y, weights):
+        if least == 0 and is_readable(y):
+            least = 0 if _module(y).isinf(y).any() else 1
+        if not least >= 0:
+            weights = _zero_in_gaps(y, weights)
+        weights = non_negative(weights, "weights")
+        return y if least > 0 else _zero_if_unweighted(y, weights), weights
+
+
+@compiled
+def _zero_in_gaps(y: Array, weights: Array) -> Array:
+    """Shared weights stay shared, so a missing one needs a gap in every curve."""
+    shape = (1,) * (y.ndim - weights.ndim) + weights.shape
+    gaps = jnp.isnan(y).all([k for k in range(y.ndim) if shape[k] == 1]).reshape(weights.shape)
+    return jnp.where(gaps & jnp.isnan(weights), 0, weights)
+
+
+@compiled
+def _zero_if_unweighted(y: Array, weights: Array) -> Array:
+    return jnp.where(jnp.isinf(y) & (weights == 0), 0, y)
+
+
+def _along_last(x: Any, curves: Curves) -> Any:
+    """`x` with the rank of the curves, and its points along the last axis."""
+    shape, axis = curves.y.shape, curves.axis
+    x = x.reshape(-1, *[1] * (-1 - axis)) if x.ndim == 1 else x
+    if x.ndim < -axis or x.shape[axis] != shape[axis] or not broadcasts(x.shape, shape):
+        raise ValueError(
+            f"`x` must have one position for each of the {shape[axis]} points, shared or in "
+            f"the shape of `y`, {shape}. Got shape {np.squeeze(x).shape}."
+        )
+    return _module(x).moveaxis(x.reshape((1,) * (len(shape) - x.ndim) + x.shape), axis, -1)
+
+
+def _to_axis(array: Any, axis: int) -> Any:
+    return _module(array).moveaxis(array, -1, axis)
+
+
+def _module(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
+
+
+def _padded(array: Any, length: int) -> Any:
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
+    return _module(array).pad(array, widths, mode="edge")
+
+
+def _check_can_pad(curves: Curves, penalty: Penalty, length: int) -> None:
+    """A short curve is padded with gaps. A batch that short has more likely the wrong axis."""
+    rows = rows_of(penalty)
+    needed = rows[0].width if len(rows) == 1 else min(penalty.orders)
+    if length >= needed and (curves.y.ndim == 1 or curves.length > width_of(penalty)):
+        return
+    points = "points" if length == curves.length else "distinct positions in `x`"
+    raise ValueError(
+        f"`y` has {length} {points} along axis {curves.axis + curves.y.ndim}, and the penalty's "
+        f"widest stencil needs {width_of(penalty) + 1}. Use a lower order, or set `axis` to the "
+        "one along the curves."
+    )
+
+
+def _on_grid(given: Curves, grid: Grid | None, spacing: Any, length: int) -> Curves:
+    """The curves along the last axis, on a grid of this length."""
+    places, shape = grid and grid.places, (*[1] * (given.y.ndim - 1), -1)
+    if places is None and given.length < length:
+        places = np.arange(given.length, dtype=np.int32).reshape(shape)
+    with eagerly(given, places):
+        curves = _arranged(given)
+        if places is not None:
+            y, weights, ties = pool(curves.y, curves.weights, places, length)
+            if is_readable(weights) and np.isnan(weights).any():
+                raise ValueError("`x` is missing at a point that has a value. Mask `y` there too.")
+            curves = curves.replace(y=y, weights=weights, places=places, ties=ties)
+        elif given.weights is None:
+            curves = curves.replace(weights=None)
+    return curves.replace(spacing=None if spacing is None else _padded(spacing, length - 1))
+
+
+_arranged = compiled(Curves.arranged)
+
+
+@compiled
+def _observed(curves: Curves) -> Bool[Array, "*#batch d"]:
+    return curves.arranged().observed_weights() > 0
+
+
+def _check_axis(axis: Any, rank: int) -> int:
+    if rank == 0:
+        raise ValueError("`y` must have an axis along the curve. Got a scalar.")
+    if axis is None:
+        return -1
+    if not isinstance(axis, int | np.integer):
+        raise TypeError(f"`axis` must be an integer for an array. Got {axis!r}.")
+    if not -rank <= axis < rank:
+        raise ValueError(f"`axis` must be from {-rank} to {rank - 1} for this `y`. Got {axis}.")
+    return int(axis) % rank - rank
+
+
+def _along(array: Reals, shape: tuple[int, ...], axis: int, name: str) -> Reals:
+    """`array` broadcastable against `shape`. A vector that fits only `axis` runs along it."""
+    if array.shape == (shape[axis],) and axis != -1:
+        if shape[-1] == shape[axis]:
+            raise ValueError(
+                f"`{name}` fits both `axis` and the last axis of `y`. Give it as many axes as `y`."
+            )
+        return array.reshape(-1, *[1] * (-1 - axis))
+    if not broadcasts(array.shape, shape):
+        raise ValueError(
+            f"`{name}` must broadcast to the shape of `y`, {shape}. Got {array.shape}."
+        )
+    return array
