@@ -58,11 +58,22 @@ def _flagged(call):
 
 def judge(y, alpha, penalty, weights, x, rho):
     """For each quantity: its error over its tolerance, and whether it was flagged."""
+    try:
+        return _judge(y, alpha, penalty, weights, x, rho)
+    except ValueError as error:
+        if "span more than" not in str(error):
+            raise
+        return dict.fromkeys(TOLERANCES, (np.inf, True))
+
+
+def _judge(y, alpha, penalty, weights, x, rho):
     with jax.enable_x64(y.dtype == np.float64):
         shared = {"penalty": penalty, "weights": weights, "x": x}
         grid = None if alpha is None else [alpha]
         fit, flagged = _flagged(lambda: sx.fit(y, noise=sx.AR1(rho), alphas=grid, **shared))
         alpha, stderr = float(fit.alpha), np.asarray(fit.stderr())
+        if not 0 < alpha < np.inf:  # beyond the dtype, in this unit of the weights
+            return dict.fromkeys(TOLERANCES, (np.inf, flagged))
         values, warned = _flagged(lambda: np.asarray(sx.smooth(y, alpha, **shared)))
     true = exact_fit(y, alpha, penalty, weights, x, rho)
     size = np.ptp(true["values"]) + np.nanstd(y.astype(float))

@@ -30,6 +30,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if folder := config.getoption("--kernel"):
         _banded.__path__.insert(0, folder)
+        _backends._native._TARGET += "_other"  # the installed build has taken its name
+        _backends._native.failure.cache_clear()
 
 
 def pytest_collection_modifyitems(items):

@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from joblib.externals.loky import get_reusable_executor
 from reference import dense_smooth, noisy_curves, relative_error
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import check_estimator
@@ -37,3 +38,13 @@ def test_alpha_is_learned_once_and_applied_to_each_row():
     assert relative_error(found.iloc[3], dense_smooth(X[3], smoother.alpha_, sx.whittaker())) < 1e-9
     with pytest.raises(ValueError, match="`alpha`"):
         Smoother(alpha=-1).fit(X)
+
+
+def test_float64_in_worker_processes(default_float32):
+    rows = 1e7 + X
+    scorer = lambda smoother, rows: -np.std(smoother.transform(rows) - rows)  # noqa: E731
+    one, two = (cross_val_score(Smoother(10), rows, scoring=scorer, cv=2, n_jobs=n) for n in (1, 2))
+    get_reusable_executor().shutdown()
+    np.testing.assert_allclose(two, one, rtol=1e-12)
+    wanted = dense_smooth(X[0], 10, sx.whittaker())
+    assert relative_error(Smoother(10).fit_transform(rows)[0] - 1e7, wanted) < 1e-8

@@ -107,11 +107,13 @@ ffi::Future finished(ffi::Error error) {
 }
 
 ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
-                   int64_t operation, int64_t rank, int64_t length, int64_t depth,
+                   int64_t operation, int64_t version, int64_t rank, int64_t length, int64_t depth,
                    ffi::Span<const int64_t> spans, bool weigh_in, bool weigh_out, bool states,
                    bool fill_nan) {
-  if (operands.size() != kOperands || results.size() != kResults || spans.size() > 2 * kMaxRows) {
-    return finished(ffi::Error::InvalidArgument("smoothax's kernel is out of date: reinstall."));
+  if (version != kVersion || operands.size() != kOperands || results.size() != kResults ||
+      spans.size() > 2 * kMaxRows) {
+    return finished(ffi::Error::InvalidArgument(
+        "This program is for another version of smoothax's kernel: reinstall, or export it anew."));
   }
   const auto in = [&](int i) { return operands.get<ffi::AnyBuffer>(i).value(); };
   const auto out = [&](int i) { return *results.get<ffi::AnyBuffer>(i).value(); };
@@ -187,6 +189,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(smoothax_banded, smoothax::banded,
                                   .RemainingArgs()
                                   .RemainingRets()
                                   .Attr<int64_t>("operation")
+                                  .Attr<int64_t>("version")
                                   .Attr<int64_t>("rank")
                                   .Attr<int64_t>("length")
                                   .Attr<int64_t>("depth")

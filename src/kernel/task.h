@@ -6,6 +6,7 @@
 
 namespace smoothax {
 
+constexpr int kVersion = 2;  // of the operands' layout: a stored program of another one is refused
 constexpr int kMaxWidth = 18;
 constexpr int kMaxRows = 12;
 constexpr int kMaxLanes = 8;

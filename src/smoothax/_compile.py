@@ -3,13 +3,14 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.core import Tracer, eval_context
 
 Output = TypeVar("Output")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
 
@@ -54,10 +55,33 @@ def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
     return leaves, _Skeleton((structure, *static))
 
 
+def own_settings() -> contextlib.AbstractContextManager[Any]:
+    """Undoes the switches with which users debug their own code, and that ours cannot run under."""
+    config: Any = jax.config
+    if not config.jax_disable_jit and config.jax_numpy_rank_promotion == "allow":
+        return contextlib.nullcontext()
+    stack = contextlib.ExitStack()
+    stack.enter_context(jax.disable_jit(False))
+    stack.enter_context(jax.numpy_rank_promotion("allow"))
+    return stack
+
+
+def with_own_settings(function: Function) -> Function:
+    """For what JAX calls later, such as a derivative rule, and for uncompiled array code."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        with own_settings():
+            return function(*args, **kwargs)
+
+    return cast(Function, call)
+
+
 def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     """`jit` with arrays traced and every other leaf static.
 
     This is `equinox.filter_jit` without its overhead, which is most of a call on a short curve.
+    It compiles under `jax.disable_jit` too, as a primitive does.
     """
 
     def flat(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Skeleton]:
@@ -68,7 +92,8 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
 
     @functools.wraps(function)
     def call(*args: Any) -> Output:
-        arrays, skeleton = traced(*_split(args))
+        with own_settings():
+            arrays, skeleton = traced(*_split(args))
         return skeleton.filled(arrays)
 
     return call

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from smoothax import _banded
 from smoothax._checks import Reals, as_real, checked, non_negative, one_of
-from smoothax._compile import is_readable
+from smoothax._compile import is_readable, with_own_settings
 from smoothax._linalg import product
 from smoothax._noise import AbstractNoise, White, check_noise
 from smoothax._roles import Numbers
 from smoothax._stencils import FAMILIES, MAX_ORDER, check_order, half_width, quotients
-from smoothax._storage import Stored, public
+from smoothax._storage import Stored, public, widening
 from smoothax._summaries import brief
 
 _WHITE = White()
@@ -38,6 +38,7 @@ class Row(NamedTuple):
 
 
 @public
+@widening("strengths", "eta")
 class Penalty(Stored):
     """The penalty Σ_r strengths_r [(1 − eta) DᵀD + eta D̄ᵀD̄] over some orders r.
 
@@ -79,12 +80,13 @@ class Penalty(Stored):
         self.strengths = _check_strengths(strengths, len(self.orders))
         check_noise(noise)
         # Python floats would be static under `compiled`, and recompile for each new value.
-        self.noise = jax.tree.map(lambda v: np.array(v) if isinstance(v, float) else v, noise)
+        self.noise = jax.tree.map(lambda v: np.float64(v) if isinstance(v, float) else v, noise)
         fixed = isinstance(eta, int | float) and eta in (0, 1)
         self.eta = Endpoint(eta) if fixed else _stored(eta, _check_eta(eta))  # pyright: ignore[reportArgumentType]
         one_of(family, FAMILIES, "family")
         self.family = family
 
+    @with_own_settings
     def response(self, frequency: Numbers, alpha: Numbers = 1.0) -> Float[Array, "..."]:
         """The factor by which `smooth` scales a sinusoid, far from the ends and with unit weights.
 

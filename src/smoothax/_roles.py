@@ -29,6 +29,7 @@ class Verb(NamedTuple):
     on_arrays: Callable[..., Any]
     returns: Any
     pools: bool | Callable[..., str | None]
+    joint: str
     roles: dict[str, Role]
 
     def named(self, role: Role) -> str:

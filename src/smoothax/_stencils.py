@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._checks import one_of
-from smoothax._compile import compiled, is_readable
+from smoothax._compile import compiled, is_readable, with_own_settings
 from smoothax._linalg import product
 from smoothax._noise import AbstractNoise, White, astype, check_noise, dtype_of, toeplitz
 from smoothax._storage import public
@@ -199,6 +199,7 @@ def _svd_kernel(conditions: Float[Array, "m-1 m"]) -> tuple[Float[Array, " m"], 
 
 
 @_svd_kernel.defjvp
+@with_own_settings
 def _svd_kernel_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     # C a = 0 and aᵀa = 1 give ȧ = −C⁺ Ċ a. Solving with C bordered by a applies C⁺ without
     # differentiating the SVD, which is NaN at tied singular values. The singular value is only

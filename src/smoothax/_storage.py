@@ -1,9 +1,11 @@
-"""What keeps pickles independent of the package's private layout."""
+"""What keeps pickles and leaf files independent of the package's layout, and of JAX's dtype."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
+import numpy as np
 
 Named = TypeVar("Named")
 
@@ -25,3 +27,32 @@ class Stored(eqx.Module):
         fields = (f for f in dataclasses.fields(self) if f.default is not dataclasses.MISSING)
         for name, value in ({f.name: f.default for f in fields} | state).items():
             object.__setattr__(self, name, value)
+
+
+def on_set(cls: type, convert: Callable[[Any, Any], Any], name: str) -> None:
+    """Store `convert(module, value)` in a field, also when a pytree is rebuilt from its leaves."""
+
+    class Field:
+        def __set__(self, module: Any, value: Any) -> None:
+            vars(module)[name] = convert(module, value)
+
+    setattr(cls, name, Field())
+
+
+def widening(*names: str) -> Callable[[Named], Named]:
+    """Keep NumPy's floats in these fields as float64.
+
+    Equinox loads a leaf file only into a template of the same dtypes. A fresh model has float64
+    leaves, and a trained one float32: this lets the second load into the first.
+    """
+
+    def widened(_: Any, value: Any) -> Any:
+        narrow = type(value) is np.ndarray and value.dtype == np.float32
+        return value.astype(np.float64) if narrow else value
+
+    def decorate(cls: Any) -> Any:
+        for name in names:
+            on_set(cls, widened, name)
+        return cls
+
+    return decorate

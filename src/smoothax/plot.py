@@ -53,7 +53,8 @@ def fit(
     if ax is None or np.shape(ax) != (2,):
         raise ValueError("`ax` must be two axes: one for the fit, and one for the residuals.")
     top, bottom = ax
-    values, (low, high) = np.asarray(result.values), map(np.asarray, result.band(level))
+    order, lines = np.argsort(where), (where, data, result.values, *result.band(level))
+    where, data, values, low, high = (np.asarray(line)[order] for line in lines)
     top.plot(where, data, ".", color=_GREY, markersize=3, label="data")
     (line,) = top.plot(where, values, label=f"fit, edf {float(result.edf):.1f}")
     band = f"{100 * level:g}% band"

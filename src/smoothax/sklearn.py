@@ -1,5 +1,6 @@
 """A scikit-learn transformer. It needs the `sklearn` extra."""
 
+import functools
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Float
 from smoothax import fit, smooth
 from smoothax._checks import non_negative
 from smoothax._extras import require
+from smoothax._float64 import in_dtype_of
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, check_penalty, width_of
 from smoothax._smoothing._smooth import SECOND_ORDER
@@ -27,7 +29,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
 
     All rows get the same alpha, so a row's result does not depend on the rows it comes with. Rows
     too short for the penalty's widest stencil pass unchanged. The result has the dtype of X, and is
-    computed in float32 unless JAX's x64 is on.
+    computed in it, whatever JAX's x64 switch says.
 
     Args:
         alpha: The strength. By default `fit` chooses it, as `sx.fit(X, penalty, shared=True)` does.
@@ -67,7 +69,8 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         elif self._is_too_short(curves):
             self.alpha_ = 0.0
         else:
-            result = fit(curves, penalty, noise=self.noise, shared=True, x=self.x)
+            options: dict[str, Any] = {"noise": self.noise, "shared": True, "x": self.x}
+            result = in_dtype_of(curves, lambda: fit(curves, penalty, **options))
             if np.isnan(result.edf).all():
                 raise ValueError("No row of X has enough points to choose `alpha` from. Give it.")
             self.alpha_ = float(result.alpha)
@@ -79,7 +82,8 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         curves = self._validated(X, reset=False)
         if self._is_too_short(curves):
             return curves.copy()
-        return np.array(smooth(curves, self.alpha_, self._penalty(), x=self.x), curves.dtype)
+        call = functools.partial(smooth, curves, self.alpha_, self._penalty(), x=self.x)
+        return np.array(in_dtype_of(curves, call), curves.dtype)
 
     def __sklearn_tags__(self) -> Any:
         tags: Any = super().__sklearn_tags__()

@@ -2,8 +2,10 @@
 
 import concurrent.futures
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -93,3 +95,55 @@ def test_the_baseline_instruction_set():
     )
     settings = {"SMOOTHAX_NO_AVX2": "1", "SMOOTHAX_BACKEND": "native"}
     subprocess.run([sys.executable, "-c", code], env=os.environ | settings, check=True)
+
+
+def test_curves_at_any_alignment():
+    y = noisy_curves(16, 101).astype("float32")
+    smoother = dense_smoother(sx.whittaker(), 5, np.ones(101))
+    np.testing.assert_allclose(sx.smooth(y, 5.0), y @ smoother, atol=1e-5)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_it_asks_for_the_memory_that_it_uses():
+    """Eight curves fill the lanes. Their factor is shared, so a copy of them is all it needs."""
+    code = (
+        "import re, resource, jax, numpy as np, smoothax as sx\n"
+        "y = jax.numpy.ones((8, 2_000_000))\n"
+        "call = jax.jit(lambda y: sx.smooth(y, 5.0, sx.Penalty((1, 2, 3)))).lower(y).compile()\n"
+        "now = int(re.search(r'VmSize:\\s*(\\d+)', open('/proc/self/status').read())[1])\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (1024 * now + 16 * y.nbytes, -1))\n"
+        "assert call(y)[7, -1] == 1"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+REJECTED = """
+#include "xla/ffi/api/c_api.h"
+XLA_FFI_Error* smoothax_banded(XLA_FFI_CallFrame* frame) {
+  ((XLA_FFI_Metadata_Extension*)frame->extension_start)->metadata->api_version.major_version = 99;
+  return 0;
+}
+"""
+
+
+@pytest.mark.parametrize("fault", ["missing", "corrupt", "rejected"])
+def test_without_a_usable_kernel_it_says_so_once_and_works(fault, tmp_path):
+    ignore = shutil.ignore_patterns("*.so", "__pycache__")
+    package = shutil.copytree(Path(sx.__file__).parent, tmp_path / "smoothax", ignore=ignore)
+    kernel = package / "_banded" / "libkernel.so"
+    if fault == "corrupt":
+        kernel.write_bytes(b"no library")
+    if fault == "rejected":
+        command = ["cc", "-shared", "-fPIC", f"-I{jax.ffi.include_dir()}", "-xc", "-", "-o", kernel]
+        subprocess.run(command, input=REJECTED, text=True, check=True)
+    code = (
+        f"import sys; sys.path[:0] = {[str(tmp_path), *sys.path]}\n"
+        "import smoothax as sx\n"
+        "print(sx.backend(), sx.backend(), sx.smooth([1, None, 3], 1.0).round(3))"
+    )
+    # Without `site`, an editable install cannot lead back to the real package.
+    done = subprocess.run(
+        [sys.executable, "-S", "-Walways", "-c", code], capture_output=True, text=True
+    )
+    assert done.stdout == "portable portable [1. 2. 3.]\n", done.stderr
+    assert done.stderr.count("the slower portable back end") == 1

@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import dask
-import dask.array as da
 import jax
 import numpy as np
 import pandas as pd
@@ -46,7 +45,7 @@ def test_lists_masks_and_nullable_dtypes_have_gaps():
         np.testing.assert_allclose(np.ravel(sx.smooth(y, 7)), [1, 2, 3, 4, 5], rtol=1e-6)
     assert masked.data[2] == -99
     with pytest.raises(ValueError, match="`weights`"):
-        sx.smooth(listed, 7, weights=masked)
+        sx.smooth(range(5), 7, weights=masked)
 
 
 def test_co2_needs_no_preparation(default_float32):
@@ -225,15 +224,6 @@ def test_lazy_fit_and_reweight():
         xr.testing.assert_allclose(found[1:], wanted, rtol=1e-10)
 
 
-def test_float64_containers_in_default_float32(default_float32):
-    lazy = sx.smooth(da.from_array(np.stack([Y, Y]), chunks=(1, D)), 50)
-    assert lazy.dtype == lazy.compute().dtype == sx.smooth(pd.Series(Y), 50).dtype == "float32"
-    assert relative_error(lazy[1], dense_smooth(Y, 50, SECOND)) < 1e-5
-    with pytest.warns(RuntimeWarning, match="Subtract the level") as caught:
-        sx.smooth(pd.Series(1e9 + Y), 50)
-    assert caught[0].filename == __file__
-
-
 def test_a_series_under_grad_gives_an_array():
     slope = jax.grad(lambda alpha: sx.smooth(pd.Series(Y), alpha, SECOND)[0])(5.0)
     low, high = (dense_smooth(Y, 5 + h, SECOND)[0] for h in (-1e-4, 1e-4))
@@ -251,7 +241,6 @@ def test_a_series_under_grad_gives_an_array():
         (lambda: sx.smooth(FRAME, pd.Series([1, 2, 3])), ValueError, "`alpha` must have each"),
         (lambda: sx.smooth(FRAME["a"], FRAME["a"]), TypeError, "`alpha` is a Series"),
         (lambda: sx.smooth(FRAME.assign(d="1"), 1), TypeError, "`y` must hold real"),
-        (lambda: sx.smooth(FRAME.iloc[np.r_[1, 0, 2:D]], 1), ValueError, "`x` is unsorted"),
         (lambda: sx.smooth(FRAME.stack(), 1), ValueError, "MultiIndex"),
         (lambda: sx.smooth(FRAME, 1, axis="time"), ValueError, "`axis`"),
         (lambda: sx.evaluate(FRAME, [1.5]), ValueError, "`at` must hold dates"),

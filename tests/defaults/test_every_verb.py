@@ -3,8 +3,12 @@
 `conftest.py` changes those for the whole process, so `make test` runs this with `--noconftest`.
 """
 
+import faulthandler
+import sys
+
 import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from reference import dense_smooth, dense_smoother, noisy_curves, relative_error
@@ -82,3 +86,22 @@ def test_noise_calibration_and_sensitivities():
     assert relative_error(columns[:, 0], (high - low) / 0.02) < 0.01
     risk = sx.plugin_risk(Y[0], 3.0, adapted(0.6), calibration)
     np.testing.assert_allclose(risk, (columns**2).sum() * calibration.covariance[0, 0], rtol=1e-4)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_line_search_ends(x64):
+    """It took XLA's optimisations, and a few data sets in a hundred, to make one go on for ever."""
+    truth, optimizer = (
+        np.sin(6 * np.pi * np.linspace(0, 1, 60)) + np.linspace(0, 1, 60),
+        optax.lbfgs(),
+    )
+    penalty = sx.Penalty((2, 3), noise=sx.AR1(0.3))
+    faulthandler.dump_traceback_later(600, exit=True, file=sys.__stderr__)
+    with jax.enable_x64(x64):
+        for seed in range(100):
+            y = noisy_curves(4, 60, seed=seed)
+            tuned = sx.tune(
+                y, penalty, loss=lambda z: ((z - truth) ** 2).mean(), optimizer=optimizer
+            )
+            assert tuned.score < ((y - truth) ** 2).mean() / 2
+    faulthandler.cancel_dump_traceback_later()

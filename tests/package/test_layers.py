@@ -1,6 +1,7 @@
 """Imports point down the layers, and never into JAX's internals."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -8,8 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parents[2] / "src" / "smoothax"
 # From the bottom. Names on one line may not import each other.
 LAYERS = """
-_compile _extras _linalg _storage
-_checks _roles _status
+_compile _extras _linalg _loops _storage
+_checks _float64 _roles _status
 _summaries
 _banded._system
 _banded._batch _banded._scans
@@ -68,3 +69,10 @@ def test_imports_point_down(module):
 def test_there_is_one_way_to_compile():
     for path in MODULES.values():
         assert not any(way in path.read_text() for way in ("@jax.jit", "@eqx.filter_jit")), path
+
+
+def test_loops_above_the_back_ends_work_inside_shard_map():
+    lowered = ("_loops", "_banded._backends", "_banded._batch")  # past the point where it matters
+    for name, path in MODULES.items():
+        if layer(name) not in lowered:
+            assert not re.search(r"lax\.(scan|cond|while_loop|fori_loop)\(", path.read_text()), name

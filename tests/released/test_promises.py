@@ -58,7 +58,7 @@ def test_a_released_pickle_opens_before_the_package_is_imported():
 
 @pytest.mark.parametrize("name", [n for n in stored.MAKERS if n not in stored.NO_LEAVES])
 def test_a_released_leaf_file_opens_and_works(name, default_float32):
-    template = stored.MAKERS[name](1 if LABELS[name][0] else 2)
+    template = stored.MAKERS[name](2)
     with (FOLDER / f"{name}.eqx").open("rb") as file:
         check_stored(name, eqx.tree_deserialise_leaves(file, template))
         assert not file.read()
@@ -82,3 +82,24 @@ def test_a_new_pickle_names_only_public_paths(name, origin, default_float32, tmp
     (tmp_path / "new").write_bytes(pickle.dumps(made))
     with (tmp_path / "new").open("rb") as file:
         check_stored(name, PublicOnly(file).load())
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in stored.MAKERS if n not in ("fit_lazy", "smoother", "calls")]
+)
+def test_a_new_leaf_file_gives_the_saved_values(name, default_float32, tmp_path):
+    eqx.tree_serialise_leaves(tmp_path / "new.eqx", stored.MAKERS[name](1))
+    check_stored(name, eqx.tree_deserialise_leaves(tmp_path / "new.eqx", stored.MAKERS[name](2)))
+
+
+@pytest.mark.parametrize("name", ["ar1", "arma", "matern", "whittaker", "adapted", "mixed"])
+def test_a_trained_model_loads_into_a_fresh_one(name, default_float32, tmp_path):
+    trained = stored.trained(stored.MAKERS[name](1))
+    eqx.tree_serialise_leaves(tmp_path / "new.eqx", trained)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "new.eqx", stored.MAKERS[name](2))
+    for found, wanted in zip(stored.use(loaded), stored.use(trained), strict=True):
+        np.testing.assert_allclose(found, wanted, 1e-6)
+
+
+def test_a_released_trained_penalty_loads_into_a_fresh_one(default_float32):
+    check_stored("trained", eqx.tree_deserialise_leaves(FOLDER / "trained.eqx", stored.mixed(2)))

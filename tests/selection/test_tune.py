@@ -27,7 +27,11 @@ def test_never_worse_than_the_best_single_order(capsys):
     assert "100%" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("optimizer", [None, optax.rprop(0.3)], ids=["default", "rprop"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [None, optax.lbfgs(), optax.MultiSteps(optax.rprop(0.3), 2)],
+    ids=["default", "lbfgs", "multi"],
+)
 def test_oracle_tuning_finds_the_dense_optimum(optimizer):
     penalty = sx.Penalty((2, 3), noise=sx.AR1(0.3))
     tuned = sx.tune(Y, penalty, loss=error, optimizer=optimizer)
@@ -95,3 +99,33 @@ def test_a_smoother_trains_inside_an_equinox_model():
 def test_bad_input_is_named(arguments, exception, message):
     with pytest.raises(exception, match=message):
         sx.tune(Y, sx.whittaker(2), **arguments)
+
+
+def test_a_loss_that_reads_a_global_is_never_stale():
+    target, traces = {"curve": TRUTH}, []
+
+    def loss(values):
+        traces.append(None)
+        return jnp.mean((values - target["curve"]) ** 2)
+
+    first = sx.tune(Y[0], sx.whittaker(2), loss=loss)
+    target["curve"] = Y[0]
+    second = sx.tune(Y[0], sx.whittaker(2), loss=loss)
+    assert second.alpha < first.alpha / 100
+    assert float(second.score) == pytest.approx(float(loss(second.values)))
+    traces.clear()
+    assert sx.tune(Y[0], sx.whittaker(2), loss=loss).alpha == second.alpha
+    assert len(traces) == 1  # looked at, and found compiled
+
+
+def test_descent_stops_when_it_has_converged():
+    calls = []
+
+    def counted(updates, state, params=None):
+        jax.debug.callback(lambda: calls.append(None))
+        return updates, state
+
+    counter = optax.GradientTransformation(lambda _: (), counted)
+    optimizer = optax.chain(counter, optax.lbfgs())
+    sx.tune(Y, sx.Penalty((2, 3), eta=0), loss=error, optimizer=optimizer, steps=10**6)
+    assert 3 < len(calls) < 200

@@ -48,6 +48,86 @@ def test_gross_outliers_cost_little(method, size, signs):
     assert error(result.values) <= 1.5 * error(sx.smooth(CLEAN, 1e3))
 
 
+@pytest.mark.parametrize("method", ["huber", "bisquare"])
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_clean_peak_keeps_its_height_in_float32(method, noise, default_float32):
+    t = np.arange(300.0)
+    y = 20 + 5 * np.exp(-(((t - 150) / 20) ** 2)) + np.random.default_rng(0).normal(0, noise, 300)
+    result = sx.reweight(y, sx.alpha_for_period(20), method=method)
+    assert result.status == sx.Status.OK
+    assert abs(result.values.max() - 25) < 0.05
+    assert (result.weights > 0).all()
+    np.testing.assert_allclose(result.values, sx.smooth(y, sx.alpha_for_period(20)), atol=0.01)
+
+
+def features(x):
+    """Peaks, a step and a chirp about 5 high, each at four noise levels, and those levels."""
+    u = x - x[D // 2]
+    shapes = [5 * np.exp(-((u / width) ** 2)) for width in (6, 20)]
+    chirp = 2.5 * np.sin(x**2 / 1600) * np.sin(np.pi * T)  # no sharp turn at the very end
+    shapes += [20 + 5 / (1 + (u / 6) ** 2), 5.0 * (u > 10), chirp]
+    noise = np.tile([0, 0.001, 0.01, 0.1], 5)[:, None]
+    return np.repeat(shapes, 4, 0) + noise * (CLEAN - TRUTH) / 0.2, noise
+
+
+def spikes(size):
+    """At both ends, on a top, on a flank and beside it, and a burst."""
+    added = np.zeros(D)
+    added[[0, 100, 120, 121, 122, *range(40, 46)]] = size
+    added[[92, 93, D - 1]] = -size
+    return added
+
+
+@pytest.mark.parametrize("period", [10, 20, 60])
+@pytest.mark.parametrize("size", [0, 6, -6, 1e8])
+def test_peaks_and_steps_survive_beside_spikes(size, period):
+    (y, noise), added = features(np.arange(D)), spikes(size)
+    alpha = sx.alpha_for_period(period)
+    wanted = sx.smooth(y, alpha, weights=added == 0)
+    huber, bisquare = (sx.reweight(y + added, alpha, method=m) for m in ("huber", "bisquare"))
+    assert not bisquare.weights[:, added != 0].any()
+    assert (huber.weights > 0).all()
+    # The noise moves the weights, and under Huber each spike keeps a pull of its size.
+    assert (np.abs(bisquare.values - wanted) < 0.02 + 2 * noise).all()
+    assert (np.abs(huber.values - wanted) < 0.1 + 10 * noise).all()
+    again = sx.smooth(y + added, alpha, weights=bisquare.weights)
+    assert relative_error(again, bisquare.values) < 1e-10
+
+
+@pytest.mark.parametrize("order", [1, 3])
+def test_peaks_survive_with_gaps_weights_and_uneven_x_in_any_units(order):
+    rng = np.random.default_rng(3)
+    prior, x = rng.uniform(0.5, 2, D), np.cumsum(rng.uniform(0.5, 1.5, D))
+    (y, noise), added = features(x), spikes(6)
+    y[:, 60:75] = y[:, 5::13] = np.nan
+    penalty = sx.whittaker(order)
+    alpha = sx.alpha_for_period(20, penalty)
+    result = sx.reweight(y + added, alpha, penalty, weights=prior, x=x)
+    wanted = sx.smooth(y, alpha, penalty, weights=prior * (added == 0), x=x)
+    assert not result.weights[:, added != 0].any()
+    assert (np.abs(result.values - wanted) < 0.02 + 2 * noise).all()
+    scaled = sx.reweight((y + added) / 2**40, alpha * 2**20, penalty, weights=prior * 2**20, x=x)
+    np.testing.assert_allclose(scaled.values * 2**40, result.values, atol=1e-9)
+
+
+def test_the_treads_of_a_quantised_curve_are_no_bursts():
+    y = np.round(np.linspace(3, 12, N)[:, None] * TRUTH)
+    assert (sx.reweight(y, 100.0).weights > 0).all()
+
+
+def test_zero_alpha_keeps_every_point():
+    y = spoiled(1)
+    np.testing.assert_allclose(sx.reweight(y, 0.0).values, y)
+
+
+def test_a_robust_fit_under_vmap_and_grad_holds_its_factors():
+    y = features(np.arange(D))[0] + spikes(6)
+    slopes = jax.vmap(jax.grad(lambda row: sx.reweight(row, 100.0).values[D // 2]))(y)
+    weights = sx.reweight(y, 100.0).weights
+    wanted = jax.grad(lambda y: sx.smooth(y, 100.0, weights=weights)[:, D // 2].sum())(y)
+    np.testing.assert_allclose(slopes, wanted, atol=1e-7)
+
+
 def test_a_robust_fit_with_automatic_alpha():
     y, penalty = spoiled(10), sx.whittaker(2)
     kept = sx.reweight(y, sx.alpha_for_period(20)).weights > 0

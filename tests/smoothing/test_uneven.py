@@ -74,10 +74,10 @@ def test_fit_chooses_by_the_dense_gcv():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"x": np.roll(X, 1)}, "`x` is unsorted"),
-        ({"x": np.append(X[:-1], X[-2])}, "`x` has repeated"),
-        ({"x": np.append(X[:-1], np.nan)}, "`x` must be finite"),
-        ({"x": np.ma.masked_greater(X, X[-2])}, "`x` has masked"),
+        ({"x": np.append(X[:-1], np.inf)}, "`x` must be finite"),
+        ({"x": np.append(X[:-1], np.nan)}, "`x` is missing"),
+        ({"x": np.ma.masked_greater(X, X[-2])}, "`x` is missing"),
+        ({"x": 0 * X}, "1 distinct positions"),
         ({"x": X[1:]}, "`x` must have one position"),
         ({"x": X, "penalty": sx.Penalty(2, eta=0.5)}, "`x` is uneven.*`eta`"),
     ],

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
+from smoothax import _loops
 from smoothax._banded._scans import SHORTEST_PARALLEL, chunks, joined, prefixes, recur
 from smoothax._banded._system import Curve, Factor, System, Toeplitz
 from smoothax._linalg import product, square_root
@@ -48,7 +48,7 @@ def chain(system: System, factor: Factor, parallel: bool) -> tuple[Curve, Float[
         return new, (state.variances[0], sources[:, :p])
 
     def sweep(start: _Gaussian, items: Any) -> tuple[Array, Array]:
-        return lax.scan(step, start, items)[1]
+        return _loops.scan(step, start, items)[1]
 
     if parallel and system.length >= SHORTEST_PARALLEL and p <= _WIDEST_PARALLEL:
         parts = chunks(items)
@@ -108,7 +108,7 @@ def _boundaries(system: System, last: _Gaussian, parts: Any) -> _Gaussian:
             return system.retreat(jnp.concatenate([loading, oldest[None]]).T, steps).T, None
 
         impulses = jnp.eye(p + len(part[0]), dtype=last.loading.dtype)
-        wide = lax.scan(extend, impulses[:p], (part, impulses[p:]))[0]
+        wide = _loops.scan(extend, impulses[:p], (part, impulses[p:]))[0]
         return wide[:, :p], _Gaussian(wide[:, p:], part[0][:, p]).triangular()[0]
 
     def join(first: tuple[Array, _Gaussian], then: tuple[Array, _Gaussian]) -> Any:

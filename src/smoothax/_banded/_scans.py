@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from smoothax import _loops
 from smoothax._linalg import product
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
@@ -50,7 +50,7 @@ def prefixes(join: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
         earlier = jax.tree.map(lambda a: a[jnp.maximum(sources, 0)], later)
         return jax.vmap(join_if)(sources >= 0, earlier, later), None
 
-    return lax.scan(double, items, 2 ** jnp.arange((count - 1).bit_length(), dtype=np.int32))[0]
+    return _loops.scan(double, items, 2 ** jnp.arange((count - 1).bit_length(), dtype=np.int32))[0]
 
 
 def recur(
@@ -63,7 +63,7 @@ def recur(
     """
     length = len(jax.tree.leaves(xs)[0])
     if not parallel or length < SHORTEST_PARALLEL or ravel_pytree(start)[0].size > _LARGEST_STATE:
-        return lax.scan(step, start, xs, reverse=reverse)
+        return _loops.scan(step, start, xs, reverse=reverse)
     if reverse:
         end, ys = recur(step, start, jax.tree.map(lambda x: x[::-1], xs), parallel)
         return end, jax.tree.map(lambda y: y[::-1], ys)
@@ -74,7 +74,7 @@ def recur(
         return jnp.where(item[0] < 0, carry, ravel_pytree(new)[0]), y
 
     def sweep(carry: Array, part: Any) -> tuple[Array, Any]:
-        return lax.scan(padded_step, carry, part)
+        return _loops.scan(padded_step, carry, part)
 
     def affine_map(part: Any) -> tuple[Array, Array]:
         return jax.jacfwd(lambda c: (sweep(c, part)[0],) * 2, has_aux=True)(jnp.zeros_like(flat))

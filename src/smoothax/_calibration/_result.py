@@ -8,11 +8,13 @@ from jaxtyping import Array, Float, Int
 
 from smoothax._compile import is_readable
 from smoothax._noise import AbstractNoise
-from smoothax._storage import Stored, public
+from smoothax._storage import Stored, public, widening
 from smoothax._summaries import spread, statuses, table
 
 
 @public
+@widening("scale", "covariance", "gamma", "omega", "j_statistic", "p_value")
+@widening("moments", "weighting", "count")
 class Calibration(Stored):
     """A noise model fitted by `calibrate`, with its uncertainty and a test of its fit.
 

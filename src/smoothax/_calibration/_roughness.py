@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from smoothax._checks import Reals, as_real, checked, non_negative
-from smoothax._compile import compiled
+from smoothax._compile import compiled, with_own_settings
 from smoothax._noise import AbstractNoise, toeplitz
 from smoothax._stencils import check_order, stencils
 from smoothax._storage import in_research
@@ -60,6 +60,7 @@ def roughness_coordinates(
 
 
 @in_research
+@with_own_settings
 def roughness(
     x: Float[ArrayLike, "*batch d"],
     noise: AbstractNoise,
@@ -106,6 +107,7 @@ def roughness_law(
 
 
 @in_research
+@with_own_settings
 def stencil_correlation(
     taps: Float[ArrayLike, "R taps"], noise: AbstractNoise
 ) -> Float[Array, "R R"]:

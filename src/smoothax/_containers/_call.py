@@ -2,30 +2,27 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import numpy as np
 
-from smoothax._compile import is_traced
+from smoothax._compile import Function, is_traced, with_own_settings
 from smoothax._containers._container import NO_AXIS, Container
-from smoothax._containers._contents import has_zone, is_lazy, is_plain, numbers, positions
+from smoothax._containers._contents import has_zone, is_lazy, is_plain, is_table, numbers, positions
 from smoothax._containers._kinds import kind
+from smoothax._containers._ragged import each, is_ragged
 from smoothax._containers._results import labelled, labelled_type
+from smoothax._float64 import in_dtype_of
 from smoothax._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, VALUES, Result, Role, Verb
 from smoothax._smoothing._grid import Grid, as_positions, relative_spacing
 from smoothax._storage import public
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-_COARSE = 0.01  # of a curve's range
 
 
 def verb(
     returns: Role | type[Result] | None = None,
     pools: bool | Callable[..., str | None] = False,
+    joint: str = "",
     **roles: Role,
 ) -> Callable[[Function], Function]:
     """Make a public function of arrays, whose first argument is curves, take any container.
@@ -34,6 +31,7 @@ def verb(
         returns: The role of the result, or its class; None for a result that takes no labels.
         pools: Whether the verb needs all curves at once, and so refuses lazy ones. If that depends
             on the arguments: a function of them, which describes the one to blame or gives None.
+        joint: The argument, if any, that makes one choice for all curves when it is true.
         roles: Of the other arguments that may be labelled, by name.
     """
     if isinstance(returns, type):
@@ -42,13 +40,14 @@ def verb(
     def decorate(function: Function) -> Any:
         signature = inspect.signature(function)
 
+        @with_own_settings
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             if is_plain(*args, *kwargs.values()):
                 return function(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
-            return _call(Verb(call, function, returns, pools, roles), dict(bound.arguments))
+            return _call(Verb(call, function, returns, pools, joint, roles), dict(bound.arguments))
 
         return public(call)
 
@@ -57,11 +56,18 @@ def verb(
 
 def _call(verb: Verb, arguments: dict[str, Any]) -> Any:
     first, curves = next(iter(arguments.items()))
+    if is_ragged(curves):
+        return each(verb, arguments)
     x, at = (arguments.get(verb.named(role)) for role in (POSITIONS, NEW_POSITIONS))
     if x is not None and at is not None and has_zone(x) != has_zone(at):
         raise ValueError("`x` and `at` must both have a time zone, or neither.")
     module = kind(curves)
     container = module and module.container(curves, arguments.get("axis", NO_AXIS), first)
+    if module is None and is_table(curves):
+        raise TypeError(
+            f"`{first}` is a {type(curves).__name__}, a kind of table that smoothax does not know. "
+            "Convert it to pandas or polars, or pass an array and its `axis`."
+        )
     if container is None:
         for name, role in {first: VALUES, **verb.roles}.items():
             read = positions if role in (POSITIONS, NEW_POSITIONS) else numbers
@@ -92,12 +98,12 @@ def _run(verb: Verb, container: Container, arguments: dict[str, Any], index: Any
 
         return lazily(verb, container, arguments, index)
 
-    _warn_if_coarse(container, first)
     if "axis" in arguments:
         arguments |= {first: container.data, "axis": container.axis}
     else:
         arguments[first] = np.moveaxis(container.data, container.axis, -1)
-    result = verb.on_arrays(**arguments)
+    call = functools.partial(verb.on_arrays, **arguments)
+    result = call() if is_traced(arguments) else in_dtype_of(container.data, call)
     if verb.returns is None or is_traced(result):  # no container can hold a tracer
         return result
     if isinstance(verb.returns, Role):
@@ -117,7 +123,7 @@ def _place(verb: Verb, container: Container, arguments: dict[str, Any]) -> Any:
                 "For labelled or lazy curves, `at` must be shared: a scalar or a vector. For "
                 "positions per curve, pass `values.to_numpy()` and `x`."
             )
-        if type(container) is not Container and not is_traced(at):
+        if container.labelled and not is_traced(at):
             from smoothax._containers._index import new_labels
 
             new = new_labels(container.index if by_labels else None, at)
@@ -147,24 +153,3 @@ def _require_even(x: Any, verb: str) -> None:
             "Reindex them onto a regular grid, with NaN in the gaps. To count the points as even "
             "all the same, pass a plain array."
         ) from None
-
-
-def _warn_if_coarse(container: Container, name: str) -> None:
-    """Warn if float32 would round away the variation of float64 data that are far from zero."""
-    data, axis = container.data, container.axis
-    if data.dtype != np.float64 or jax.dtypes.canonicalize_dtype(float) == np.float64:
-        return
-    low, high = (
-        np.fmin.reduce(data, axis, initial=np.inf),
-        np.fmax.reduce(data, axis, initial=-np.inf),
-    )
-    rounding = float(np.finfo(np.float32).eps) / 2 * np.abs(high)
-    with np.errstate(invalid="ignore"):
-        coarse = (high - low > 1e-6 * rounding) & (rounding > _COARSE * (high - low))
-    if coarse.any():
-        warnings.warn(
-            f"`{name}` varies too little about its level for float32. Subtract the level, or "
-            'switch on float64 with `jax.config.update("jax_enable_x64", True)`.',
-            RuntimeWarning,
-            stacklevel=5,
-        )

@@ -17,7 +17,10 @@ class Container:
         data: A NumPy or dask array.
         axis: The axis along the curves, from 0.
         index: The labels along that axis, if any.
+        labelled: Whether its axes can take labels, as a pandas index.
     """
+
+    labelled = False
 
     def __init__(self, data: Any, axis: Any, index: Any = None) -> None:
         axis = -1 if axis is None or axis is NO_AXIS else axis

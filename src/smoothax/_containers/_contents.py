@@ -5,7 +5,9 @@ import functools
 import sys
 from typing import Any
 
+import jax
 import numpy as np
+from jax.core import Tracer
 
 from smoothax._compile import is_traced
 from smoothax._containers._kinds import kind, library
@@ -14,7 +16,15 @@ from smoothax._containers._kinds import kind, library
 @functools.cache
 def _is_wrapped(cls: type) -> bool:
     builtin = list, tuple, np.ma.MaskedArray, datetime.date, datetime.timedelta
-    return issubclass(cls, builtin) or library(cls) is not None
+    if issubclass(cls, builtin) or library(cls) is not None:
+        return True
+    foreign = not issubclass(cls, np.ndarray | np.generic | jax.Array | Tracer)
+    return foreign and (hasattr(cls, "__array__") or is_table(cls))
+
+
+def is_table(value: Any) -> bool:
+    """Its curves would run down its columns, and NumPy would hand them over in rows."""
+    return any(hasattr(value, name) for name in ("columns", "column_names", "__dataframe__"))
 
 
 def is_plain(*values: Any) -> bool:
@@ -58,7 +68,8 @@ def positions(value: Any, name: str) -> Any:
     if is_plain(value) or (isinstance(value, list | tuple) and is_traced(value)):
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise ValueError(f"`{name}` has masked entries. Mask the values there instead.")
+        timed = value.dtype.kind in "mM"
+        value = value.filled(value.dtype.type("NaT")) if timed else numbers(value, name)
     if np.ndim(value) == 1 and library(type(value)) == "pandas":
         index = sys.modules["pandas"].Index(value)
         index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
@@ -66,9 +77,11 @@ def positions(value: Any, name: str) -> Any:
     array = np.asarray(value)
     if array.dtype.kind != "O" or not array.size:
         return array
-    if not isinstance(_instant(array.flat[0]), np.datetime64 | np.timedelta64):
+    first = _instant(next((item for item in array.flat if item is not None), None))
+    if not isinstance(first, np.datetime64 | np.timedelta64):
         return _from_objects(array, name)
-    return np.array([_instant(item) for item in array.flat]).reshape(array.shape)
+    items = [type(first)("NaT") if item is None else _instant(item) for item in array.flat]
+    return np.array(items).reshape(array.shape)
 
 
 def has_zone(value: Any) -> bool:
@@ -76,7 +89,7 @@ def has_zone(value: Any) -> bool:
     if is_plain(value) or is_lazy(value) or is_traced(value):
         return False
     if (dtype := getattr(value, "dtype", None)) is not None and str(dtype) != "object":
-        return getattr(dtype, "tz", None) is not None
+        return any(getattr(dtype, name, None) for name in ("tz", "time_zone"))
     return any(getattr(item, "tzinfo", None) for item in np.asarray(value, object).flat[:1])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smoothax._containers._contents import positions
+from smoothax._smoothing._grid import offsets
 
 _NAMES = ("string", "bytes", "boolean", "empty")  # labels with no distance between them
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "integer-na")
@@ -20,7 +21,8 @@ def grid(index: Any, at: Any = None) -> tuple[Any, Any]:
     """The `x` that an index stands for, or None; and the new labels `at` on the same scale."""
     index = _ordinary(index)
     new = None if at is None else positions(at, "at")
-    if index.inferred_type in _NAMES:
+    default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+    if default or index.inferred_type in _NAMES:
         return None, new
     if index.inferred_type not in _NUMBERS + _TIMES:
         raise ValueError(
@@ -36,7 +38,7 @@ def grid(index: Any, at: Any = None) -> tuple[Any, Any]:
         if new.dtype.kind != "M" or np.isnat(new).any():
             raise ValueError("`at` must hold dates, as the index does, with none missing.")
         new = _count(calendar, new) * step
-    return np.searchsorted(dates, x) * step, new
+    return np.where(np.isnat(x), np.timedelta64("NaT"), np.searchsorted(dates, x) * step), new
 
 
 def new_labels(index: Any, at: Any) -> Any:
@@ -85,10 +87,12 @@ def _ordinary(index: Any) -> Any:
 
 def _calendar(index: Any) -> Any:
     """The rising regular dates that the index lies on, or None if its own dates will do."""
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or len(index) < 2:
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return None
     index = index[::-1] if index.is_monotonic_decreasing else index
     if not (index.is_monotonic_increasing and index.is_unique):
+        index = index.dropna().unique().sort_values()
+    if len(index) < 2:
         return None
     if isinstance(index, pd.PeriodIndex):
         if index.freq.rule_code[0] not in "YQMB":
@@ -112,7 +116,7 @@ def _months(dates: Any) -> Any:
     return pd.DateOffset(months=int(steps[0])) if regular else None
 
 
-def _count(calendar: Any, new: np.ndarray) -> np.ndarray:
+def _count(calendar: Any, new: np.ndarray) -> Any:
     """How many steps after the calendar's first date each new one is, continuing it both ways."""
     dates, new = positions(calendar, "x").astype("M8[us]"), new.astype("M8[us]")
     first, last, extra = calendar[0].as_unit("us"), calendar[-1].as_unit("us"), 1
@@ -123,5 +127,5 @@ def _count(calendar: Any, new: np.ndarray) -> np.ndarray:
             break
         extra *= 2
     whole = np.concatenate([before[:-1], dates, after[1:]])
-    known, wanted = ((part - dates[0]).astype(float) for part in (whole, new))
+    known, wanted = (offsets(part, dates[0]) for part in (whole, new))
     return np.interp(wanted, known, np.arange(len(whole)) - (extra - 1))

@@ -21,7 +21,7 @@ class Task:
     verb: Callable[..., Any]
     names: tuple[str, ...]  # of the arguments that come in chunks
     shared: dict[str, Any]
-    x64: bool  # as the caller had it: a worker thread or process has its own setting
+    x64: bool  # as the caller needs it: a worker thread or process has its own setting
     method: str = ""  # of the result, to call in place of returning it
 
     def __call__(self, *chunks: np.ndarray) -> Any:
@@ -71,8 +71,11 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
 
     # A trace finds the results' types, and most mistakes, before anything is computed.
     one = numbers(np.ma.zeros((*[1] * (data.ndim - 1), data.shape[-1]), data.dtype), first)
-    like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
-    task = Task(verb.public, tuple(chunked), shared, bool(jax.config.jax_enable_x64))  # pyright: ignore[reportAttributeAccessIssue]
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    x64 |= container.labelled and data.dtype == np.float64
+    with jax.enable_x64(x64):
+        like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
+    task = Task(verb.public, tuple(chunked), shared, x64)
     inputs = ",".join("()" if roles.get(name) is PER_CURVE else "(d)" for name in chunked)
 
     def run(task: Task, outputs: list[tuple[Any, Role]]) -> list[Any]:

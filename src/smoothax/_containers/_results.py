@@ -1,18 +1,53 @@
 """Results whose arrays are labelled, or lazy."""
 
+import dataclasses
 import functools
 import operator
 from typing import Any
 
+import equinox as eqx
+import jax
+import numpy as np
+
+from smoothax._compile import is_traced
 from smoothax._containers._container import Container
 from smoothax._containers._kinds import kind
+from smoothax._float64 import in_dtype_of
 from smoothax._roles import Result
+from smoothax._storage import on_set
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Labels:
+    """The container of a result, and the plain result that its labelled fields were made from."""
+
+    container: Container
+    source: Result
 
 
 def labelled(plain: Result, container: Container) -> Any:
     found, roles = dict(vars(plain)), plain._roles
     found |= {name: container.label(found[name], roles[name]) for name in roles if name in found}
-    return labelled_type(type(plain))(**found, _plain=plain, _container=container)
+    return labelled_type(type(plain))(**found, _plain=plain, _labels=_Labels(container, plain))
+
+
+def _follow_leaves(result: Any, labels: Any) -> Any:
+    """Label anew a result whose plain arrays were replaced, as by loading a leaf file.
+
+    A container is no array to Equinox, so such a file holds only the plain result.
+    """
+    if not isinstance(labels, _Labels):
+        return labels
+    (new, tree), (old, before) = map(jax.tree.flatten, (result._plain, labels.source))
+    if tree != before or all(a is b for a, b in zip(new, old, strict=True)) or is_traced(new):
+        return labels
+    for k, (a, b) in enumerate(zip(new, old, strict=True)):
+        if eqx.is_array(b) and not (eqx.is_array(a) and a.shape == b.shape):
+            return labels
+        new[k] = a.astype(b.dtype) if type(a) is type(b) is np.ndarray else a
+    fresh = labelled(tree.unflatten(new), labels.container)
+    vars(result).update(vars(fresh))
+    return fresh._labels
 
 
 @functools.cache
@@ -21,40 +56,74 @@ def labelled_type(base: Any) -> Any:
 
     class Labelled(base):
         _plain: Any
-        _container: Any
+        _labels: Any
 
         def __repr__(self) -> str:
             return repr(self._plain)
 
         def __reduce__(self) -> Any:
             own = {name: getattr(self, name) for name in vars(self._plain) if name[0] != "_"}
-            reopen = operator.methodcaller("_labelled_like", self.values, self._container.axis)
-            return reopen, (self._plain,), own
+            axis = self._labels.container.axis
+            return operator.methodcaller("_labelled_like", self.values, axis), (self._plain,), own
 
         @staticmethod
         def _reopen(plain: Result, values: Any, axis: int) -> Any:
             return labelled(plain, kind(values).container(values, axis, "values"))
 
     def method(self: Any, name: str) -> Any:
-        return self._container.label(getattr(self._plain, name)(), base._roles[name])
+        array = in_dtype_of(self._plain.values, getattr(self._plain, name))
+        return self._labels.container.label(array, base._roles[name])
 
+    on_set(Labelled, _follow_leaves, "_labels")
     return _with_methods(Labelled, base, method)
 
 
 @functools.cache
 def lazy_type(base: Any) -> Any:
-    """The subclass of a result whose arrays are dask's, as are those that its methods return."""
+    """The subclass of a result whose arrays are dask's, as are those that its methods return.
+
+    It is a dask collection itself. Once it is computed, its methods compute when they are called.
+    """
+    import dask.array as da
+    from dask.base import is_dask_collection
+    from dask.highlevelgraph import HighLevelGraph
+
+    def parts(self: Any) -> dict[str, Any]:
+        return {name: a for name, a in vars(self).items() if is_dask_collection(a)}
 
     class Lazy(base):
         _methods: dict[str, Any]
+        __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
+        __dask_optimize__ = staticmethod(da.optimize)
+
+        def __dask_graph__(self) -> Any:
+            graphs = [part.__dask_graph__() for part in parts(self).values()]
+            return HighLevelGraph.merge(*graphs) if graphs else None
+
+        def __dask_keys__(self) -> list[Any]:
+            return [part.__dask_keys__() for part in parts(self).values()]
+
+        def __dask_postcompute__(self) -> Any:
+            steps = {name: part.__dask_postcompute__() for name, part in parts(self).items()}
+            return functools.partial(_computed, self, steps), ()
 
         def __repr__(self) -> str:
+            if not parts(self):
+                return base.__repr__(self)
             return f"{base.__name__} of shape {self.values.shape}, not yet computed"
 
         def __reduce__(self) -> Any:
             return _new_lazy, (base,), vars(self)
 
-    return _with_methods(Lazy, base, lambda self, name: self._methods[name])
+    def method(self: Any, name: str) -> Any:
+        return self._methods[name] if parts(self) else self._methods[name].compute()
+
+    return _with_methods(Lazy, base, method)
+
+
+def _computed(lazy: Any, steps: dict[str, Any], chunks: list[Any]) -> Any:
+    pairs = zip(steps.items(), chunks, strict=True)
+    return dataclasses.replace(lazy, **{name: f(part, *args) for (name, (f, args)), part in pairs})
 
 
 def _new_lazy(base: Any) -> Any:

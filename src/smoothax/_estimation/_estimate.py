@@ -13,11 +13,12 @@ from smoothax._estimation._spectrum import FEWEST, STRONGEST, fit_model, pool, s
 from smoothax._noise import AR1, AbstractNoise, White, astype
 from smoothax._smoothing._curves import Curves
 from smoothax._status import Status, first_status
-from smoothax._storage import Stored, public
+from smoothax._storage import Stored, public, widening
 from smoothax._summaries import statuses
 
 
 @public
+@widening("scale")
 class NoiseEstimate(Stored):
     """The result of `estimate_noise`.
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from smoothax import _loops
 from smoothax._checks import Reals, checked, nan_unless
-from smoothax._compile import compiled, is_readable
+from smoothax._compile import compiled, is_readable, with_own_settings
 from smoothax._noise._base import AbstractNoise, Lags
 from smoothax._noise._parameters import as_parameter, dtype_of, ravel
 from smoothax._noise._realisation import Realisation
 from smoothax._noise._sampling import Innovations, Samples, run_recurrence
-from smoothax._storage import public
+from smoothax._storage import public, widening
 
 # Innovations drawn before the first point of a non-Gaussian AR(1) curve. The rest of the past is
 # Gaussian: the covariance is exact, and the excess kurtosis is short by a fraction rho ** 1024.
@@ -45,6 +46,7 @@ class White(AbstractNoise):
 
 
 @public
+@widening("rho")
 class AR1(AbstractNoise):
     """First-order autoregressive noise: autocorrelation(k) = rho^|k|.
 
@@ -95,6 +97,7 @@ class AR1(AbstractNoise):
 
 
 @public
+@widening("ar", "ma")
 class ARMA(AbstractNoise):
     """Autoregressive moving-average noise, rescaled to unit variance.
 
@@ -214,6 +217,7 @@ def _power(base: Float[Array, ""], exponents: Float[Array, "*shape"]) -> Float[A
 
 
 @_power.defjvp
+@with_own_settings
 def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     base, exponents = primals
     slope = exponents * _power(base, jnp.maximum(exponents - 1, 0))
@@ -272,6 +276,6 @@ def _realised(realisation: Realisation, lags: Int[Array, "*shape"]) -> Float[Arr
 
     states = jnp.broadcast_to(inflow, (*lags.shape, len(inflow)))
     carry = transition, states, jnp.maximum(lags, 1) - 1
-    states = jax.lax.scan(square, carry, length=31)[0][1]  # pyright: ignore[reportArgumentType]
+    states = _loops.scan(square, carry, length=31)[0][1]
     values = jnp.where(lags == 0, 1, jnp.sum(states * outflow, -1))
     return nan_unless(jnp.isfinite(inflow).all(), values)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from smoothax._checks import nan_unless
+from smoothax._compile import with_own_settings
 from smoothax._noise._parameters import astype, dtype_of, ravel
 from smoothax._noise._realisation import Realisation, approximate_realisation
 from smoothax._noise._sampling import Innovations, Samples, sample_gaussian
@@ -52,6 +53,7 @@ class AbstractNoise(Stored):
         The library passes a JAX array of integers from 0 upwards.
         """
 
+    @with_own_settings
     def sample(
         self,
         key: PRNGKeyArray,

@@ -16,7 +16,7 @@ from smoothax._noise._base import AbstractNoise, Lags
 from smoothax._noise._parameters import as_parameter, dtype_of, ravel
 from smoothax._noise._realisation import Realisation
 from smoothax._noise._sampling import Innovations, Samples, run_recurrence
-from smoothax._storage import public
+from smoothax._storage import public, widening
 
 # The autocorrelation as a combination of x^j exp(−x) / j!.
 _COEFFICIENTS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 2 / 3)}
@@ -24,6 +24,7 @@ _FAR = 1000.0  # exp(−x) is 0 from here on, and a cap keeps the polynomial fin
 
 
 @public
+@widening("lengthscale")
 class Matern(AbstractNoise):
     """Matérn noise. With x = √(2 nu) |k| / lengthscale, autocorrelation(k) is
 

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from smoothax._checks import Reals, as_real
-from smoothax._compile import is_traced
+from smoothax._compile import eagerly, is_traced
 
 Model = TypeVar("Model")
 
@@ -19,13 +19,13 @@ Model = TypeVar("Model")
 def as_parameter(value: Any, name: str, ndim: int) -> Reals:
     """`value` as a scalar or a vector to store in a model.
 
-    Host values keep all their digits and stay in NumPy. A model built at import therefore starts
-    no back end, and follows a later switch to float64.
+    Host values keep all their digits, and unless they are float32 stay in NumPy. A model built at
+    import therefore starts no back end, and follows a later switch to float64.
     """
     array = as_real(value, name)
     if not isinstance(array, jax.Array) and not is_traced(value):
         host = np.asarray(value)
-        array = host.astype(np.float32 if host.dtype == np.float32 else np.float64)
+        array = _narrow(host) if host.dtype == np.float32 else host.astype(np.float64)
     if ndim == 1 and array.ndim == 0:
         array = array.reshape(1)
     if array.ndim != ndim:
@@ -35,6 +35,12 @@ def as_parameter(value: Any, name: str, ndim: int) -> Reals:
             "For several models, use `jax.vmap`."
         )
     return array
+
+
+def _narrow(value: Any) -> Array:
+    """A float32 parameter is JAX's, since a model widens what it holds in NumPy."""
+    with eagerly():
+        return jnp.asarray(value, np.float32)
 
 
 def _is_parameter(leaf: Any) -> bool:
@@ -56,7 +62,10 @@ def astype(noise: Model, dtype: DTypeLike | None = None) -> Model:
     def convert(leaf: Any) -> Any:
         if not _is_parameter(leaf):
             return leaf
-        return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+        if isinstance(leaf, jax.Array):
+            return leaf.astype(dtype)
+        wide = jax.dtypes.canonicalize_dtype(float) == dtype
+        return np.asarray(leaf, dtype) if wide else _narrow(leaf)
 
     return jax.tree.map(convert, noise)
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from smoothax import _loops
 from smoothax._checks import nan_unless
 from smoothax._linalg import matmul
 
@@ -86,4 +87,4 @@ def _modes(
     transition: Float[Array, "q q"], outflow: Float[Array, " q"], n: int
 ) -> Float[Array, "n q"]:
     """The rows c A^k, step by step as they will be used, so that the check sees that rounding."""
-    return lax.scan(lambda row, _: (matmul(row, transition), row), outflow, length=n)[1]
+    return _loops.scan(lambda row, _: (matmul(row, transition), row), outflow, length=n)[1]

@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from smoothax import _loops
 from smoothax._checks import Reals, nan_unless, one_of, positive
 from smoothax._compile import compiled, is_readable
 from smoothax._linalg import matmul
@@ -68,7 +69,7 @@ def run_recurrence(
         return (matmul(power, power), states), None
 
     reaches = 2 ** np.arange((d - 1).bit_length())
-    return jax.lax.scan(double, (transition, inputs), jnp.asarray(reaches))[0][1]
+    return _loops.scan(double, (transition, inputs), jnp.asarray(reaches))[0][1]
 
 
 def sample_gaussian(

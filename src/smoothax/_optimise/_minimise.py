@@ -14,7 +14,9 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from smoothax import _loops
 from smoothax._checks import Scalar
+from smoothax._compile import with_own_settings
 
 Vector = Float[Array, " k"]
 Loss = Callable[[Vector, Any], Scalar]
@@ -88,6 +90,7 @@ def minimise(
         return _search(lambda u: objective(u, arrays), u0, low, high, optimizer, max_steps)
 
     @solve.defjvp
+    @with_own_settings
     def implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         arrays, low, high, _ = primals
         u, value, converged, steps = solve(*primals)
@@ -218,7 +221,7 @@ def _search(
     inner = None if optimizer is None else jax.tree.map(jnp.asarray, optimizer.init(u0))
     no = jnp.array(False)
     start = _Point(u0, unknown, zeros, zeros, unknown, no)
-    end = lax.while_loop(
+    end = _loops.while_loop(
         unfinished, advance, _State(start, zeros, jnp.ones_like(unknown), no, inner, none, none)
     )
     return end.point.u, end.point.value, converged(end).astype(u0.dtype), end.steps.astype(u0.dtype)
@@ -240,21 +243,38 @@ def _optax_step(
 
     held = jnp.where(point.gradient > 0, point.u <= low, point.u >= high)
     gradient = jnp.where(held, 0, point.gradient)
-    return optax_update(optimizer, state, clipped, point.u, point.value, gradient)
+    flat = point.flat | (point.length <= float(jnp.finfo(gradient.dtype).eps) ** 0.25)
+    return optax_update(optimizer, state, clipped, point.u, point.value, gradient, flat)
 
 
 def check_optimizer(optimizer: Any) -> None:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    if optimizer is not None and not all(hasattr(optimizer, f) for f in ("init", "update")):
         raise TypeError(
             f"`optimizer` must be an optax optimiser, such as `optax.lbfgs()`. Got {optimizer!r}."
         )
 
 
 def optax_update(
-    optimizer: Any, state: PyTree, loss: Callable, point: PyTree, value: Scalar, gradient: PyTree
+    optimizer: Any,
+    state: PyTree,
+    loss: Callable[[Any], Scalar],
+    point: PyTree,
+    value: Scalar,
+    gradient: PyTree,
+    flat: Bool[Array, ""],
 ) -> tuple[PyTree, PyTree]:
-    """The step and the next state of any optimiser, with or without a line search."""
+    """The step and the next state of any optimiser, with or without a line search.
+
+    Where the loss is `flat`, a line search sees a constant. On differences that are all rounding,
+    its tests for success and for failure can both come out false, for ever.
+    """
+
+    def searched(point: PyTree) -> Scalar:
+        return jnp.where(flat, value, loss(point))
+
     with jax.numpy_dtype_promotion("standard"):  # optax mixes its step counts with floats.
+        if not isinstance(optimizer, optax.GradientTransformation):  # as `optax.MultiSteps`
+            optimizer = optax.GradientTransformation(optimizer.init, optimizer.update)
         update = optax.with_extra_args_support(optimizer).update
-        new = update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
+        new = update(gradient, state, point, value=value, grad=gradient, value_fn=searched)
     return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, (point, state))

@@ -172,6 +172,8 @@ def assess(
     scale = square_root(squares / jnp.maximum(count - trace, eps))
     values, value, edf, scale = (known(result, np.nan) for result in (values, value, edf, scale))
     too_few = ~usable & ~curve.has_invalid_input(system)
+    if curve.spacing is not None:  # with enough points, what failed is the range of the dtype
+        too_few &= jnp.sum(weights > 0).astype(count.dtype) <= system.nullity
     return Assessment(values, value, edf, scale, count, freedom, too_few, inexact)
 
 

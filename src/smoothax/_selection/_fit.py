@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._banded import Toeplitz
+from smoothax._checks import USE_FLOAT64
 from smoothax._compile import compiled, is_readable
 from smoothax._estimation._estimate import estimate
 from smoothax._noise import AbstractNoise, White, astype
@@ -110,8 +111,11 @@ def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
             f"{penalty!r}. Use a lower order, or `eta` below 1."
         )
     if status.ndim == 0 and status == Status.INVALID:
-        raise ValueError(f"`y` and `weights` overflow {curves.y.dtype}. Rescale them.")
-    if (status == Status.IMPRECISE).any():
+        raise ValueError(
+            f"`y`, `weights` or the clusters of `x` span more than {curves.y.dtype} can hold. "
+            f"Round `x` so that near ties are pooled, rescale, or {USE_FLOAT64}"
+        )
+    if ((status == Status.IMPRECISE) | (status == Status.INVALID)).any():
         warn_imprecise(curves.y.dtype)
     if (status == Status.EXTRAPOLATED).any():
         warn_extrapolated()

@@ -20,6 +20,6 @@ def rounds(count: int, label: str, show: bool | None) -> Iterator[int]:
                 bar = "#" * (_WIDTH * done // count)
                 print(f"\r{label} [{bar:<{_WIDTH}}] {done / count:4.0%}", end="", file=sys.stderr)
                 sys.stderr.flush()
-    finally:
+    finally:  # also when the work ends early
         if visible:
-            print(file=sys.stderr)
+            print(f"\r{label} [{'#' * _WIDTH}] 100%", file=sys.stderr)

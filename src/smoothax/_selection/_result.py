@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smoothax import _banded
 from smoothax._checks import as_real, checked
-from smoothax._compile import compiled, is_readable
+from smoothax._compile import compiled, is_readable, with_own_settings
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, whittaker
 from smoothax._roles import PER_CURVE, VALUES, Held, Result
@@ -84,6 +84,7 @@ class Fit(Result, Generic[Held]):
         """
         return _stderr(self._design, self.penalty, self.alpha, self.scale, self.noise, self.scheme)
 
+    @with_own_settings
     def band(self, level: float = 0.95) -> tuple[Held, Held]:
         """The lower and upper edge of a pointwise confidence band.
 

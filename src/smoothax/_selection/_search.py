@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from smoothax import _banded
-from smoothax._compile import constant
+from smoothax import _banded, _loops
+from smoothax._compile import constant, with_own_settings
 from smoothax._linalg import partial_jvp, product
 from smoothax._penalty import Penalty, spectrum
 from smoothax._smoothing._curves import Curves
@@ -110,7 +110,7 @@ def _first_that_smooths(curve: Curves, penalty: Penalty, low: Array, step: Array
         system = curve.system(penalty, jnp.exp(trial := low + steps * step))
         return jnp.where(_banded.invert(system).trace > most, trial, low), None
 
-    return lax.scan(leap, low, 2.0 ** jnp.arange(5, -1, -1, dtype=low.dtype))[0]
+    return _loops.scan(leap, low, 2.0 ** jnp.arange(5, -1, -1, dtype=low.dtype))[0]
 
 
 def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"]) -> Choice:
@@ -144,6 +144,7 @@ def continuous(objective: Objective, args: PyTree, points: Lattice, interior: bo
         return descend(lambda t: function(t, arrays), points, interior)
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
+    @with_own_settings
     def implicit_jvp(primals: Any, tangents: Any) -> Any:
         t, at_bound = solve(*primals)
 
@@ -173,7 +174,7 @@ def descend(
         return values.at[i].set(jnp.where(wanted, value, np.inf))
 
     count = points.last.max(initial=0).astype(np.int32) + 1
-    values = lax.fori_loop(
+    values = _loops.fori_loop(
         np.int32(0), count, record, jnp.full((points.size, *shape), np.inf, dtype)
     )
     candidates = values
@@ -216,4 +217,4 @@ def _bottom(values: Float[Array, "*batch 9"]) -> Float[Array, "*batch"]:
         moved = t - jnp.where(second > 0, first / second, 0)
         return jnp.clip(moved, jnp.maximum(start - 0.125, -1), jnp.minimum(start + 0.125, 1))
 
-    return jnp.where(jnp.isfinite(values).all(-1), lax.fori_loop(0, 3, newton, start), np.nan)
+    return jnp.where(jnp.isfinite(values).all(-1), _loops.fori_loop(0, 3, newton, start), np.nan)

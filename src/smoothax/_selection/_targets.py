@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from smoothax import _banded
+from smoothax import _banded, _loops
 from smoothax._compile import compiled
 from smoothax._penalty import Penalty
 from smoothax._selection._search import lattice
@@ -31,7 +31,7 @@ def solve_for_edf(given: Curves, penalty: Penalty, target: Any) -> Array:
                 rough = function(middle) > 0
                 return jnp.where(rough, middle, ends[0]), jnp.where(rough, ends[1], middle)
 
-            return lax.fori_loop(0, np.finfo(low.dtype).nmant + 2, halve, (low, high))[0]
+            return _loops.fori_loop(0, np.finfo(low.dtype).nmant + 2, halve, (low, high))[0]
 
         def divide(slope: Any, b: Array) -> Array:
             rate = slope(jnp.ones_like(b))

@@ -12,24 +12,27 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
 
+from smoothax import _loops
 from smoothax._banded import Toeplitz, over_batch
-from smoothax._compile import compiled, constant, is_traced
+from smoothax._checks import Scalar
+from smoothax._compile import compiled, constant, is_readable, is_traced
 from smoothax._noise import AbstractNoise
 from smoothax._optimise._minimise import optax_update
 from smoothax._penalty import Penalty, replaced
 from smoothax._selection._criteria import UNBOUNDED, assess_all, realise, standardised
 from smoothax._selection._fit import diagnose, report, total
+from smoothax._selection._loss import Loss
 from smoothax._selection._progress import rounds
 from smoothax._selection._result import Fit
 from smoothax._selection._search import Choice, descend, lattice
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._smooth import smooth_one
 
-Loss = Callable[[Array], Float[Array, ""]]
-
 _ROUND = 20  # steps between looks at the clock
+_PATIENCE = 25  # steps without a move, after which a start is given up whatever its gradient
 _HANDICAP = 3.0  # how far below its own best, in log strength, another order starts
 _OFF = 15.0  # how far below the range of its search an order may sink
 
@@ -49,6 +52,7 @@ class _State(NamedTuple):
     low: Float[Array, "*starts orders"]
     high: Float[Array, "*starts orders"]
     unit: Float[Array, "*starts"]
+    idle: Int[Array, "*starts"]  # steps since the last that moved; `_PATIENCE` once converged
 
 
 class Problem(eqx.Module):
@@ -79,10 +83,7 @@ class Problem(eqx.Module):
                     return total(found.score)
                 one = functools.partial(smooth_one, scheme=self.scheme)
                 values = curves.map(one, penalty, alpha)
-                value = jnp.asarray(self.loss(self.curves.restored(units.of_values(values))))
-                if value.shape:
-                    raise ValueError(f"`loss` must return a scalar. Got shape {value.shape}.")
-                return value.astype(values.dtype)
+                return self.loss(self.curves.restored(units.of_values(values)))
 
             return function(objective, curves, *args)
 
@@ -93,12 +94,14 @@ def optimise(problem: Problem, optimizer: Any, steps: int, progress: bool | None
     curves, penalty, loss = problem.curves, problem.penalty, problem.loss
     optimizer = _adam(steps) if optimizer is None else optimizer
     state = _start(constant(problem), optimizer)
-    if is_traced(state):
+    if not is_readable(state):
         state = _advance(constant(problem), optimizer, state, np.int32(steps))
     else:
         for done in rounds(math.ceil(steps / _ROUND), "tune", progress):
             count = np.int32(min(_ROUND, steps - done * _ROUND))
-            state = jax.block_until_ready(_advance(problem, optimizer, state, count))
+            state = _advance(problem, optimizer, state, count)
+            if (state.idle >= _PATIENCE).all():
+                break
     result = _finish(problem, state)
     if loss is not None and not is_traced(result.score) and np.isnan(result.score):
         report(_finish(dataclasses.replace(problem, loss=None), state), curves, penalty)
@@ -150,7 +153,8 @@ def _start(problem: Problem, optimizer: Any) -> _State:
         values = jnp.where(jnp.isnan(values), np.inf, values)
         unit = jnp.abs(values.min())
         unit = jnp.full_like(values, jnp.where((unit > 0) & (unit < np.inf), unit, 1))
-        return _State(point, jax.vmap(optimizer.init)(point), best, values / unit, low, high, unit)
+        inner, idle = jax.vmap(optimizer.init)(point), jnp.zeros_like(values, np.int32)
+        return _State(point, inner, best, values / unit, low, high, unit, idle)
 
     return problem.each(start)
 
@@ -166,17 +170,36 @@ def _advance(problem: Problem, optimizer: Any, state: _State, steps: Any) -> _St
             value, gradient = lax.stop_gradient(jax.value_and_grad(function)(state.point))
             better = functools.partial(jnp.where, value < state.value)
             best, least = jax.tree.map(better, (state.point, value), (state.best, state.value))
-            gradient = jax.tree.map(jnp.nan_to_num, gradient)
+            slope = _free_slope(state, gradient := jax.tree.map(jnp.nan_to_num, gradient))
+            flat = ~(slope > tolerance * jnp.abs(value))
+            idle = jnp.where(flat & (state.idle > 0), _PATIENCE, state.idle)
+
             update, inner = optax_update(
-                optimizer, state.optimizer, function, state.point, value, gradient
+                optimizer, state.optimizer, function, state.point, value, gradient, flat
             )
             logs, angle = jax.tree.map(jnp.add, state.point, update)
             moved = _Point(jnp.clip(logs, state.low, state.high), angle)
-            return state._replace(point=moved, optimizer=inner, best=best, value=least)
+            unless_stopped = functools.partial(jnp.where, idle < _PATIENCE)
+            moved, inner = jax.tree.map(unless_stopped, (moved, inner), state[:2])
+            distance = jnp.abs(ravel_pytree(moved)[0] - ravel_pytree(state.point)[0]).max()
+            idle = jnp.where(distance > tolerance**0.5, 0, jnp.minimum(idle + 1, _PATIENCE))
+            return state._replace(point=moved, optimizer=inner, best=best, value=least, idle=idle)
 
-        return lax.fori_loop(np.int32(0), steps, lambda _, state: jax.vmap(step)(state), state)
+        def unfinished(carry: tuple[Array, _State]) -> Array:
+            return (carry[0] < steps) & (carry[1].idle < _PATIENCE).any()
+
+        tolerance = 4 * float(np.finfo(state.value.dtype).eps) ** 0.5
+        start = np.int32(0), state
+        return _loops.while_loop(unfinished, lambda c: (c[0] + 1, jax.vmap(step)(c[1])), start)[1]
 
     return problem.each(advance, state)
+
+
+def _free_slope(state: _State, gradient: _Point) -> Scalar:
+    """The largest derivative along which the bounds let the point go downhill."""
+    logs, slopes = state.point.log_strengths, gradient.log_strengths
+    held = jnp.where(slopes > 0, logs <= state.low, logs >= state.high)
+    return jnp.maximum(jnp.abs(jnp.where(held, 0, slopes)).max(), jnp.abs(gradient.angle))
 
 
 @compiled

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Int
 
+from smoothax import _loops
 from smoothax._checks import Reals, as_real
 from smoothax._compile import anywhere, compiled, is_readable, is_traced
 
@@ -92,7 +92,7 @@ def _traced_grid(x: Array) -> Grid:
     """XLA sorts slowly, so only when it must."""
     index = jnp.zeros_like(x, np.int32) + jnp.arange(x.shape[-1], dtype=np.int32)
     in_order = x, index, index[..., -1:] + 1
-    return Grid(*lax.cond(anywhere(~_is_monotone(x)), lambda: _sorted(x, jnp), lambda: in_order))
+    return Grid(*_loops.cond(anywhere(~_is_monotone(x)), lambda: _sorted(x, jnp), lambda: in_order))
 
 
 def relative_spacing(grid: Grid, must_be_even: bool) -> Reals | None:

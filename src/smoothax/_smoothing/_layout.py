@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from smoothax import _loops
 from smoothax._checks import checked, scalar
 from smoothax._compile import anywhere, compiled
 from smoothax._smoothing._grid import offsets
@@ -24,6 +25,7 @@ Places = Int[Array, "*#batch n"]
 class Ties(NamedTuple):
     """What pooling takes from the caller's points, and the criteria still count."""
 
+    y: Points
     deviations: Points  # from the pooled value at their place
     weights: Points  # 0 in the gaps
 
@@ -68,10 +70,10 @@ def pool(y: Points, weights: Any, places: Places, length: int) -> tuple[Array, A
 
     if y.shape[-1] == length:  # a traced grid is most often in order, and a scatter is slow
         moved = anywhere(places != np.arange(length, dtype=np.int32))
-        found = lax.cond(moved, one, lambda y, w, _: (y, w, jnp.zeros_like(y)), y, weights, places)
+        found = _loops.cond(moved, lambda: one(y, weights, places), lambda: (y, weights, 0 * y))
     else:
         found = one(y, weights, places)
-    return jnp.where(found[1] == 0, np.nan, found[0]), found[1], Ties(found[2], weights)
+    return jnp.where(found[1] == 0, np.nan, found[0]), found[1], Ties(y, found[2], weights)
 
 
 def as_limit(max_gap: Any, x: Any) -> Limit:
@@ -99,10 +101,7 @@ def as_limit(max_gap: Any, x: Any) -> Limit:
 def segments(
     seen: Bool[Array, "*#batch d"], count: Any, limit: Limit | None, extrapolate: bool, width: int
 ) -> tuple[Any, Any]:
-    """Each point's age as `System` takes it, and whether its result is hidden; each None if idle.
-
-    A segment that is too short for the penalty falls apart into its points, which pass unchanged.
-    """
+    """Each point's age as `System` takes it, and whether its result is hidden; each None if idle."""
     d, ages, hidden = seen.shape[-1], None, None
     index, count = jnp.arange(d, dtype=np.int32), d if count is None else count
     before, after = _previous(seen, -1), _next(seen, count)
@@ -117,11 +116,7 @@ def segments(
             return (high + low).astype(limit.length.dtype) > limit.length * (1 + 1e-6)
 
         starts = is_long(jnp.roll(before, 1, -1), after) | (index == 0) | (index >= count)
-        first, last = _previous(starts, 0), _next(jnp.roll(starts, -1, -1), d - 1)
-        total = jnp.cumsum(seen, -1, dtype=np.int32)
-        inside = gather(total, last) - gather(total - seen.astype(np.int32), first)
-        whole = (last - first >= width) & (inside >= width)
-        ages = jnp.where(whole, index - first, jnp.where(seen, np.int32(0), np.int32(-1)))
+        ages = ages_of(starts, seen, width)
         hidden = (ages < 0) | jnp.isnan(limit.length)
     elif not isinstance(count, int):
         ages = jnp.where(index < count, index, -1)
@@ -129,6 +124,16 @@ def segments(
         outside = (before < 0) | (after >= count)
         hidden = outside if hidden is None else hidden | outside
     return ages, hidden
+
+
+def ages_of(starts: Array, seen: Bool[Array, "*#batch d"], width: int) -> Int[Array, "*#batch d"]:
+    """A segment that is too short for the penalty falls apart, and its points pass unchanged."""
+    d, index = seen.shape[-1], jnp.arange(seen.shape[-1], dtype=np.int32)
+    first, last = _previous(starts, 0), _next(jnp.roll(starts, -1, -1), d - 1)
+    total = jnp.cumsum(seen, -1, dtype=np.int32)
+    inside = gather(total, last) - gather(total - seen.astype(np.int32), first)
+    whole = (last - first >= width) & (inside >= width)
+    return jnp.where(whole, index - first, jnp.where(seen, np.int32(0), np.int32(-1)))
 
 
 def mirrored_ages(ages: Float[Array, "*#batch d"]) -> Float[Array, "*#batch d"]:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from smoothax import _banded
 from smoothax._checks import USE_FLOAT64, warn
 from smoothax._compile import compiled, constant, eagerly, is_readable
-from smoothax._penalty import DEEPEST_ADAPTED, Penalty, is_conventional, stages
+from smoothax._penalty import DEEPEST_ADAPTED, Penalty, is_conventional, stages, width_of
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._smooth import smooth_one
 
@@ -51,6 +51,9 @@ def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, trac
             _banded.invert(curve.system(penalty, alpha)).trace if traces else jnp.zeros_like(alpha)
         )
         values = smooth_one(curve, penalty, alpha, scheme)
+        if curve.spacing is not None:  # a solve that failed for all its points has underflowed
+            enough = jnp.sum(curve.observed_weights() > 0) > width_of(penalty)
+            edf = jnp.where(enough & (alpha > 0) & jnp.isnan(values[0]), np.inf, edf)
         return (values if curve.ages is None else jnp.where(curve.ages < 0, np.nan, values)), edf
 
     curves, penalty, alpha = constant((curves, penalty, alpha))
@@ -61,7 +64,11 @@ def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, trac
     extent = jnp.nanmax(one, -1) - jnp.nanmin(one, -1)
     allowed = TOLERATED / 2 * extent + 2 * eps * jnp.nanmax(jnp.abs(one), -1)
     differ = (jnp.abs(one - other) > allowed[..., None]) | (jnp.isnan(one) != jnp.isnan(other))
-    return differ.any(-1) | (jnp.abs(edf - again) > TOLERATED / 2 * jnp.maximum(edf, 10))
+    return (
+        differ.any(-1)
+        | jnp.isinf(edf)
+        | (jnp.abs(edf - again) > TOLERATED / 2 * jnp.maximum(edf, 10))
+    )
 
 
 @compiled
@@ -94,10 +101,11 @@ def warn_if_imprecise(
             return warn_imprecise(dtype)
     if is_readable(curves, penalty):
         strength = host * np.asarray(strengths).sum(-1)
-        longest = 1.0 if curves.spacing is None else float(np.max(np.asarray(curves.spacing)))
-        weakest = strength.min(where=strength > 0, initial=np.inf) / longest ** (
-            2 * max(penalty.orders)
-        )
+        weakest, power = strength.min(where=strength > 0, initial=np.inf), 2 * max(penalty.orders)
+        if curves.spacing is not None:  # a long step weakens the penalty; a short one may underflow
+            spacing = np.asarray(curves.spacing, float)
+            weakest /= spacing.max() ** power
+            lightest *= min(1, spacing.min() ** power / eps**3)
         if min(weakest, lightest) * _SAFE < eps * heaviest:
             with eagerly():
                 if _any_inexact(curves, penalty, alpha, scheme, traces):

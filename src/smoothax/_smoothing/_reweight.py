@@ -6,23 +6,27 @@ from typing import Any, ClassVar, Generic, NamedTuple, cast
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from smoothax import _loops
 from smoothax._compile import compiled, constant, is_readable
-from smoothax._penalty import Penalty
+from smoothax._penalty import Penalty, width_of
 from smoothax._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
 from smoothax._smoothing import _weight_rules as rules
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._fills import is_far
+from smoothax._smoothing._layout import ages_of, gather, pool
+from smoothax._smoothing._outline import Outline, find_outline
 from smoothax._smoothing._precision import amplification
 from smoothax._smoothing._smooth import smooth_one
-from smoothax._smoothing._weight_rules import PerCurve, Points, Residuals, Rule
+from smoothax._smoothing._weight_rules import Bias, PerCurve, Points, Residuals, Rule
 from smoothax._status import Status, first_status
 from smoothax._storage import public
 from smoothax._summaries import statuses
 
 THRESHOLDS = {"huber": 1.345, "bisquare": 4.685}  # 95% efficient under normal noise
 _MARGIN = 16  # on the estimated rounding error of a solve
+_EVIDENT_BIAS = 2.5  # between the fit and the outline, in noise standard deviations
 
 
 @public
@@ -58,45 +62,102 @@ class _State(NamedTuple):
     values: Points
     iterations: Int[Array, "*batch 1"]
     moving: Bool[Array, "*batch 1"]
+    bias: Bias | None
 
 
 class _Problem(NamedTuple):
-    """Arranged curves, and what stays the same from one iteration to the next."""
+    """What stays the same from one iteration to the next."""
 
-    curves: Curves
+    curves: Curves  # the points that get a factor each: those of the grid, or before its pooling
+    grid: Curves
     penalty: Penalty
     alpha: Array
     unit: PerCurve
+    outline: Outline | None = None  # for the robust methods
 
     def solve(self, factors: Points) -> Points:
-        curves = self.curves.replace(weights=self.curves.weights * factors)
+        grid, weights = self.grid, self.curves.weights * factors
+        if grid.ties is not None:
+            y, weights, _ = pool(self.curves.y, weights, self.curves.places, grid.length)
+            grid = grid.replace(y=y)
+        grid = grid.replace(weights=weights)
+        if grid.ages is not None:  # a segment may have lost the points that held it
+            seen = grid.observed_weights() > 0
+            grid = grid.replace(ages=ages_of(grid.ages <= 0, seen, width_of(self.penalty)))
         one = functools.partial(smooth_one, scheme="simultaneous")
-        return curves.map(one, self.penalty, self.alpha)
+        values = grid.map(one, self.penalty, self.alpha)
+        if grid.ages is not None:
+            values = jnp.where(grid.ages < 0, jnp.nan_to_num(self.grid.y), values)
+        return values
 
-    def residuals(self, values: Points) -> Residuals:
-        observed = self.curves.observed_weights() > 0
-        scaled = (self.curves.y - values) * (jnp.sqrt(self.curves.weights) / self.unit)
-        level = self.curves.weights.max(-1)
-        relative = jnp.asarray(self.alpha, values.dtype) / jnp.where(level > 0, level, 1)
+    def rounding(self) -> Float[Array, "*#batch"]:
+        level, dtype = self.curves.weights.max(-1), self.curves.y.dtype
+        relative = jnp.asarray(self.alpha, dtype) / jnp.where(level > 0, level, 1)
         growth = amplification(self.penalty, relative, self.curves.length, "simultaneous", jnp)
-        rounding = _MARGIN * float(np.finfo(values.dtype).eps) * jnp.maximum(growth, 1)
-        return Residuals(jnp.where(observed, scaled, 0), observed, rounding[..., None])
+        return _MARGIN * float(np.finfo(dtype).eps) * jnp.maximum(growth, 1)
+
+    def outlined(self) -> "_Problem":
+        least_noise = self.rounding() / _EVIDENT_BIAS  # without noise, all but rounding is bias
+        per_curve = self.alpha, self.unit[..., 0], least_noise
+        return self._replace(outline=self.curves.map(find_outline, self.penalty, *per_curve))
+
+    def start(self) -> _State:
+        """The plain fit, less the spikes and bursts of an outline: their pull would feign bias."""
+        factors, bias = jnp.ones((), self.curves.y.dtype), None  # shared weights stay shared
+        if self.outline is not None:
+            departure, regular, _, noise = self.outline
+            factors = jnp.where(regular | ~regular.any(-1, keepdims=True), factors, 0)
+            bias = Bias(jnp.zeros_like(regular), jnp.where(regular, 0, departure), noise)
+        values = self.solve(factors)
+        zeros = jnp.zeros_like(values[..., :1], np.int32)
+        moving = zeros > 0
+        if self.outline is not None:
+            moving = ((factors == 0) & (self.curves.observed_weights() > 0)).any(-1, keepdims=True)
+        return _State(factors * jnp.ones_like(self.curves.y), values, zeros, moving, bias)
+
+    def residuals(self, state: _State) -> Residuals:
+        observed = self.curves.observed_weights() > 0
+        scaled = (self.curves.y - gather(state.values, self.curves.places)) * (
+            jnp.sqrt(self.curves.weights) / self.unit
+        )
+        scaled, bias = jnp.where(observed, scaled, 0), state.bias
+        if self.outline is not None and bias is not None:
+            # Bias once found stays found, or its points would be dropped and taken back for ever.
+            strayed = jnp.abs(scaled - self.outline.departure) > _EVIDENT_BIAS * bias.noise
+            bias = bias._replace(found=bias.found | (strayed & ~self.outline.burst))
+        return Residuals(scaled, observed, self.rounding()[..., None], bias)
 
     def iterate(self, rule: Rule, state: _State, tolerance: Array, limit: Array) -> _State:
-        """Apply `rule` until no curve moves. One that has stopped keeps its factors."""
+        """Apply `rule` until no curve moves. One that has stopped keeps its factors.
+
+        A curve that comes in `moving` has factors that are not the rule's, and always takes a step.
+        """
 
         def step(carry: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
-            count, _, (factors, values, iterations, _) = carry
-            new, change = rule(self.residuals(values), factors)
-            moving = change > tolerance
+            count, _, old = carry
+            residuals = self.residuals(old)
+            new, change = rule(residuals, old.factors)
+            moving = (change > tolerance) | (old.moving & (count == 0))
             update = moving & (count < limit)
-            factors, again = jnp.where(update, new, factors), update.any()
-            values = lax.cond(again, self.solve, lambda _: values, factors)
-            state = _State(factors, values, iterations + update.astype(np.int32), moving)
-            return count + 1, again, state
+            factors, again = jnp.where(update, new, old.factors), update.any()
+            values = _loops.cond(again, lambda: self.solve(factors), lambda: old.values)
+            iterations = old.iterations + update.astype(np.int32)
+            return count + 1, again, _State(factors, values, iterations, moving, residuals.bias)
 
         start = jnp.int32(0), jnp.array(True), state
-        return lax.while_loop(lambda carry: carry[1], step, start)[2]
+        return _loops.while_loop(lambda carry: carry[1], step, start)[2]
+
+
+def _unpooled(grid: Curves) -> tuple[Curves, Any]:
+    """The caller's points in the order of the grid, and the indices that put them back."""
+    if grid.ties is None:
+        return Curves(grid.y, grid.weights, grid.spacing, -1, grid.gapped), None
+    order = jnp.argsort(grid.places, axis=-1).astype(np.int32)
+    y, weights, places = (gather(a, order) for a in (grid.ties.y, grid.ties.weights, grid.places))
+    x = places.astype(y.dtype)
+    if grid.spacing is not None:
+        x = gather(jnp.cumulative_sum(grid.spacing, axis=-1, include_initial=True), places)
+    return Curves(y, weights, jnp.diff(x), -1, places=places), jnp.argsort(order, axis=-1)
 
 
 def _unit(curves: Curves, robust: bool) -> PerCurve:
@@ -121,19 +182,19 @@ def reweight_all(
     method: str,
     traced: bool,
 ) -> Reweighted:
-    curves = given.arranged()
-    live = _Problem(curves, penalty, alpha, _unit(curves, method in THRESHOLDS))
+    grid, unit = given.normalised()
+    (curves, back), alpha = _unpooled(grid), jnp.asarray(alpha, grid.y.dtype) / unit
+    live = _Problem(curves, grid, penalty, alpha, _unit(curves, method in THRESHOLDS))
     problem, dtype = constant(live), curves.y.dtype
     setting = constant(jnp.asarray(setting, dtype)[..., None])
     limits = constant(jnp.asarray(limits[0], dtype)), limits[1]
 
-    values = problem.solve(jnp.ones((), dtype))  # shared weights share one factorisation
-    zeros = jnp.zeros_like(values[..., :1], np.int32)
-    state = _State(jnp.ones_like(values), values, zeros, zeros > 0)
+    problem = problem.outlined() if method in THRESHOLDS else problem
+    state = problem.start()
     if method == "bisquare":
         start = jnp.asarray(THRESHOLDS["huber"], dtype)
         state = problem.iterate(functools.partial(rules.huber, start), state, *limits)
-        scale = rules.robust_scale(problem.residuals(state.values))
+        scale = rules.robust_scale(problem.residuals(state))
         rule = functools.partial(rules.bisquare, setting, scale)
     elif method == "arpls":
         rule = rules.arpls
@@ -143,16 +204,18 @@ def reweight_all(
 
     # Derivatives come from one more solve, outside the loop.
     values = live.solve(state.factors) if traced else state.values
-    invalid = curves.map(lambda c, *args: c.has_invalid_input(c.system(*args)), penalty, alpha)
+    invalid = grid.map(lambda c, *args: c.has_invalid_input(c.system(*args)), penalty, alpha)
     invalid |= jnp.isnan(setting[..., 0] + limits[0])
     status = first_status(
         (invalid, Status.INVALID),
         (~jnp.isfinite(values[..., 0]), Status.TOO_FEW_POINTS),
         (state.moving[..., 0], Status.NOT_CONVERGED),
+        ((given.gapped or given.weights is not None) and is_far(grid, values), Status.EXTRAPOLATED),
     )
+    weights = gather(curves.observed_weights() * state.factors * unit[..., None], back)
     return Reweighted(
         values=given.restored(jnp.where(invalid[..., None], np.nan, values) if traced else values),
-        weights=given.restored(curves.observed_weights() * state.factors),
+        weights=jnp.moveaxis(weights, -1, given.home or given.axis),
         iterations=state.iterations[..., 0],
         status=status,
     )

@@ -4,10 +4,9 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from smoothax import _banded
+from smoothax import _banded, _loops
 from smoothax._compile import compiled
 from smoothax._penalty import Penalty, stages, whittaker
 from smoothax._smoothing._curves import Curves
@@ -41,6 +40,8 @@ def smooth_all(
     else:  # the commonest call gets the ranges from the kernel, and passes over `y` only once
         fill = lambda c, *args: _banded.fill(c.system(*args), c.y)  # noqa: E731
         values, ranges = curves.map(fill, penalty, alpha)
-        far = lax.cond(exceeds(ranges).any(), lambda: is_far(curves, values).any(), lambda: False)
+        far = _loops.cond(
+            exceeds(ranges).any(), lambda: is_far(curves, values).any(), lambda: False
+        )
     # The solve ends at the first point, so whatever goes wrong anywhere shows there.
     return curves.restored(values), jnp.stack([~jnp.isfinite(values[..., 0]).all(), far.any()])

@@ -13,10 +13,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from smoothax import _loops
+
 Points = Float[Array, "*batch d"]
 PerCurve = Float[Array, "*#batch 1"]
 
 _NORMAL_QUARTILE = 0.6744897501960817
+
+
+class Bias(NamedTuple):
+    """Where the fit has strayed from the curve's outline, and what to go by there instead."""
+
+    found: Bool[Array, "*batch d"]
+    departure: Points  # of a spike from the outline, and 0 for any other point
+    noise: PerCurve
 
 
 class Residuals(NamedTuple):
@@ -25,6 +35,13 @@ class Residuals(NamedTuple):
     values: Points
     observed: Bool[Array, "*#batch d"]
     rounding: PerCurve  # below this a residual may be the error of the solve
+    bias: Bias | None = None
+
+    def unbiased(self) -> Points:
+        """What says whether a point is an outlier."""
+        if self.bias is None:
+            return self.values
+        return jnp.where(self.bias.found, self.bias.departure, self.values)
 
     def total(self, terms: Points) -> PerCurve:
         return jnp.where(self.observed, terms, 0).sum(-1, keepdims=True)
@@ -49,22 +66,24 @@ def arpls(residuals: Residuals, old: Points) -> tuple[Points, PerCurve]:
 
 
 def huber(threshold: PerCurve, residuals: Residuals, old: Points) -> tuple[Points, PerCurve]:
-    standard = residuals.values / robust_scale(residuals)
-    new = jnp.minimum(1, threshold / jnp.abs(standard))
-    return new, _change_in_pull(residuals, standard, old, new)
+    scale = robust_scale(residuals)
+    new = jnp.minimum(1, threshold / jnp.abs(residuals.unbiased() / scale))
+    return new, _change_in_pull(residuals, scale, old, new)
 
 
 def bisquare(
     threshold: PerCurve, scale: PerCurve, residuals: Residuals, old: Points
 ) -> tuple[Points, PerCurve]:
-    standard = residuals.values / scale
-    new = jnp.maximum(0, 1 - (standard / threshold) ** 2) ** 2
-    return new, _change_in_pull(residuals, standard, old, new)
+    new = jnp.maximum(0, 1 - (residuals.unbiased() / scale / threshold) ** 2) ** 2
+    return new, _change_in_pull(residuals, scale, old, new)
 
 
 def robust_scale(residuals: Residuals) -> PerCurve:
     """The median absolute residual, scaled to be the standard deviation of normal noise."""
-    size = jnp.where(residuals.observed, jnp.abs(residuals.values), np.inf)
+    size = jnp.abs(residuals.values)
+    if residuals.bias is not None:  # a biased residual counts as a typical one of the noise
+        size = jnp.where(residuals.bias.found, _NORMAL_QUARTILE * residuals.bias.noise, size)
+    size = jnp.where(residuals.observed, size, np.inf)
     middle = residuals.observed.sum(-1, keepdims=True, dtype=np.int32) // 2
     return jnp.maximum(order_statistic(size, middle) / _NORMAL_QUARTILE, residuals.rounding)
 
@@ -80,7 +99,7 @@ def order_statistic(values: Points, rank: Array) -> PerCurve:
         return jnp.where(smaller <= rank, found | bit, found), bit >> 1
 
     start = jnp.zeros_like(keys[..., :1]), jnp.asarray(1 << (bits - 2), keys.dtype)
-    return lax.bitcast_convert_type(lax.fori_loop(0, bits - 1, decide, start)[0], values.dtype)
+    return lax.bitcast_convert_type(_loops.fori_loop(0, bits - 1, decide, start)[0], values.dtype)
 
 
 def _moved(residuals: Residuals, old: Points, new: Points) -> Points:
@@ -93,7 +112,7 @@ def _relative_change(residuals: Residuals, old: Points, new: Points) -> PerCurve
     return jnp.sqrt(residuals.total(_moved(residuals, old, new) ** 2) / residuals.total(old**2))
 
 
-def _change_in_pull(residuals: Residuals, standard: Points, old: Points, new: Points) -> PerCurve:
+def _change_in_pull(residuals: Residuals, scale: PerCurve, old: Points, new: Points) -> PerCurve:
     """The RMS change of factor · residual. A tiny factor still matters on a huge outlier."""
-    squares = residuals.total((_moved(residuals, old, new) * standard) ** 2)
+    squares = residuals.total((_moved(residuals, old, new) * residuals.values / scale) ** 2)
     return jnp.sqrt(squares / residuals.total(jnp.ones_like(old)))

@@ -11,8 +11,9 @@ from smoothax._compile import is_readable
 from smoothax._containers._call import verb
 from smoothax._noise import AbstractNoise, check_noise
 from smoothax._roles import NEW_POSITIONS, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
-from smoothax._smoothing._grid import Grid, as_positions, offsets, relative_spacing
+from smoothax._smoothing._grid import Grid, as_grid, as_positions, offsets, relative_spacing
 from smoothax._smoothing._interpolate import combine, interpolation, lagrange, with_stencil
+from smoothax._smoothing._layout import pool, restored
 from smoothax._smoothing._prepare import as_curves
 from smoothax._smoothing._rounding import warn_if_differences_round
 from smoothax._stencils import check_order, quotients
@@ -60,7 +61,7 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
     """
     _check_order(order)
     data, along = _as_values(values, axis, max(order, 2))
-    x = _as_grid(x, data.shape, along)
+    data, x, _ = _in_order(data, _as_grid(x, data.shape, along), along, max(order, 2))
     at = as_positions(at, "at") if is_readable(at) else as_real(at, "at")
     scalar = at.ndim == 0
     at = _curves_last(at.reshape(-1) if scalar else at, data.shape, along, "at")
@@ -115,7 +116,8 @@ def derivative(
     """
     _check_order(order)
     data, along = _as_values(values, axis, order + 1)
-    x, d = _as_grid(x, data.shape, along), data.shape[along]
+    data, x, places = _in_order(data, _as_grid(x, data.shape, along), along, order + 1)
+    d = data.shape[along]
     xp: Any = np if is_readable(x) else jnp
     grid = _from_first(x, data.dtype, stencil is not None) / _seconds(unit, x)
 
@@ -124,21 +126,34 @@ def derivative(
     nodes = [xp.take_along_axis(grid, start + k, -1) for k in range(count)]
     weights = _narrowed(lagrange(nodes, grid, order), data.dtype)
     result: Any = combine(data, start, weights, False, along)
-    if stencil is None:
-        warn_if_differences_round(data, weights, result, along, abs(grid[..., -1]) ** order)
-        return result
-
-    check_noise(stencil, "stencil")
-    quotient = quotients(stencil, order, "mizuta")[order]
-    if d < len(quotient) + order:
-        raise ValueError(
-            f"`values` has {d} points, and this `stencil` needs {len(quotient) + order}. "
-            "Leave `stencil` out."
-        )
-    (factor,) = _narrowed([(grid[..., -1:] / (d - 1)) ** -order], data.dtype)
-    result = with_stencil(result, data, quotient, factor, order, along)
+    if stencil is not None:
+        check_noise(stencil, "stencil")
+        quotient = quotients(stencil, order, "mizuta")[order]
+        if d < len(quotient) + order:
+            raise ValueError(
+                f"`values` has {d} points, and this `stencil` needs {len(quotient) + order}. "
+                "Leave `stencil` out."
+            )
+        (factor,) = _narrowed([(grid[..., -1:] / (d - 1)) ** -order], data.dtype)
+        result = with_stencil(result, data, quotient, factor, order, along)
     warn_if_differences_round(data, weights, result, along, abs(grid[..., -1]) ** order)
+    if places is not None:
+        result = restored(jnp.moveaxis(result, along, -1), places, None, along)
     return result
+
+
+def _in_order(values: Reals, x: Any, axis: int, needed: int) -> tuple[Reals, Any, Any]:
+    """The values at the distinct positions, those positions, and the places of the given ones."""
+    if not is_readable(x) or (grid := as_grid(x)).places is None:
+        return values, x, None
+    if grid.size is not None or grid.x.shape[-1] < needed or (grid.places < 0).any():
+        raise ValueError(
+            f"`x` must have none missing, and in each curve the same number of distinct positions: "
+            f"at least {needed}. Pass the curves one at a time."
+        )
+    last = jnp.moveaxis(values, axis, -1)
+    means = pool(last, np.ones((), last.dtype), grid.places, grid.x.shape[-1])[0]
+    return jnp.moveaxis(means, -1, axis), grid.x, grid.places
 
 
 def _check_order(order: Any) -> None:

@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, Float
 
 from smoothax._checks import Reals, as_real, checked, positive, positive_integer
-from smoothax._compile import is_readable
+from smoothax._compile import is_readable, with_own_settings
 from smoothax._containers._call import verb
 from smoothax._noise import AbstractNoise, White, astype
 from smoothax._optimise._minimise import check_optimizer
@@ -17,6 +17,7 @@ from smoothax._penalty import Penalty, check_penalty, recheck_penalty, replaced,
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._selection._criteria import check_criterion, recheck_models, score_all
 from smoothax._selection._fit import assumed_noise, check_strength, fit_all, report
+from smoothax._selection._loss import as_loss
 from smoothax._selection._result import Fit
 from smoothax._selection._targets import solve_for_edf
 from smoothax._selection._tune import Problem, optimise
@@ -35,7 +36,7 @@ def _fit_pools(shared: bool, scheme: str, **arguments: Any) -> str | None:
     return penalty_per_curve(**arguments)
 
 
-@verb(Fit, _fit_pools, weights=PER_POINT, x=POSITIONS)
+@verb(Fit, _fit_pools, joint="shared", weights=PER_POINT, x=POSITIONS)
 def fit(
     y: Like | Plain,
     penalty: Penalty | None = None,
@@ -94,7 +95,7 @@ def fit(
     return result
 
 
-@verb(Fit, pools=True, weights=PER_POINT, x=POSITIONS)
+@verb(Fit, pools=True, joint="shared", weights=PER_POINT, x=POSITIONS)
 def tune(
     y: Like | Plain,
     penalty: Penalty,
@@ -128,7 +129,7 @@ def tune(
         tune_eta: Tune the blend `eta` as well.
         shared: Tune one penalty for the batch, by the sum of the curves' scores.
         optimizer: Any optax optimiser. The default is Adam with a cosine decay.
-        steps: The number of steps from each start.
+        steps: The most steps from each start. One that has converged takes no more.
         progress: Whether to draw a progress bar. By default an eager run does once it takes long.
 
     Returns:
@@ -148,8 +149,6 @@ def tune(
     """
     check_criterion(criterion, noise, scheme, whole_scheme=True)
     positive_integer(steps, "steps")
-    if loss is not None and not callable(loss):
-        raise TypeError(f"`loss` must be a function of the smoothed curves. Got {loss!r}.")
     check_optimizer(optimizer)
     if tune_eta and isinstance(penalty, Penalty):
         prepare(y, replaced(penalty, eta=np.array(0.5)), None, x, axis)
@@ -160,7 +159,8 @@ def tune(
     noise = assumed_noise(White() if noise is None and loss else noise, curves, criterion)
 
     whole = bool(shared) or loss is not None
-    problem = Problem(curves, penalty, noise, loss, criterion, scheme, bool(tune_eta), whole)
+    fixed = None if loss is None else as_loss(loss, curves)
+    problem = Problem(curves, penalty, noise, fixed, criterion, scheme, bool(tune_eta), whole)
     return optimise(problem, optimizer, steps, progress)
 
 
@@ -223,6 +223,7 @@ def score(
 
 
 @public
+@with_own_settings
 def alpha_for_period(period: Numbers, penalty: Penalty = SECOND_ORDER) -> Float[Array, "*shape"]:
     """The alpha at which `smooth` halves a sinusoid of this period, given unit weights.
 

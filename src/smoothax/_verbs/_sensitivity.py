@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from smoothax._calibration._result import Calibration, check_calibration
 from smoothax._calibration._sensitivity import jacobian, propagated
 from smoothax._checks import as_real, one_of
-from smoothax._compile import is_readable
+from smoothax._compile import is_readable, with_own_settings
 from smoothax._containers._call import verb
 from smoothax._linalg import square_root
 from smoothax._noise import AbstractNoise, check_noise, ravel
@@ -152,6 +152,7 @@ def plugin_stderr(
 
 
 @in_research
+@with_own_settings
 def first_order_curve(
     y: Plain | Labelled,
     alpha: Numbers,

@@ -119,6 +119,12 @@ def reweight(
     Here c is `threshold`, s is the median of abs(r) over 0.6745, and m and σ are the mean and the
     standard deviation of the negative r. Bisquare starts from Huber's solution and keeps its s.
 
+    Bisquare and Huber do not take smoothing bias for outliers. They hold z against an outline of
+    the data made of running medians. Where the two part by more than 2.5 noise standard deviations,
+    as at a peak or a step, r is a spike's distance from the outline, and other points keep their
+    full weight. A peak under about 5 points wide at half height counts as a spike, and a burst of
+    more than 3 points counts as signal unless it starts and ends with a jump.
+
     Derivatives are those of `smooth` with the last factors held fixed. For `"asls"`, whose factors
     are piecewise constant, that is the exact derivative in `y`, `alpha` and `weights`.
 
@@ -153,8 +159,10 @@ def reweight(
     result = reweight_all(curves, penalty, strength, setting, limits, method, traced)
     if is_readable(result.status):
         status = np.asarray(result.status)
-        if (status >= Status.TOO_FEW_POINTS).any():
+        if np.isin(status, (Status.TOO_FEW_POINTS, Status.INVALID)).any():
             recheck_penalty(penalty)
+        if (status == Status.EXTRAPOLATED).any():
+            warn_extrapolated()
         if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
             raise ValueError(
                 "`y` has too few points of positive weight to determine a curve. Use a penalty of "

@@ -1,5 +1,6 @@
 """The back ends, which run the operations on whole batches, and the choice between them."""
 
+import functools
 import os
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 
 from smoothax._banded._backends import _native
 from smoothax._banded._backends._portable import Portable
-from smoothax._checks import one_of
+from smoothax._checks import one_of, warn
 from smoothax._storage import public
 
 BACKENDS = ("native", "portable", "parallel")
@@ -20,8 +21,8 @@ override = jax.make_user_context(default_value=None)
 def backend() -> str:
     """Which back end the CPU uses: `"native"`, the C++ kernel, or `"portable"`, plain JAX.
 
-    It is `"native"` if the kernel was built when the package was installed. To force the other,
-    set the environment variable `SMOOTHAX_BACKEND=portable` before Python starts. The value
+    It is `"native"` if the kernel was built and loads, and a warning says once if not. To force the
+    other, set the environment variable `SMOOTHAX_BACKEND=portable` before Python starts. The value
     `parallel` runs, on the CPU, the form of the portable back end that accelerators always use.
 
     Examples:
@@ -31,14 +32,24 @@ def backend() -> str:
     """
     name = override.value or os.environ.get("SMOOTHAX_BACKEND")
     if not name:
-        return "native" if _native.is_available() else "portable"
+        return _fallback(reason) if (reason := _native.failure()) else "native"
     one_of(name, BACKENDS, "SMOOTHAX_BACKEND")
-    if name == "native" and not _native.is_available():
+    if name == "native" and (reason := _native.failure()):
         raise RuntimeError(
-            "`SMOOTHAX_BACKEND` asks for the native kernel, which was not built. Install GCC or "
-            "Clang and reinstall smoothax, or unset the variable."
+            f"`SMOOTHAX_BACKEND` asks for the native kernel, which {reason}. Reinstall smoothax "
+            "with GCC or Clang at hand, or unset the variable."
         )
     return name
+
+
+@functools.cache
+def _fallback(reason: str) -> str:
+    if jax.default_backend() == "cpu":
+        warn(
+            f"smoothax's CPU kernel {reason}, so the slower portable back end is used. Reinstall "
+            "smoothax with GCC or Clang at hand, or set SMOOTHAX_BACKEND=portable to silence this."
+        )
+    return "portable"
 
 
 def implementation(name: str, on_cpu: bool) -> Any:

@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +17,36 @@ from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
 _OPERATIONS = ("factorise", "solve", "gram", "invert", "norms")  # in the order of `task.h`
+_VERSION = 2  # of the operands' layout, as in `task.h`
 _LANES = 4
 
 
 @functools.cache
-def is_available() -> bool:
-    """Whether the kernel was built. The first call loads and registers it."""
-    for folder in importlib.import_module("smoothax._banded").__path__:
-        if (path := Path(folder, "libkernel.so")).exists():
-            handler = jax.ffi.pycapsule(getattr(ctypes.CDLL(str(path)), _TARGET))
-            jax.ffi.register_ffi_target(_TARGET, handler, platform="cpu")
-            return True
-    return False
+def failure() -> str | None:
+    """Why the kernel cannot be used, or None. The first call loads and registers it.
+
+    JAX puts a registration off until its CPU back end starts, and then fails to start if XLA
+    rejects the kernel's version of the FFI. So XLA is asked first, under another name.
+    """
+    folders = importlib.import_module("smoothax._banded").__path__
+    paths = [path for folder in folders if (path := Path(folder, "libkernel.so")).exists()]
+    if not paths:
+        return "was not built"
+    try:
+        handler = jax.ffi.pycapsule(ctypes.CDLL(str(paths[0])).smoothax_banded)
+        if probe := _probe():
+            probe(f"{_TARGET}_probe", handler, "cpu", 1)
+        else:
+            jax.devices("cpu")  # from here on, a registration fails at once
+        jax.ffi.register_ffi_target(_TARGET, handler, platform="cpu")
+    except Exception as error:  # whatever went wrong, plain JAX can do the work
+        return f"does not load with this jaxlib ({error})"
+    return None
+
+
+def _probe() -> Any:
+    """jaxlib's own, immediate registration. It is not public, and so may go."""
+    return getattr(sys.modules.get("jaxlib._jax"), "register_custom_call_target", None)
 
 
 def factorise(system: System, *, rank: int) -> Factor:
@@ -94,6 +113,7 @@ def _call(
     return jax.ffi.ffi_call(_TARGET, [jax.ShapeDtypeStruct(batch + s, dtype) for s in shapes])(
         *(jnp.zeros(0, dtype) if array is None else array for array in arrays),
         operation=np.int64(_OPERATIONS.index(operation)),
+        version=np.int64(_VERSION),
         rank=np.int64(rank),
         length=np.int64(system.length),
         depth=np.int64(system.depth),
@@ -103,3 +123,7 @@ def _call(
         states=mode.states,
         fill_nan=mode.fill_nan,
     )
+
+
+if _probe():  # a serialised executable needs the kernel before any call of ours
+    failure()

@@ -17,8 +17,10 @@ from jax.interpreters import ad, batching, mlir
 
 from smoothax._banded._backends import implementation
 from smoothax._banded._batch import batch_shape, over_batch
-from smoothax._banded._rules._sharding import partitioning_marker, per_shard, varying_alike
+from smoothax._banded._rules._sharding import partitioning_marker, per_shard
+from smoothax._compile import with_own_settings
 from smoothax._linalg import partial_jvp
+from smoothax._loops import varying_alike
 
 Rule = Callable[..., Any]
 
@@ -38,11 +40,8 @@ class Operation:
         self.run = run or (lambda back_end, *a, **k: getattr(back_end, name)(*a, **k))
         self.primitive = primitive = Primitive(f"smoothax_{name}")
         primitive.multiple_results = True
-        primitive.def_impl(
-            jax.jit(
-                primitive.bind, static_argnames=("tree", "rank", "options", "partitioning_marker")
-            )
-        )
+        static = "tree", "rank", "options", "partitioning_marker"
+        primitive.def_impl(with_own_settings(jax.jit(primitive.bind, static_argnames=static)))
         primitive.def_abstract_eval(self._abstract)
         batching.fancy_primitive_batchers[primitive] = self._batch
         mlir.register_lowering(primitive, functools.partial(self._lower, False))
@@ -76,7 +75,7 @@ class Operation:
             zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
             return results, [z if dot is None else dot for z, dot in zip(zeros, dots, strict=True)]
 
-        ad.primitive_jvps[self.primitive] = jvp
+        ad.primitive_jvps[self.primitive] = with_own_settings(jvp)
         return rule
 
     def def_definition(self, definition: Rule) -> Rule:
@@ -110,7 +109,7 @@ class Operation:
             shared = [axis for axis in range(rank) if shape[axis] != result.shape[axis]]
             return [*[None] * len(known), result.sum(shared, keepdims=True)]
 
-        ad.primitive_transposes[self.primitive] = transpose
+        ad.primitive_transposes[self.primitive] = with_own_settings(transpose)
         return rule
 
     def _abstract(self, *avals: Any, tree: Any, rank: int, options: Any, **_: Any) -> Any:
@@ -135,6 +134,7 @@ class Operation:
         results = self.primitive.bind(*leaves, rank=rank + 1, **params)
         return results, [0] * len(results)
 
+    @with_own_settings
     def _lower(
         self, on_cpu: bool, context: Any, *values: Any, tree: Any, rank: int, options: Any, **_: Any
     ) -> Any:

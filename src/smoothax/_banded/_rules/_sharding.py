@@ -56,13 +56,3 @@ def partitioning_marker() -> Any:
     function.def_partition(None, sharding_rule="i -> i")
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         return jax.make_jaxpr(function)(jax.ShapeDtypeStruct((1,), "float32"))
-
-
-def varying_alike(arrays: list[Any]) -> list[Any]:
-    """Inside `shard_map`, mark each array as varying along every mesh axis that any does."""
-    each = [jax.typeof(array).manual_axis_type.varying for array in arrays]
-    union = frozenset().union(*each)
-    return [
-        array if axes == union else jax.lax.pcast(array, tuple(union - axes), to="varying")
-        for array, axes in zip(arrays, each, strict=True)
-    ]

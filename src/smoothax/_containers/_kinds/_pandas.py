@@ -17,6 +17,7 @@ def container(curves: Any, axis: Any, name: str) -> Container | None:
 
 def contents(value: Any) -> np.ndarray:
     dtypes = set(value.dtypes) if value.ndim == 2 else {value.dtype}
+    dtypes = {d.subtype if isinstance(d, pd.SparseDtype) else d for d in dtypes}
     if all(dtype.kind in "biuf" for dtype in dtypes):
         single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes)
         return value.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
@@ -25,6 +26,8 @@ def contents(value: Any) -> np.ndarray:
 
 class Table(Container):
     """A Series or a DataFrame, whose curves run down the index unless `axis` says otherwise."""
+
+    labelled = True
 
     def __init__(self, table: Any, axis: Any, name: str) -> None:
         axis = {None: 0, NO_AXIS: 0, "index": 0, "columns": 1}.get(axis, axis)

@@ -18,6 +18,8 @@ def container(curves: Any, axis: Any, name: str) -> Container | None:
 class Cube(Container):
     """A DataArray, whose curves run along the dimension that `axis` names."""
 
+    labelled = True
+
     def __init__(self, cube: Any, axis: Any, name: str) -> None:
         if not isinstance(cube, xr.DataArray):
             raise TypeError(

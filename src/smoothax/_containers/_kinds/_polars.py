@@ -1,0 +1,57 @@
+"""polars' Series and DataFrames. Their rows have no labels, so positions come from `x`."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from smoothax._containers._container import NO_AXIS, Container
+from smoothax._containers._contents import numbers
+from smoothax._roles import PER_CURVE, PER_PARAMETER, Role
+
+
+def container(curves: Any, axis: Any, name: str) -> Container:
+    if not isinstance(curves, pl.Series | pl.DataFrame):
+        raise TypeError(
+            f"`{name}` must be a polars Series or DataFrame, not a {type(curves).__name__}. "
+            "Call `.collect()` or `.select()` first."
+        )
+    return Frame(curves, axis, name)
+
+
+def contents(value: Any) -> np.ndarray:
+    dtypes = value.dtypes if isinstance(value, pl.DataFrame) else [value.dtype]
+    if all(dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) for dtype in dtypes):
+        single = all(dtype == pl.Float32 for dtype in dtypes)
+        return value.cast(pl.Float32 if single else pl.Float64).to_numpy()
+    return np.array(value.rows() if isinstance(value, pl.DataFrame) else value.to_list(), object)
+
+
+class Frame(Container):
+    """A Series or a DataFrame, whose curves run down the columns unless `axis` is 1."""
+
+    def __init__(self, table: Any, axis: Any, name: str) -> None:
+        super().__init__(numbers(table, name), 0 if axis is None or axis is NO_AXIS else axis)
+        self.names = table.columns if isinstance(table, pl.DataFrame) else [table.name]
+
+    def argument(self, value: Any, name: str, role: Role) -> Any:
+        if isinstance(value, pl.DataFrame) and self.data.ndim == 2:
+            if missing := [column for column in self.names if column not in value.columns]:
+                raise ValueError(
+                    f"`{name}` must have each column of the curves, and lacks {missing[0]!r}. "
+                    f"Pass `{name}.to_numpy()` to match by position."
+                )
+            value = value.select(self.names)
+            value = numbers(value, name).ravel() if role is PER_CURVE else value
+        return super().argument(value, name, role)
+
+    def label(self, array: Any, role: Role, index: Any = None) -> Any:
+        array, names = np.array(array), self.names
+        if role is PER_CURVE:
+            return pl.Series(array) if array.ndim else array
+        if role is PER_PARAMETER:
+            names = [f"{name}_{k}" for name in names for k in range(array.shape[-1])]
+            array = array.reshape(len(array), -1)
+        if array.ndim == 1:
+            return pl.Series(names[0], array)
+        return pl.DataFrame(array, names if len(names) == array.shape[1] else None, orient="row")

@@ -1,0 +1,87 @@
+"""Lists of curves of unequal length."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smoothax._compile import is_traced
+from smoothax._containers._contents import numbers
+from smoothax._roles import PER_CURVE, VALUES, Role, Verb
+
+
+@jax.tree_util.register_pytree_node_class
+class Results(list):
+    """A list of results, which also gives a list of any field or method: `results.values`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        found = [getattr(result, name) for result in self]
+        if not all(map(callable, found)):
+            return found
+        return lambda *args, **kwargs: [method(*args, **kwargs) for method in found]
+
+    def __reduce__(self) -> Any:
+        return list, (list(self),)
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return list(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, results: Any) -> Self:
+        return cls(results)
+
+
+def is_ragged(curves: Any) -> bool:
+    return _is_nested(curves) and len({len(curve) for curve in curves}) > 1
+
+
+def each(verb: Verb, arguments: dict[str, Any]) -> Any:
+    """The verb on each curve alone; or if it has one result for all, on curves padded with NaN."""
+    first, curves = next(iter(arguments.items()))
+    if arguments.get("axis") not in (None, -1, 1) or np.ndim(curves[0]) != 1:
+        raise ValueError(f"`{first}` is a list of unequal length: pass vectors, and no `axis`.")
+    if arguments.get(verb.joint):
+        raise ValueError(f"`{verb.joint}=True` needs curves of one length. Pad them with NaN.")
+    roles = {first: VALUES} | verb.roles
+    split = {name: _split(arguments[name], name, roles[name], len(curves)) for name in roles}
+    if "axis" in arguments:
+        arguments["axis"] = None
+    if verb.returns is None:
+        padded = {name: _padded(split[name], name) for name in roles if _is_nested(split[name])}
+        return verb.public(**arguments | padded)
+    results = []
+    for k in range(len(curves)):
+        try:
+            results.append(verb.public(**arguments | {name: split[name][k] for name in split}))
+        except (TypeError, ValueError) as error:
+            error.add_note(f"This is about curve {k} of the list `{first}`.")
+            raise
+    return results if isinstance(verb.returns, Role) else Results(results)
+
+
+def _is_nested(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0 and all(map(_is_vector, value))
+
+
+def _is_vector(item: Any) -> bool:
+    return isinstance(item, list | tuple | range) or len(getattr(item, "shape", ())) > 0
+
+
+def _split(value: Any, name: str, role: Role, count: int) -> list[Any]:
+    """One argument for each curve."""
+    if not (_is_vector(value) if role is PER_CURVE else _is_nested(value)):
+        return [value] * count
+    if len(value) != count:
+        raise ValueError(f"`{name}` must have an entry for each of the {count} curves.")
+    return list(value)
+
+
+def _padded(rows: list[Any], name: str) -> Any:
+    arrays = [numbers(row, name) for row in rows]
+    xp, longest = jnp if is_traced(arrays) else np, max(map(len, arrays))
+    return xp.stack(
+        [xp.pad(a * 1.0, (0, longest - len(a)), constant_values=np.nan) for a in arrays]
+    )

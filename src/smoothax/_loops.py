@@ -1,0 +1,85 @@
+"""Loops and branches that also work inside `shard_map`.
+
+There a value's type says along which mesh axes it varies. A carry that starts as a constant, or a
+branch that returns one, must be marked as varying like the values that it meets.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+
+def varying_alike(arrays: list[Any]) -> list[Any]:
+    """Each array marked as varying along every mesh axis that any does."""
+    union = frozenset().union(*map(_axes, arrays))
+    return [_marked(array, union) for array in arrays]
+
+
+def scan(step: Callable[..., Any], start: Any, xs: Any = None, **options: Any) -> Any:
+    if not _is_manual():
+        return lax.scan(step, start, xs, **options)
+    first = jax.tree.map(lambda x: x[0], xs)
+    start = _settled(lambda carry: step(carry, first)[0], start)
+
+    def marked_step(carry: Any, x: Any) -> Any:
+        new, y = step(carry, x)
+        return _like(new, carry), y
+
+    return lax.scan(marked_step, start, xs, **options)
+
+
+def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], start: Any) -> Any:
+    if not _is_manual():
+        return lax.while_loop(goes_on, step, start)
+    start = _settled(lambda carry: varying_with(step(carry), goes_on(carry)), start)
+    return lax.while_loop(goes_on, lambda carry: _like(step(carry), carry), start)
+
+
+def fori_loop(low: Any, high: Any, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    if not _is_manual():
+        return lax.fori_loop(low, high, step, start)
+    if isinstance(high, int):
+        return scan(lambda carry, i: (step(i, carry), None), start, np.arange(low, high))[0]
+    return while_loop(lambda c: c[0] < high, lambda c: (c[0] + 1, step(*c)), (low, start))[1]
+
+
+def cond(holds: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    if not _is_manual():
+        return lax.cond(holds, then, otherwise)
+    both = jax.eval_shape(lambda: varying_with(_like(then(), otherwise()), holds))
+    return lax.cond(holds, lambda: _like(then(), both), lambda: _like(otherwise(), both))
+
+
+def varying_with(tree: Any, other: Any) -> Any:
+    return jax.tree.map(lambda leaf: _marked(leaf, _axes(other)), tree)
+
+
+def _is_manual() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _axes(array: Any) -> frozenset[Any]:
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def _marked(array: Any, axes: frozenset[Any]) -> Any:
+    missing = tuple(axes - _axes(array))
+    return lax.pcast(array, missing, to="varying") if missing else array
+
+
+def _like(tree: Any, model: Any) -> Any:
+    return jax.tree.map(varying_with, tree, model)
+
+
+def _settled(step: Callable[[Any], Any], carry: Any) -> Any:
+    """`carry`, marked until a step adds no more."""
+    while True:
+        marked = _like(carry, jax.eval_shape(step, carry))
+        if jax.tree.leaves(jax.tree.map(_axes, marked)) == jax.tree.leaves(
+            jax.tree.map(_axes, carry)
+        ):
+            return marked
+        carry = marked
