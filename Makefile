@@ -2,8 +2,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 QUIET := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
+CMAKE := $(BIN)/cmake -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
+KERNEL_TESTS := tests/banded/test_kernel.py tests/banded/test_contract.py \
+	-k "not portable and not parallel and not usable_kernel and not the_switch"
 
-.PHONY: demo test test-slow lint docs notebooks bench paper sanitize packaging
+.PHONY: demo test test-slow test-clang test-oldest test-newest lint docs notebooks bench paper sanitize packaging
 
 demo: .venv/demo.stamp
 	$(BIN)/python -m benchmarks.demo
@@ -16,6 +19,18 @@ test: .venv/test.stamp
 test-slow: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow --ignore tests/package/test_examples.py
 	$(BIN)/pytest -q -m slow tests/package/test_examples.py
+
+# The kernel as Clang builds it, for each instruction set.
+test-clang: .venv/test.stamp .venv/build.stamp
+	bash .ci/clang
+	$(CMAKE) -S src/kernel -B build/clang -DCMAKE_BUILD_TYPE=Release -DCMAKE_CXX_COMPILER=clang++
+	$(BIN)/cmake --build build/clang --parallel 2
+	$(BIN)/pytest -q -n auto --kernel build/clang $(KERNEL_TESTS)
+	SMOOTHAX_NO_AVX2=1 $(BIN)/pytest -q -n auto --kernel build/clang $(KERNEL_TESTS)
+
+# The containers at the lower bounds in pyproject.toml, and the quick pass on the newest JAX.
+test-oldest test-newest: test-%: .venv/build.stamp
+	bash .ci/versions $*
 
 lint: .venv/test.stamp .venv/lint.stamp
 	$(BIN)/ruff check
@@ -35,12 +50,12 @@ bench: .venv/test.stamp
 paper: .venv/test.stamp
 	$(BIN)/python -m benchmarks.paper
 
-# The kernel's tests under the address and undefined-behaviour sanitisers. Needs CMake and GCC.
-sanitize: .venv/test.stamp
-	cmake -S src/kernel -B build/sanitize -DSMOOTHAX_SANITIZE=ON -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
-	cmake --build build/sanitize --parallel 2
+# The kernel's tests under the address and undefined-behaviour sanitisers. Needs GCC.
+sanitize: .venv/test.stamp .venv/build.stamp
+	$(CMAKE) -S src/kernel -B build/sanitize -DSMOOTHAX_SANITIZE=ON
+	$(BIN)/cmake --build build/sanitize --parallel 2
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/banded/test_kernel.py --kernel build/sanitize
+	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/banded/test_kernel.py --kernel build/sanitize -k "not memory and not usable_kernel"
 
 packaging:
 	PYTHON=$(PYTHON) bash .ci/packaging

@@ -19,7 +19,9 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          python-version: | # the last is the default, and the first serves `make test-newest`
+            3.13
+            ${{ matrix.python }}
       - run: bash .ci/run
       - run: make demo
 

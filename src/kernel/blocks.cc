@@ -29,15 +29,16 @@ class Block {
     return tile;
   }
 
-  // A right-hand side that may be overwritten. Call it after `own_system`, which reads the gaps.
-  V* load_rhs(Operand operand, int channels, int room, bool weigh) {
+  // A right-hand side that may be overwritten. With `weigh`, it is 0 wherever the weight is.
+  template <class C>
+  V* load_rhs(const System<C>& system, Operand operand, int channels, int room, bool weigh) {
     const int64_t d = task_.length;
     bool is_gaps = gaps_ && weigh && room == 1;
     for (int i = 0; i < kLanes<V>; ++i) is_gaps &= raw(operand, i) == raw(kGaps, i);
     V* tile = is_gaps ? gaps_ : take(room * d);
     if (!is_gaps) read(operand, channels * d, tile);
-    if (gapped_ && weigh) {
-      for (int64_t j = 0; j < d; ++j) tile[j] = gaps_[j] == gaps_[j] ? tile[j] : V{};
+    if (weigh && system.weight_stride) {
+      for (int64_t j = 0; j < d; ++j) tile[j] = system.weight(j) > 0 ? tile[j] : V{};
     }
     return tile;
   }
@@ -152,7 +153,7 @@ void run_solve(const Task& task, Block<V>& block, System<C> system) {
   const int64_t d = task.length, all = (task.width + 1) * d;
   const Mode mode = task.mode;
   const int room = mode.channels_in > mode.channels_out ? mode.channels_in : mode.channels_out;
-  V* tile = block.load_rhs(kFirst, mode.channels_in, room, mode.weigh_in);
+  V* tile = block.load_rhs(system, kFirst, mode.channels_in, room, mode.weigh_in);
   system.next_read = block.after(kFirst, tile), system.next_write = block.destination(tile);
   V* y = task.operation == kNorms ? block.take(d) : nullptr;
   if (y) __builtin_memcpy(y, tile, d * sizeof(V));
@@ -184,7 +185,8 @@ template <class B, class C, class V>
 void run_gram(const Task& task, Block<V>& block, System<C> system) {
   const int64_t d = task.length;
   const int p = task.width, size = task.rows * (p + 1);
-  V *first = block.load_rhs(kFirst, 1, 1, true), *second = block.load_rhs(kSecond, 1, 1, false);
+  V* first = block.load_rhs(system, kFirst, 1, 1, true);
+  V* second = block.load_rhs(system, kSecond, 1, 1, false);
   system.next_read = block.after(kFirst, first), system.next_write = block.after(kSecond, second);
   V* sums = block.take(size);
   for (int i = 0; i < size; ++i) sums[i] = V{};

@@ -139,11 +139,11 @@ def test_without_a_usable_kernel_it_says_so_once_and_works(fault, tmp_path):
     code = (
         f"import sys; sys.path[:0] = {[str(tmp_path), *sys.path]}\n"
         "import smoothax as sx\n"
-        "print(sx.backend(), sx.backend(), sx.smooth([1, None, 3], 1.0).round(3))"
+        "print(sx.backend(), sx.backend(), '%.4f' % sx.smooth([1, None, 3], 1.0)[1])"
     )
     # Without `site`, an editable install cannot lead back to the real package.
     done = subprocess.run(
         [sys.executable, "-S", "-Walways", "-c", code], capture_output=True, text=True
     )
-    assert done.stdout == "portable portable [1. 2. 3.]\n", done.stderr
+    assert done.stdout == "portable portable 2.0000\n", done.stderr
     assert done.stderr.count("the slower portable back end") == 1

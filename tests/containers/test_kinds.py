@@ -50,7 +50,7 @@ def test_plain_arrays_and_traces_follow_jax():
 
 def test_a_polars_frame_runs_down_its_columns():
     frame = pl.DataFrame(Y, ["a", "b", "c"], orient="col").with_columns(pl.col("b").shift())
-    weights, dates = frame.select("c", "a", "b").fill_null(1) ** 2 + 1, T.astype("M8[D]")
+    weights, dates = frame.select("c", "a", "b").fill_null(1) + 3, T.astype("M8[D]")
     found = sx.smooth(frame, [1, 10, 100], weights=weights, x=pl.Series(dates))
     assert found.columns == frame.columns
     for name, alpha in zip("abc", (1, 10, 100), strict=True):

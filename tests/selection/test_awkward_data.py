@@ -32,7 +32,7 @@ def test_twin_dates(delay, x64):
     dates = np.datetime64("2020-01-01") + np.round(days * 86400e6).astype("m8[us]")
     truth = 0.3 * np.cos(2 * np.pi * days / 365.25)
     with jax.enable_x64(x64):
-        result = sx.fit(truth + 0.03 * NOISE, x=dates)
+        result = jax.device_get(sx.fit(truth + 0.03 * NOISE, x=dates))
     assert result.status == sx.Status.OK
     assert float(result.edf) == pytest.approx(
         exact(truth, float(result.alpha), THIRD, x=days)[2], 1e-4

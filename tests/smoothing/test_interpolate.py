@@ -107,7 +107,11 @@ def test_a_failed_curve_stays_nan_and_spares_the_rest():
         (lambda: sx.evaluate(Y, [np.nan]), ValueError, "`at` must be finite"),
         (lambda: sx.evaluate(Y, DATES), TypeError, "`at` holds dates"),
         (lambda: sx.evaluate(Y, np.ones((2, 2))), ValueError, "`at` must be a vector"),
-        (lambda: sx.evaluate(Y, 1, x=np.roll(X, 1)), ValueError, "`x` is unsorted"),
+        (
+            lambda: sx.evaluate(Y, 1, x=np.append(X[1:], np.nan)),
+            ValueError,
+            "`x` must have none missing",
+        ),
         (lambda: sx.evaluate(Y, 1, x=X[1:]), ValueError, "`x` must have one position"),
         (lambda: sx.evaluate(Y, 1, order=0), ValueError, "`order`"),
         (lambda: sx.derivative(Y[:2], 2), ValueError, "needs 3"),

@@ -59,7 +59,8 @@ LOADER = """
 import pickle, sys, jax, numpy as np, smoothax
 from jax.experimental import serialize_executable
 exported, executable = pickle.load(open(sys.argv[1], "rb"))
-for call in serialize_executable.deserialize_and_load(*executable), jax.export.deserialize(exported).call:
+loaded = serialize_executable.deserialize_and_load(*executable)
+for call in loaded, jax.export.deserialize(exported).call:
     np.testing.assert_allclose(call(np.array([1, 2, np.nan, 4], "float32")), [1, 2, 3, 4], 1e-6)
 """
 

@@ -66,7 +66,7 @@ def begin(system: System, rhs: Float[Array, " d"], mode: Mode) -> tuple[Array, A
     """The right-hand side to solve for, and a constant taken out of it to spare it the rounding."""
     if not mode.weigh_in:
         return rhs, 0
-    weights, values = system.masked(system.weights), system.masked(rhs)
+    weights, values = system.masked(system.weights), system.observed(rhs)
     centre = jnp.sum(weights * values) / jnp.maximum(weights.sum(), jnp.finfo(rhs.dtype).tiny)
     return weights * (values - centre), centre
 

@@ -78,6 +78,10 @@ class System:
         values = jnp.broadcast_to(values, (self.length,))
         return values if self.gaps is None else jnp.where(jnp.isnan(self.gaps), 0, values)
 
+    def observed(self, y: Curve) -> Curve:
+        """`y`, with 0 for whatever it holds in a gap or under a weight of 0."""
+        return jnp.where(self.masked(self.weights) > 0, y, 0)
+
     def folded(self) -> Self:
         """The same system, with its gaps turned into zero weights. A NaN weight stays NaN."""
         if self.gaps is None:
@@ -144,7 +148,7 @@ class Mode(NamedTuple):
     """Which product with A⁻¹ a solve computes.
 
     Attributes:
-        weigh_in: Multiply by W first, which also drops what lies in the gaps.
+        weigh_in: Multiply by W first, which also drops what has no weight.
         weigh_out: Multiply by W last.
         states: Return whole extended states, and not only the values.
         fill_nan: Return NaN for a singular system. Otherwise it gets 0, so that it adds nothing to

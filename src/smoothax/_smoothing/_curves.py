@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
 from smoothax._checks import checked
-from smoothax._compile import is_readable
+from smoothax._compile import compiled, eagerly, is_readable
 from smoothax._penalty import Penalty, replaced, system
 from smoothax._smoothing._layout import Ties, mirrored_ages, restored
 
@@ -137,15 +137,21 @@ class Curves:
     def inspected(self) -> Self:
         """After a look at `y`, if one can be had: infinities raise, and no gaps is noted."""
         if not is_readable(self.y):
-            return self
+            return self._without_unweighted_infinities()
         # On one CPU device NumPy reads the array in place, with nothing to compile.
         devices = list(self.y.devices()) if isinstance(self.y, jax.Array) else []
         xp = jnp if len(devices) > 1 or any(d.platform != "cpu" for d in devices) else np
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             if xp.isfinite(self.y).all():
                 return self.replace(gapped=False)
         self.refuse_infinities()
-        return self
+        return self._without_unweighted_infinities()
+
+    def _without_unweighted_infinities(self) -> Self:
+        if self.weights is None:
+            return self
+        with eagerly(self):
+            return self.replace(y=_zero_if_unweighted(self.y, self.weights))
 
     def observed_weights(self) -> Float[Array, "*batch d"]:
         """The weights of arranged curves, with 0 in the gaps. They stay shared if they can."""
@@ -159,8 +165,14 @@ class Curves:
 
     def refuse_infinities(self) -> None:
         """Raise if `y` is to blame for a NaN result. This pass over `y` is spared until then."""
-        if is_readable(self.y):
-            checked(self.y, lambda y: abs(y) != np.inf, "`y` must be finite. Use NaN for a gap.")
+        y = self._without_unweighted_infinities().y
+        if is_readable(y):
+            checked(y, lambda y: abs(y) != np.inf, "`y` must be finite. Use NaN for a gap.")
+
+
+@compiled
+def _zero_if_unweighted(y: Array, weights: Array) -> Array:
+    return jnp.where(jnp.isinf(y) & (weights == 0), 0, y)
 
 
 def _typical(weights: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:

@@ -101,7 +101,7 @@ def as_limit(max_gap: Any, x: Any) -> Limit:
 def segments(
     seen: Bool[Array, "*#batch d"], count: Any, limit: Limit | None, extrapolate: bool, width: int
 ) -> tuple[Any, Any]:
-    """Each point's age as `System` takes it, and whether its result is hidden; each None if idle."""
+    """Each point's age as `System` takes it, and whether its result is hidden; or None."""
     d, ages, hidden = seen.shape[-1], None, None
     index, count = jnp.arange(d, dtype=np.int32), d if count is None else count
     before, after = _previous(seen, -1), _next(seen, count)
@@ -127,7 +127,7 @@ def segments(
 
 
 def ages_of(starts: Array, seen: Bool[Array, "*#batch d"], width: int) -> Int[Array, "*#batch d"]:
-    """A segment that is too short for the penalty falls apart, and its points pass unchanged."""
+    """A segment too short for the penalty falls apart, and its points pass unchanged."""
     d, index = seen.shape[-1], jnp.arange(seen.shape[-1], dtype=np.int32)
     first, last = _previous(starts, 0), _next(jnp.roll(starts, -1, -1), d - 1)
     total = jnp.cumsum(seen, -1, dtype=np.int32)

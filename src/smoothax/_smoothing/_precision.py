@@ -79,17 +79,24 @@ def _any_inexact(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, trac
 
 def warn_if_imprecise(
     curves: Curves, penalty: Penalty, alpha: Any, scheme: str, traces: bool = False
-) -> None:
-    """Warn if the result will have few right digits. Traced values cannot be judged."""
+) -> bool:
+    """Warn, and return True, if the result will have few right digits."""
+    if imprecise := _is_imprecise(curves, penalty, alpha, scheme, traces):
+        warn_imprecise(curves.y.dtype)
+    return imprecise
+
+
+def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, traces: bool) -> bool:
+    """Traced values cannot be judged."""
     length, dtype = curves.length, curves.y.dtype
     eps, strengths = float(np.finfo(dtype).eps), penalty.strengths
     # The commonest call is cleared first, since the rest takes as long as a short solve.
     if curves.weights is curves.spacing is None and type(alpha) is type(strengths) is np.ndarray:
         plain = alpha.size == strengths.size == 1 and length * eps < TOLERATED
         if plain and alpha.item() * strengths.item() * _SAFE > eps and is_conventional(penalty):
-            return
+            return False
     if not is_readable(alpha, strengths, penalty.eta, curves.weights) or curves.y.size == 0:
-        return
+        return False
     host, heaviest, lightest = np.asarray(alpha, float), 1.0, 1.0
     if curves.weights is not None:
         with eagerly():
@@ -98,7 +105,7 @@ def warn_if_imprecise(
     if not (is_conventional(penalty) and length * eps < TOLERATED):
         growth = amplification(penalty, np.asarray(host / heaviest), length, scheme, np)
         if (eps * growth > TOLERATED).any():
-            return warn_imprecise(dtype)
+            return True
     if is_readable(curves, penalty):
         strength = host * np.asarray(strengths).sum(-1)
         weakest, power = strength.min(where=strength > 0, initial=np.inf), 2 * max(penalty.orders)
@@ -108,11 +115,11 @@ def warn_if_imprecise(
             lightest *= min(1, spacing.min() ** power / eps**3)
         if min(weakest, lightest) * _SAFE < eps * heaviest:
             with eagerly():
-                if _any_inexact(curves, penalty, alpha, scheme, traces):
-                    warn_imprecise(dtype)
+                return bool(_any_inexact(curves, penalty, alpha, scheme, traces))
+    return False
 
 
 def warn_imprecise(dtype: Any) -> None:
-    remedy = "use a lower order, or `weights` and `x` that are less uneven."
+    remedy = "use a less extreme `alpha`, `weights` or `x`, or `sx.whittaker`."
     remedy = USE_FLOAT64 if dtype == np.float32 else remedy
     warn(f"At this `alpha`, {dtype} may give fewer than 3 right digits. Instead, {remedy}")

@@ -22,7 +22,7 @@ def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
     axis = _check_axis(axis, array.ndim)
     if weights is None:
         return Curves(array, None, None, axis)
-    return Curves(*_without_unused(array, _as_weights(weights, array.shape, axis)), None, axis)
+    return Curves(array, _valid(_as_weights(weights, array.shape, axis), array), None, axis)
 
 
 def prepare(
@@ -70,18 +70,12 @@ def _as_weights(weights: Any, shape: tuple[int, ...], axis: int) -> Reals:
     return _along(array, shape, axis, "weights")
 
 
-def _without_unused(y: Reals, weights: Reals) -> tuple[Reals, Reals]:
-    """A weight may be missing where `y` is, and `y` may be infinite where its weight is 0."""
-    readable = is_readable(weights)
+def _valid(weights: Reals, y: Reals) -> Reals:
+    """A weight may be missing where `y` is."""
     with eagerly(weights):
-        least = float(weights.min(initial=1)) if readable else np.nan
+        complete = is_readable(weights) and bool(weights.min(initial=0) == 0)
     with eagerly(y, weights):
-        if least == 0 and is_readable(y):
-            least = 0 if _module(y).isinf(y).any() else 1
-        if not least >= 0:
-            weights = _zero_in_gaps(y, weights)
-        weights = non_negative(weights, "weights")
-        return y if least > 0 else _zero_if_unweighted(y, weights), weights
+        return non_negative(weights if complete else _zero_in_gaps(y, weights), "weights")
 
 
 @compiled
@@ -90,11 +84,6 @@ def _zero_in_gaps(y: Array, weights: Array) -> Array:
     shape = (1,) * (y.ndim - weights.ndim) + weights.shape
     gaps = jnp.isnan(y).all([k for k in range(y.ndim) if shape[k] == 1]).reshape(weights.shape)
     return jnp.where(gaps & jnp.isnan(weights), 0, weights)
-
-
-@compiled
-def _zero_if_unweighted(y: Array, weights: Array) -> Array:
-    return jnp.where(jnp.isinf(y) & (weights == 0), 0, y)
 
 
 def _along_last(x: Any, curves: Curves) -> Any:

@@ -19,7 +19,9 @@ SECOND_ORDER = whittaker(2)
 def smooth_one(curve: Curves, penalty: Penalty, alpha: Array, scheme: str) -> Float[Array, " d"]:
     """`smooth` for one curve inside `Curves.map`."""
     if scheme == "simultaneous":
-        return _banded.solve(curve.system(penalty, alpha), curve.y)
+        # `y` marks its own gaps with no `stop_gradient`, which could not be transposed.
+        system = curve.system(penalty, alpha).replace(gaps=curve.y if curve.gapped else None)
+        return _banded.solve(system, curve.y)
     values = curve.y
     for _, stage in stages(penalty):
         smoothed = _banded.solve(curve.system(stage, alpha), values)

@@ -67,11 +67,11 @@ def smooth(
     """
     one_of(scheme, SCHEMES, "scheme")
     curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
-    warn_if_imprecise(curves, penalty, strength, scheme)
+    imprecise = warn_if_imprecise(curves, penalty, strength, scheme)
     traced = is_traced(curves, penalty, strength)
     values, flags = smooth_all(curves, penalty, strength, scheme, traced)
     failed, far = np.asarray(flags) if is_readable(flags) else (False, False)
-    if far:
+    if far and not imprecise:
         warn_extrapolated()
     if failed:
         curves.refuse_infinities()

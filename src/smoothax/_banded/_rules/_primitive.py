@@ -100,6 +100,8 @@ class Operation:
             if isinstance(cotangents[0], ad.Zero):
                 return [None] * len(leaves)
             shape = linear.aval.shape
+            # Under `linear_transpose` the curve that would mark the gaps is unknown, and has none.
+            known = [None if ad.is_undefined_primal(leaf) else leaf for leaf in known]
 
             def one(cotangent: Any, known: Any) -> Any:
                 args = tree.unflatten([*known, None])[:-1]

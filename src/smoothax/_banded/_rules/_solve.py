@@ -100,7 +100,7 @@ def _solve_jvp(args: Any, tangents: Any, *, mode: Mode) -> Any:
     if dot.weights is not None:
         z = _apply(system, factor, rhs, weigh_in=mode.weigh_in) if mode.weigh_out else result
         z, change = jnp.where(jnp.isnan(z[0]), 0, z[0]), system.masked(dot.weights)
-        source = change * (system.masked(rhs[0]) - z if mode.weigh_in else -z)
+        source = change * (jnp.where(jnp.isfinite(rhs[0]), rhs[0], 0) - z if mode.weigh_in else -z)
         terms.append(_apply(system, factor, source[None], **outwards))
         if mode.weigh_out:
             terms.append(jnp.pad((change * z)[None], ((0, len(result) - 1), (0, 0))))

@@ -48,7 +48,7 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
             residual -= product(system.rows.T * system.strengths, rough)
             first = rhs[0] - weights * states[0]
             if mode.weigh_in:
-                first = weights * ((system.masked(rhs[0]) - centre) - states[0])
+                first = weights * ((system.observed(rhs[0]) - centre) - states[0])
             change = _sweeps.solve(
                 system, factor, residual.at[0].set(first), Mode(states=True), parallel
             )
