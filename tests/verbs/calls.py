@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from reference import noisy_curves
 
 import smoothax as sx
@@ -17,7 +16,7 @@ def adapted(y):
 
 
 def tuned(y):
-    return sx.tune(y, FIRST, noise=sx.White(), optimizer=optax.lbfgs(), steps=3).values
+    return sx.tune(y, FIRST, noise=sx.White(), steps=3).values
 
 
 def risk(y):

@@ -16,7 +16,7 @@ import smoothax as sx
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", [list(CALLS)[:4], list(CALLS)[4:]], ids=["first", "second"])
+@pytest.mark.parametrize("names", [list(CALLS)[:3], list(CALLS)[3:]], ids=["first", "second"])
 def test_inside_shard_map(names):
     script = Path(__file__).with_name("mapped.py")
     done = subprocess.run([sys.executable, script, *names], capture_output=True, text=True)

@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from smoothax import _loops
+from smoothax._compile import anywhere
 from smoothax._linalg import matmul, square_root
 
 WINDOW = 32
@@ -80,7 +82,7 @@ def local_contrasts(
     elif weights is None:
         roots = windows(observed).astype(dtype)
         counts = mass = roots.sum(-1)
-        contrasts, response = lax.cond(_anywhere((counts > 0) & (counts < m)), general, complete)
+        contrasts, response = _loops.cond(anywhere((counts > 0) & (counts < m)), general, complete)
     else:
         roots = square_root(jnp.where(observed, weights, 0))
         largest = lax.stop_gradient(roots).max(axis=1, keepdims=True)
@@ -152,7 +154,7 @@ def _detrend(values: Float[Array, "... m"], roots: Float[Array, "... m"]) -> Flo
 
     largest = lax.stop_gradient(roots).max(axis=-1, keepdims=True)
     start = values, jnp.zeros_like(roots), roots / jnp.where(largest > 0, largest, 1)
-    return lax.scan(remove, start, length=_coefficients(m))[0][0]
+    return _loops.scan(remove, start, length=_coefficients(m))[0][0]
 
 
 def _response(roots: Float[Array, "windows m"]) -> Float[Array, "contrasts m"]:
@@ -187,14 +189,3 @@ def _response(roots: Float[Array, "windows m"]) -> Float[Array, "contrasts m"]:
     response /= jnp.maximum(jnp.sum(shares * freedom(roots)), 1)
     # With no data any positive response will do, and it keeps the logarithms finite.
     return jnp.where(response[:, :1] > 0, response, complete_response)
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`any`, over the axes of enclosing `vmap`s too, so that a `cond` on it runs one branch."""
-    return flags.any()
-
-
-@_anywhere.def_vmap
-def _anywhere_vmap(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags), False

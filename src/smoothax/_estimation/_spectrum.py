@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from smoothax import _loops
 from smoothax._estimation._contrasts import Contrasts
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, ravel
 from smoothax._optimise._minimise import minimise
@@ -96,7 +96,7 @@ def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape
 
     zeros = np.zeros(len(share), dtype)
     white = np.ones_like(share), zeros, zeros, np.abs(_GRID).astype(dtype) + zeros[:, None]
-    mean, total, variance, misfit = lax.scan(refine, white, length=4 if any_shape else 2)[0]
+    mean, total, variance, misfit = _loops.scan(refine, white, length=4 if any_shape else 2)[0]
     total *= fraction * contrasts.coverage
     return Spectrum(mean, share, total, variance / _KEPT_VARIANCE, misfit, response)
 
@@ -126,7 +126,7 @@ def _screen(
     def update(level: Array, _: None) -> tuple[Array, None]:
         return mean(jnp.minimum(variances, 30 * limits * level), weigh(level) * freedom), None
 
-    level = lax.scan(update, jnp.exp(mean(jnp.log(variances), freedom)), length=3)[0]
+    level = _loops.scan(update, jnp.exp(mean(jnp.log(variances), freedom)), length=3)[0]
     # Far outliers all get one tiny weight, so their power must be scaled down as well.
     return weigh(level) * jnp.minimum(1, 30 * limits * level / variances), level
 

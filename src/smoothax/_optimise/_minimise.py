@@ -104,7 +104,12 @@ def minimise(
         _, (forcing, value_dot) = jax.jvp(lambda *p: conditions(u, *p), primals[:3], tangents[:3])
         u_dot = -jnp.linalg.solve(jacobian, forcing)
         value_dot += jnp.sum(gradient * u_dot)
-        return (u, value, converged, steps), (u_dot, value_dot, *jnp.zeros(2, u.dtype))
+        return (u, value, converged, steps), (
+            u_dot,
+            value_dot,
+            jnp.zeros_like(converged),
+            jnp.zeros_like(steps),
+        )
 
     u, value, converged, steps = solve(arrays, low, high, lax.stop_gradient(u0))
     return Minimum(u, value, converged > 0, (u <= low) | (u >= high), steps.astype(jnp.int32))

@@ -37,8 +37,8 @@ def solve_for_edf(given: Curves, penalty: Penalty, target: Any) -> Array:
             rate = slope(jnp.ones_like(b))
             return b / jnp.where(rate < 0, rate, -1)  # 0 would spoil the other curves' gradients
 
-        root = lax.custom_root(excess, low, bisect, divide)
         reached = (excess(low) > 0) & (excess(high) < 0)
+        root = lax.custom_root(excess, _loops.varying_with(low, reached), bisect, divide)
         return jnp.where(reached, jnp.exp(root), np.nan)
 
     points = lattice(curves, penalty)
