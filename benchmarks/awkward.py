@@ -19,9 +19,7 @@ KINDS = [(48, 1), (48, 2), (48, 3), (48, 4), (150, 3)]  # length and order
 
 if __name__ == "__main__":
     each, first = int(sys.argv[1]) if sys.argv[1:] else 250, 10_000
-    print(
-        "| dtype | Grid | Curves | Right | Right, yet flagged | Wrong, and flagged | Wrong, unflagged |"
-    )
+    print("| dtype | Grid | Curves | Right | Right, flagged | Wrong, flagged | Wrong, unflagged |")
     print("|---" * 7 + "|")
     for dtype, uneven in itertools.product(("float32", "float64"), (False, True)):
         counts = collections.Counter()
