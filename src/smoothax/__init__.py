@@ -8,7 +8,7 @@ from smoothax import research
 from smoothax._banded import backend
 from smoothax._calibration._result import Calibration
 from smoothax._estimation._estimate import NoiseEstimate
-from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, White
+from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, Spectral, White
 from smoothax._penalty import Penalty, whittaker
 from smoothax._selection._result import Fit
 from smoothax._smoothing._reweight import Reweighted
@@ -35,6 +35,7 @@ __all__ = [
     "NoiseEstimate",
     "Penalty",
     "Reweighted",
+    "Spectral",
     "Status",
     "White",
     "alpha_for_edf",

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 from statsmodels.tsa.arima_process import ArmaProcess
+from statsmodels.tsa.stattools import levinson_durbin_pacf
 
 import smoothax as sx
 from smoothax._noise import ravel, toeplitz
@@ -57,6 +58,9 @@ def reference(noise, n):
         return np.r_[1, 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)]
     if isinstance(noise, sx.ARMA):
         return ArmaProcess.from_coeffs(noise.ar, noise.ma).acf(n)
+    if isinstance(noise, sx.Spectral):
+        ar = levinson_durbin_pacf(np.r_[1, noise.partials])[0]
+        return ArmaProcess.from_coeffs(ar).acf(n)
     if isinstance(noise, Ringing):
         return np.exp(-noise.decay * k) * np.cos(noise.frequency * k)
     return getattr(noise, "rho", 0.0) ** k
@@ -69,6 +73,7 @@ MODELS = [
     sx.ARMA(ma=(0.6, -0.2)),
     sx.Matern(3.0, nu=0.5),
     sx.Matern(30.0, nu=2.5),
+    sx.Spectral((0.85, -0.7, 0.4, -0.1)),
 ]
 
 
@@ -88,6 +93,14 @@ def test_autocorrelation_and_realisation_match_a_reference(noise):
 def test_toeplitz_and_an_empty_arma():
     np.testing.assert_allclose(toeplitz(sx.AR1(0.5), 4), linalg.toeplitz(0.5 ** np.arange(4)))
     np.testing.assert_array_equal(jax.jit(toeplitz, static_argnums=1)(sx.ARMA(), 4), np.eye(4))
+
+
+def test_spectral_starts_white_and_each_partial_moves_its_own_lag():
+    theta, unravel = ravel(sx.Spectral())
+    function = lambda theta: unravel(theta).autocorrelation(jnp.arange(10))  # noqa: E731
+    np.testing.assert_array_equal(function(theta), np.eye(10)[0])
+    np.testing.assert_array_equal(jax.jit(jax.jacrev(function))(theta), np.eye(10, 8, -1))
+    assert sx.Spectral((0.6, -0.3)).rho == 0.6
 
 
 def test_ar1_derivatives_at_zero_are_those_of_a_polynomial():
@@ -113,6 +126,8 @@ def test_ar1_derivatives_at_zero_are_those_of_a_polynomial():
         (lambda: sx.ARMA(ar=(0.5, 1.0)), "stationary"),
         (lambda: sx.ARMA(ma=(np.inf,)), "`ma`"),
         (lambda: sx.ARMA(ar=np.zeros((2, 2))), "sequence"),
+        (lambda: sx.Spectral((0.5, 1.0)), "`partials`"),
+        (lambda: sx.Spectral(()), "`partials`"),
         (lambda: sx.Matern(0.0), "`lengthscale`"),
         (lambda: sx.Matern(1.0, nu=2), "`nu`"),
         (lambda: sx.White().sample(KEY, ()), "`shape`"),
@@ -129,7 +144,12 @@ def test_bad_values_raise(build, message):
 
 @pytest.mark.parametrize(
     ("noise", "theta"),
-    [(sx.AR1(0.0), [1.0]), (sx.ARMA((0.0, 0.0)), [0.6, 0.5]), (sx.Matern(1.0, 0.5), [-1.0])],
+    [
+        (sx.AR1(0.0), [1.0]),
+        (sx.ARMA((0.0, 0.0)), [0.6, 0.5]),
+        (sx.Matern(1.0, 0.5), [-1.0]),
+        (sx.Spectral((0.0, 0.0)), [0.5, 1.0]),
+    ],
     ids=repr,
 )
 def test_bad_values_that_cannot_raise_give_nan(noise, theta):
@@ -176,6 +196,7 @@ def test_unconstrained_coordinates_cover_exactly_the_valid_region():
     def round_trip(u):
         arma = sx.ARMA((0.0,) * 3, (0.0,) * 2)._constrained(u)
         others = [start._constrained(u[:1]) for start in (sx.AR1(0.0), sx.Matern(1.0))]
+        others.append(sx.Spectral((0.0,) * 5)._constrained(u))
         return arma, [noise._unconstrained() for noise in (arma, *others)]
 
     u = np.random.default_rng(0).normal(size=(20, 5))

@@ -6,13 +6,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from smoothax._checks import Reals, checked, nan_unless
 from smoothax._compile import compiled, is_readable
-from smoothax._noise._base import AbstractNoise, Lags
+from smoothax._noise._base import AbstractNoise, Lags, as_lags
 from smoothax._noise._parameters import as_parameter, dtype_of, ravel
-from smoothax._noise._realisation import Realisation
+from smoothax._noise._realisation import Realisation, realised
 from smoothax._noise._sampling import Innovations, Samples, run_recurrence
 from smoothax._storage import public
 
@@ -35,7 +35,7 @@ class White(AbstractNoise):
 
     def autocorrelation(self, lags: Lags) -> Float[Array, "..."]:
         """1 at lag 0, and 0 elsewhere."""
-        return (_as_lags(lags) == 0).astype(dtype_of(self))
+        return (as_lags(lags) == 0).astype(dtype_of(self))
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
         return law.draw(key, shape, dtype_of(self))
@@ -70,7 +70,7 @@ class AR1(AbstractNoise):
     def autocorrelation(self, lags: Lags) -> Float[Array, "..."]:
         """rho^|lags|."""
         rho = jnp.asarray(self.rho, dtype_of(self))
-        return nan_unless(jnp.abs(rho) < 1, _power(rho, _as_lags(lags).astype(rho.dtype)))
+        return nan_unless(jnp.abs(rho) < 1, _power(rho, as_lags(lags).astype(rho.dtype)))
 
     @compiled
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
@@ -137,7 +137,7 @@ class ARMA(AbstractNoise):
 
     def autocorrelation(self, lags: Lags) -> Float[Array, "..."]:
         """The autocorrelation at `lags`, which are whole numbers."""
-        return _realised(self._realisation(0), _as_lags(lags))
+        return realised(self._realisation(0), as_lags(lags))
 
     def _coefficients(self) -> tuple[Float[Array, " p"], Float[Array, " q"]]:
         dtype = dtype_of(self)
@@ -191,16 +191,6 @@ class ARMA(AbstractNoise):
         last_row = jnp.pad(ar, (0, size - len(ar)))[::-1]
         transition = jnp.eye(size, k=1, dtype=ar.dtype).at[-1].set(last_row)
         return transition, covariances[1:] / covariances[0], jnp.eye(size, dtype=ar.dtype)[0]
-
-
-def _as_lags(lags: Lags) -> Int[Array, "..."]:
-    """|lags| as integers."""
-    array = jnp.asarray(lags)
-    if not jnp.issubdtype(array.dtype, jnp.integer):
-        if not (is_readable(lags) and np.all(np.mod(np.asarray(lags), 1) == 0)):
-            raise TypeError("`lags` must be integers: this noise is defined on a grid only.")
-        array = array.astype(int)
-    return jnp.abs(array)
 
 
 def _no_states(dtype: np.dtype) -> Realisation:
@@ -257,21 +247,3 @@ def _autocovariances(ar: Float[Array, " p"], ma: Float[Array, " q"]) -> Float[Ar
     lag, i, j = np.ogrid[: max(p, q) + 1, : q + 1, : q + 1]
     covariances = jnp.sum(pure[np.abs(lag + i - j)] * taps[:, None] * taps, axis=(1, 2))
     return nan_unless(jnp.all(jnp.abs(_partials(ar)) < 1) & jnp.isfinite(ma).all(), covariances)
-
-
-@compiled
-def _realised(realisation: Realisation, lags: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """c A^(lags − 1) b by repeated squaring, and 1 at lag 0."""
-    transition, inflow, outflow = realisation
-
-    def square(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
-        power, states, bits = carry
-        advanced = jnp.sum(power * states[..., None, :], -1)
-        states = jnp.where((bits & 1 == 1)[..., None], advanced, states)
-        return (jnp.sum(power[:, :, None] * power, 1), states, bits >> 1), None
-
-    states = jnp.broadcast_to(inflow, (*lags.shape, len(inflow)))
-    carry = transition, states, jnp.maximum(lags, 1) - 1
-    states = jax.lax.scan(square, carry, length=31)[0][1]  # pyright: ignore[reportArgumentType]
-    values = jnp.where(lags == 0, 1, jnp.sum(states * outflow, -1))
-    return nan_unless(jnp.isfinite(inflow).all(), values)

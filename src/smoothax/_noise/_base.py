@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from smoothax._checks import nan_unless
+from smoothax._compile import is_readable
 from smoothax._noise._parameters import astype, dtype_of, ravel
 from smoothax._noise._realisation import Realisation, approximate_realisation
 from smoothax._noise._sampling import Innovations, Samples, sample_gaussian
@@ -117,6 +118,16 @@ def check_noise(noise: Any, name: str = "noise") -> None:
         raise TypeError(
             f"`{name}` must be a noise model, such as `sx.White()` or `sx.AR1(0.5)`. Got {noise!r}."
         )
+
+
+def as_lags(lags: Lags) -> Int[Array, "..."]:
+    """|lags| as integers."""
+    array = jnp.asarray(lags)
+    if not jnp.issubdtype(array.dtype, jnp.integer):
+        if not (is_readable(lags) and np.all(np.mod(np.asarray(lags), 1) == 0)):
+            raise TypeError("`lags` must be integers: this noise is defined on a grid only.")
+        array = array.astype(int)
+    return jnp.abs(array)
 
 
 def correlations(noise: AbstractNoise, n: int) -> Float[Array, " n"]:

@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from smoothax._checks import nan_unless
+from smoothax._compile import compiled
 from smoothax._linalg import matmul
 
 Realisation = tuple[Float[Array, "q q"], Float[Array, " q"], Float[Array, " q"]]
@@ -27,6 +28,24 @@ _TOLERANCE = 1e-3  # The largest error allowed at any lag.
 _DAMPING = 3.0  # The sequence is damped by exp(−3) over the lags that are needed,
 _HORIZON = 4  # and followed for this many times as long, by when it has died away.
 _WEIGHTS = (1.0, 3e-2, 1e-3)  # Of the autocorrelation and its first two derivatives.
+
+
+@compiled
+def realised(realisation: Realisation, lags: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """c A^(lags − 1) b by repeated squaring, and 1 at lag 0."""
+    transition, inflow, outflow = realisation
+
+    def square(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
+        power, states, bits = carry
+        advanced = jnp.sum(power * states[..., None, :], -1)
+        states = jnp.where((bits & 1 == 1)[..., None], advanced, states)
+        return (jnp.sum(power[:, :, None] * power, 1), states, bits >> 1), None
+
+    states = jnp.broadcast_to(inflow, (*lags.shape, len(inflow)))
+    carry = transition, states, jnp.maximum(lags, 1) - 1
+    states = lax.scan(square, carry, length=31)[0][1]  # pyright: ignore[reportArgumentType]
+    values = jnp.where(lags == 0, 1, jnp.sum(states * outflow, -1))
+    return nan_unless(jnp.isfinite(inflow).all(), values)
 
 
 def approximate_realisation(
