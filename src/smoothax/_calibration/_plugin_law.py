@@ -43,6 +43,8 @@ def plugin_roughness_law(
         3.0
     """
     check_calibration(calibration)
+    if calibration.method != "moments":
+        raise ValueError('This law is that of the moments. Calibrate with `method="moments"`.')
     omega = calibration.omega
     a = jnp.asarray(check_strengths(strengths), omega.dtype)[None]
     if a.size != len(omega):

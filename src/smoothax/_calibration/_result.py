@@ -36,6 +36,9 @@ class Calibration(Stored):
         weighting: The weight matrix W that was used.
         count: The number of complete windows, as a float. At one location it is n.
         scale_estimated: Whether the scale was estimated.
+        method: As given to `calibrate`. With `"spectrum"`, a moment is the power in one band over
+            the model's, less 1; `weighting` has the bands' widths; `count` is the number of
+            points; and `p_value` allows for the error of Ω, by Hotelling's law.
 
     Examples:
         >>> import jax
@@ -57,6 +60,7 @@ class Calibration(Stored):
     weighting: Float[Array, "R R"]
     count: Float[Array, ""]
     scale_estimated: bool = eqx.field(static=True)
+    method: str = eqx.field(static=True, default="moments")
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -84,9 +88,12 @@ class Calibration(Stored):
             f"{self.j_statistic:.3g} on {self.degrees_of_freedom} df, p = {self.p_value:.2g}"
             if self.degrees_of_freedom
             else "none: raise max_order to have one"
+            if self.method == "moments"
+            else "none: the samples are too short"
         )
         rows["status"] = statuses(status)
-        return table(f"Calibration of {family} noise from {self.count:,.0f} windows", rows)
+        unit = "windows" if self.method == "moments" else "points, by their spectrum"
+        return table(f"Calibration of {family} noise from {self.count:,.0f} {unit}", rows)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from smoothax._calibration._consistency import warn_if_contradicted
 from smoothax._calibration._estimator import FAMILY, FEWEST_BLOCKS, by_moments
 from smoothax._calibration._moments import check_weighting
 from smoothax._calibration._result import Calibration
 from smoothax._calibration._roughness import check_max_order, select_window
-from smoothax._checks import Reals, as_real, one_of, positive, scalar
+from smoothax._calibration._whittle import by_spectrum
+from smoothax._checks import Reals, as_real, checked, one_of, positive, scalar
 from smoothax._compile import is_readable, is_traced
 from smoothax._containers._call import verb
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise, ravel
@@ -46,6 +48,18 @@ _FAILURES = {
         "stencils up to `max_order`. Check both. If the noise is very smooth, use float64."
     ),
 }
+_SPECTRUM_FAILURES = {
+    Status.IMPRECISE: "The noise is lost in the rounding of `samples`. Use float64.",
+    Status.UNIDENTIFIED: (
+        "The parameters of `noise` are unidentified: the spectrum does not respond to one of them, "
+        "or to some combination. Use a simpler family, or `sx.Spectral`."
+    ),
+    Status.TOO_FEW_POINTS: (
+        "`samples` has too few points. It needs 8 samples, or about 130 points in all, and in each "
+        "sample twice as many as there are unknowns. Add data, or use a simpler family."
+    ),
+    Status.INVALID: "The search cannot start: `noise`, moved inside `bounds`, is not valid.",
+}
 
 
 @verb(pools=True)
@@ -53,6 +67,7 @@ def calibrate(
     samples: Numbers,
     noise: AbstractNoise = AR1(0.0),  # noqa: B008
     *,
+    method: str = "moments",
     max_order: int = 3,
     location: int | None = None,
     scale: Numbers | None = None,
@@ -64,6 +79,12 @@ def calibrate(
 ) -> Calibration:
     """Estimate a noise model from recordings of noise alone.
 
+    With `method="spectrum"`, the estimate maximises Whittle's likelihood of the periodogram. It is
+    efficient, and sees every frequency: all that varies within a recording counts as noise, hum
+    and drift included. Use it to choose alpha, and with `Spectral()` for filtered noise.
+
+    `method="moments"` is that of Vidal and Rosseel. It sees high frequencies only, and so ignores
+    drift. It warns if its model contradicts the samples' own variance or autocorrelation.
     Under the right model every adapted stencil w_r has output of unit variance. The estimate
     minimises h̄ᵀ W h̄, where h̄_r is the mean of (w_rᵀx / scale)² − 1 over the windows x. That
     criterion can have a second minimum, so the search starts from the model that best matches the
@@ -73,9 +94,10 @@ def calibrate(
     overlapping windows and heavy tails. The result is differentiable in `samples`.
 
     Args:
-        samples: Recordings along the last axis: one long record, or any batch. NaN is a gap, and
-            a window that meets one is left out.
+        samples: Recordings along the last axis: one long record, or any batch. NaN is a gap.
         noise: The family to fit. Its values are only a first guess.
+        method: `"moments"`, which alone takes `max_order`, `location` and `weighting`; or
+            `"spectrum"`.
         max_order: R, the number of moments. It must be at least the number of parameters, the
             scale included. The J test needs one more.
         location: Use only the window centred at this index. By default all windows are pooled.
@@ -87,8 +109,8 @@ def calibrate(
             with the Ω⁻¹ of the first.
         neighbours: How many of the following samples each one is correlated with: 1 for
             differences of consecutive recordings. This corrects Ω.
-        throw: Whether a failure raises. If not, and always under `jit`, `vmap` or `grad`, it is
-            reported in `status`.
+        throw: Whether a failure raises, and a contradiction warns. If not, and always under `jit`,
+            `vmap` or `grad`, a failure is reported in `status`.
 
     Raises:
         ValueError: If the samples are too few, constant or too coarsely rounded, or do not
@@ -104,11 +126,15 @@ def calibrate(
         0.6 0.2
     """
     check_noise(noise)
+    one_of(method, ("moments", "spectrum"), "method")
+    by_default = max_order == 3 and location is None and str(weighting) == "identity"
+    if method == "spectrum" and not by_default:
+        raise ValueError('`max_order`, `location` and `weighting` are for `method="moments"`.')
     max_order = check_max_order(max_order)
     data = select_window(_as_samples(samples), "samples", half_width(max_order, FAMILY), location)
     dtype = data.dtype
     noise = astype(noise, dtype)
-    _check_sizes(data, noise, max_order, scale, neighbours)
+    _check_sizes(data, noise, max_order if method == "moments" else None, scale, neighbours)
     known = None if scale is None else positive(scalar(scale, "scale"), "scale")
     bounds = check_bounds(bounds, noise)
     if isinstance(weighting, str):
@@ -118,9 +144,21 @@ def calibrate(
         matrix = check_weighting(weighting, max_order, dtype)
 
     efficient = isinstance(weighting, str) and weighting == "efficient"
-    result = by_moments(data, noise, known, matrix, efficient, bounds, optimizer, int(neighbours))
-    if throw and is_readable(result) and (status := Status(int(result.status))) in _FAILURES:
-        raise (RuntimeError if status == Status.NOT_CONVERGED else ValueError)(_FAILURES[status])
+    if method == "moments":
+        result = by_moments(
+            data, noise, known, matrix, efficient, bounds, optimizer, int(neighbours)
+        )
+    else:
+        if is_readable(data):
+            checked(data, lambda v: abs(v) != np.inf, "`samples` must not be infinite. Use NaN.")
+        result = by_spectrum(data, noise, known, bounds, optimizer, int(neighbours))
+    if not (throw and is_readable(result)):
+        return result
+    if (status := Status(int(result.status))) in _FAILURES:
+        message = (_FAILURES if method == "moments" else _FAILURES | _SPECTRUM_FAILURES)[status]
+        raise (RuntimeError if status == Status.NOT_CONVERGED else ValueError)(message)
+    if method == "moments":
+        warn_if_contradicted(data, result)
     return result
 
 
@@ -136,12 +174,12 @@ def _as_samples(samples: Any) -> Reals:
 
 
 def _check_sizes(
-    samples: Reals, noise: AbstractNoise, max_order: int, scale: Any, neighbours: Any
+    samples: Reals, noise: AbstractNoise, max_order: int | None, scale: Any, neighbours: Any
 ) -> None:
     if samples.size == 0:
         raise ValueError(f"`samples` has too few points: it is empty, of shape {samples.shape}.")
     unknowns = len(ravel(noise)[0]) + (scale is None)
-    if unknowns > max_order:
+    if max_order is not None and unknowns > max_order:
         raise ValueError(
             f"The parameters of `noise` are unidentified: {unknowns} unknowns"
             f"{', the scale included,' if scale is None else ''} need `max_order` of at least "
