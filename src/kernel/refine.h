@@ -1,4 +1,4 @@
-// Iterative refinement for very uneven weights or grids. `_portable/_refine.py` says when, and why.
+// Iterative refinement for uneven weights or grids, and long gaps. `_portable/_refine.py` says when, and why.
 #pragma once
 
 #include "sweeps.h"
@@ -13,14 +13,25 @@ constexpr Real kUneven = kDouble ? 1e5 : 200;
 template <class C>
 decltype(C{} < C{}) needs_refinement(const Task& task, const System<C>& system) {
   if (system.weight_stride == 0 && !system.steps) return C{} < C{};
-  C stiffness{}, heaviest{}, lightest = splat<C>(__builtin_inf());
+  C stiffness{}, heaviest{}, lightest = splat<C>(__builtin_inf()), run{}, gap{};
   for (int r = 0; r < task.rows; ++r) stiffness += system.strengths[r];
   for (int64_t j = 0; j < task.length; ++j) {
-    const C weight = system.weights[j], hold = weight > 0 ? weight : stiffness;
+    const C weight = system.weight(j), hold = weight > 0 ? weight : stiffness;
     heaviest = weight > heaviest ? weight : heaviest;
     lightest = hold < lightest ? hold : lightest;
+    run = weight > 0 ? C{} : run + 1;
+    if (system.steps) run *= reaches(system.step(j, task.depth), task.depth, 0);
+    gap = run > gap ? run : gap;
   }
-  if (!system.steps) return heaviest > kUneven * lightest;
+  C ratio = heaviest / stiffness, loss{};
+  for (int i = 0; i < kLanes<C>; ++i) {
+    const double own = lane(ratio, i), length = lane(gap, i), order = task.depth;
+    if (length < 2) continue;
+    const double reach = own < 1 ? __builtin_pow(own, -0.5 / order) : 1;
+    set_lane(loss, i, Real((own > 1 ? own : 1) * __builtin_pow(length / reach, order - 1)));
+  }
+  const auto needed = (heaviest > kUneven * lightest) | (loss > 2 * kUneven);
+  if (!system.steps) return needed;
   C crowding = lightest;
   for (int k = 0; k < task.depth; ++k) {
     C shortest = splat<C>(1), longest = shortest;
@@ -31,7 +42,7 @@ decltype(C{} < C{}) needs_refinement(const Task& task, const System<C>& system) 
     if (k + 1 < task.depth) crowding *= (shortest / longest) * (shortest / longest);
     stiffness /= longest * longest;
   }
-  return (heaviest > kUneven * lightest) | (heaviest > kUneven * kUneven * (crowding + stiffness));
+  return needed | (heaviest > kUneven * kUneven * (crowding + stiffness));
 }
 
 // The extended states of A⁻¹ rhs. Both `states` and `residual` have room for all channels.

@@ -163,3 +163,11 @@ def test_the_switch(monkeypatch):
     monkeypatch.setenv("SMOOTHAX_BACKEND", "fast")
     with pytest.raises(ValueError, match="SMOOTHAX_BACKEND"):
         sx.backend()
+
+
+@pytest.mark.parametrize(("alpha", "start"), [(1e-2, 290), (1.0, 150)])
+def test_a_long_gap_costs_no_digits(backend, alpha, start):
+    t, penalty = np.arange(300), sx.whittaker(3)
+    y = np.sin(t / 200).astype("float32")
+    values = sx.smooth(np.where(t < start, y, np.nan), alpha, penalty)
+    assert relative_error(values, exact(y, alpha, penalty, t < start)[0]) < 1e-4

@@ -9,4 +9,5 @@ from smoothax._banded._batch import over_batch
 from smoothax._banded._rules._inverse import invert
 from smoothax._banded._rules._products import chain_traces, chain_variances
 from smoothax._banded._rules._solve import fill, norms, solve
+from smoothax._banded._sweeps import gap_loss
 from smoothax._banded._system import System, Toeplitz, coordinates, grid_steps

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from smoothax._banded._scans import recur
@@ -145,3 +146,13 @@ def ranges(system: System, y: Curve, values: Curve) -> Float[Array, " 4"]:
     seen = system.masked(system.weights) > 0
     ends = jnp.where(seen, y, np.inf).min(), jnp.where(seen, y, -np.inf).max()
     return jnp.stack([*ends, values.min(), values.max()])
+
+
+def gap_loss(system: System) -> Float[Array, ""]:
+    """About how many epsilons an unrefined solve loses, by continuing through its longest gap."""
+    weights, index = system.masked(system.weights), jnp.arange(system.length, dtype=np.int32)
+    held = weights > 0 if system.steps is None else (weights > 0) | (system.steps[:, -1] < 0)
+    gap = (index - lax.cummax(jnp.where(held, index, -1))).max().astype(weights.dtype)
+    ratio = weights.max() / system.strengths.sum()
+    reach = jnp.maximum(ratio ** (-0.5 / system.depth), 1)
+    return jnp.where(gap > 0, jnp.maximum(ratio, 1) * (gap / reach) ** (system.depth - 1), 0)

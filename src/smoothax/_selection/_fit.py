@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smoothax import _banded
 from smoothax._banded import Toeplitz
 from smoothax._checks import USE_FLOAT64
-from smoothax._compile import compiled, is_readable
+from smoothax._compile import compiled, constant, is_readable
 from smoothax._estimation._estimate import estimate
 from smoothax._noise import AbstractNoise, White, astype
 from smoothax._penalty import Penalty, replaced, stages
@@ -25,7 +26,13 @@ from smoothax._selection._result import Design, Fit
 from smoothax._selection._search import Choice, continuous, lattice, on_grid
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far, warn_extrapolated
-from smoothax._smoothing._precision import TOLERATED, amplification, is_inexact, warn_imprecise
+from smoothax._smoothing._precision import (
+    REFINABLE,
+    TOLERATED,
+    amplification,
+    is_inexact,
+    warn_imprecise,
+)
 from smoothax._status import Status, first_status
 
 
@@ -94,8 +101,8 @@ def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Array, scheme: str) -
         return stiff | is_inexact(curves, penalty, alpha, scheme, traces=True)
     if not curves.gapped:
         return stiff
-    strength = alpha * jnp.asarray(penalty.strengths, alpha.dtype).sum(-1)
-    return stiff | (30 * eps**2 * heaviest > TOLERATED * strength) & jnp.isnan(curves.y).any(-1)
+    loss = constant(curves).map(lambda c, *args: _banded.gap_loss(c.system(*args)), penalty, alpha)
+    return stiff | (eps * loss > REFINABLE)
 
 
 def report(result: Fit, curves: Curves, penalty: Penalty) -> None:

@@ -14,6 +14,7 @@ from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._smooth import smooth_one
 
 TOLERATED = 1e-3  # relative to the curve's largest value
+REFINABLE = 0.05  # the relative error of a plain solve from which refinement may not recover
 _SAFE = 1e-2  # epsilon times a ratio of weights up to which no solve needs checking
 
 
@@ -93,7 +94,7 @@ def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, tra
     # The commonest call is cleared first, since the rest takes as long as a short solve.
     if curves.weights is curves.spacing is None and type(alpha) is type(strengths) is np.ndarray:
         plain = alpha.size == strengths.size == 1 and length * eps < TOLERATED
-        if plain and alpha.item() * strengths.item() * _SAFE > eps and is_conventional(penalty):
+        if plain and alpha.item() * strengths.item() >= 1 and is_conventional(penalty):
             return False
     if not is_readable(alpha, strengths, penalty.eta, curves.weights) or curves.y.size == 0:
         return False
@@ -113,8 +114,14 @@ def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, tra
             spacing = np.asarray(curves.spacing, float)
             weakest /= spacing.max() ** power
             lightest *= min(1, spacing.min() ** power / eps**3)
-        if min(weakest, lightest) * _SAFE < eps * heaviest:
-            with eagerly():
+        with eagerly():
+            risky = min(weakest, lightest) * _SAFE < eps * heaviest
+            if (
+                eps * length ** (power / 2 - 1) * heaviest > REFINABLE * weakest
+                and weakest < heaviest
+            ):
+                risky = risky or curves.weights is not None or curves.inspected().gapped
+            if risky:
                 return bool(_any_inexact(curves, penalty, alpha, scheme, traces))
     return False
 

@@ -1,10 +1,11 @@
-"""Iterative refinement, for very uneven weights or grids.
+"""Iterative refinement, for uneven weights or grids, and long gaps.
 
 In a basis of differences, a heavy point's term of the right-hand side has to cancel before the
 light points are solved for. That costs the ratio of the heaviest weight to whatever holds the
 lightest point: its weight, or in a gap the penalty. Solving again for the residual wins it back.
 
-A long step beside a cluster of points cancels the cluster's steep differences in the same way.
+A long step beside a cluster of points cancels the cluster's steep differences in the same way,
+and a long gap magnifies what is left.
 """
 
 from collections.abc import Callable
@@ -32,7 +33,7 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
         weights, rhs = system.masked(system.weights), jnp.atleast_2d(operands[-1])
         lightest = jnp.where(weights > 0, weights, system.strengths.sum()).min()
         limit = _UNEVEN[weights.dtype.itemsize]
-        needed = weights.max() > limit * lightest
+        needed = (weights.max() > limit * lightest) | (_sweeps.gap_loss(system) > 2 * limit)
         if system.steps is not None:
             shortest, longest = system.steps[:, :-1].min(0), system.steps[:, :-1].max(0)
             crowding = lightest * jnp.prod((shortest / longest)[:-1]) ** 2
