@@ -18,7 +18,7 @@ import smoothax as sx
 D = 60
 Y = noisy_curves(D)
 DAYS = np.cumsum(np.random.default_rng(3).integers(1, 9, D))
-DATES = pd.DatetimeIndex(np.datetime64("2020-01-01") + DAYS, name="time")
+DATES = pd.DatetimeIndex(np.datetime64("2020-01-01", "ns") + DAYS.astype("m8[D]"), name="time")
 MONTHS = pd.date_range("2001-01-01", periods=D, freq="MS", name="time")
 FRAME = pd.DataFrame(noisy_curves(3, D).T, MONTHS, ["a", "b", "c"])
 GAPPED = np.where(np.random.default_rng(1).random((2, D, 4)) < 0.2, np.nan, Y[:, None])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import xarray as xr
 
 import smoothax as sx
@@ -36,6 +37,11 @@ def labelled(series: pd.Series, frame: pd.DataFrame, cube: xr.DataArray) -> None
     penalty = sx.Penalty(2, noise=sx.estimate_noise(cube, axis="time").noise)
     sx.plugin_risk(frame, 1.0, penalty, sx.calibrate(frame))
     sx.sensitivity(series, 1.0, penalty)
+
+
+def columns(frame: pl.DataFrame, column: pl.Series) -> None:
+    assert_type(sx.smooth(frame, column, x=column, max_gap=3), pl.DataFrame)
+    assert_type(sx.fit(column).values, pl.Series)
 
 
 def any_fit(result: sx.Fit, series: pd.Series) -> None:
