@@ -166,8 +166,9 @@ def test_the_switch(monkeypatch):
 
 
 @pytest.mark.parametrize(("alpha", "start"), [(1e-2, 290), (1.0, 150)])
-def test_a_long_gap_costs_no_digits(backend, alpha, start):
+def test_a_long_gap_costs_less_than_the_rounding_of_y(backend, alpha, start):
+    """A parabola through a gap of n points magnifies each rounding error about n² / 2 times."""
     t, penalty = np.arange(300), sx.whittaker(3)
-    y = np.sin(t / 200).astype("float32")
+    y, rounding = np.sin(t / 200).astype("float32"), 2**-24 * (300 - start) ** 2 / 2
     values = sx.smooth(np.where(t < start, y, np.nan), alpha, penalty)
-    assert relative_error(values, exact(y, alpha, penalty, t < start)[0]) < 1e-4
+    assert relative_error(values, exact(y, alpha, penalty, t < start)[0]) < rounding
