@@ -34,7 +34,6 @@ plugins:
             show_bases: false
             heading_level: 3
             merge_init_into_class: true
-            force_inspection: true
 validation:
   omitted_files: warn
   anchors: warn

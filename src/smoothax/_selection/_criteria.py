@@ -168,7 +168,7 @@ def assess(
         value = (rate + 2 * rounding) * jnp.hypot(1 / rss, 1 / (roughness + rounding))
 
     # Rounding can only add to a trace, and a score from beyond n must not win a search.
-    value = jnp.where(left > 0, value, np.inf)
+    value = jnp.where(left <= 0, np.inf, value)
     scale = square_root(squares / jnp.maximum(count - trace, eps))
     values, value, edf, scale = (known(result, np.nan) for result in (values, value, edf, scale))
     too_few = ~usable & ~curve.has_invalid_input(system)
