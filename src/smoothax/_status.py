@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
         CONSTANT: The samples do not vary, so they say nothing about the noise.
         TOO_FEW_POINTS: Too few points are left once the gaps are taken out.
         INVALID: A bad value came in under `jit`, where it could not raise an error.
+        UNRESOLVED: Signal and noise could not be told apart, so noise may be left or signal lost.
     """
 
     OK = 0
@@ -32,6 +33,7 @@ class Status(enum.IntEnum):
     CONSTANT = 5
     TOO_FEW_POINTS = 6
     INVALID = 7
+    UNRESOLVED = 9
 
 
 def first_status(*cases: tuple[Any, Status]) -> Array:

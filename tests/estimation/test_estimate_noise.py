@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 import smoothax as sx
-from smoothax._estimation._contrasts import _basis, local_contrasts
+from smoothax._estimation._contrasts import contrast_basis, local_contrasts
 
 N, D = 100, 200  # one shape throughout, so that few programs are compiled
 X = np.linspace(0, 1, D)
@@ -102,7 +102,7 @@ def test_expected_power_equals_a_dense_projection():
     np.testing.assert_allclose(power, expected, rtol=1e-10)
     design = np.sqrt(weights)[:, None] * np.vander(np.arange(16), 4)
     projection = np.diag(seen) - design @ np.linalg.pinv(design)
-    taps = projection @ _basis(16, y.dtype)[0]
+    taps = projection @ contrast_basis(16, y.dtype)[0]
     np.testing.assert_allclose(power, np.diag(taps.T @ covariance @ taps), rtol=1e-10)
 
 

@@ -24,38 +24,49 @@ _PATTERNS = 509  # Patterns of gaps and weights that are worked out. Prime, to a
 
 
 class Contrasts(NamedTuple):
-    """The squared contrasts of every window, with each curve rescaled to a range of 2.
+    """The contrasts of every window, with each curve rescaled to a range of 2.
 
     Attributes:
-        power: The squares.
+        values: The contrasts, whose squares are `power`.
         freedom: The residual degrees of freedom. It is 0 for a window that does not count.
-        response: `response @ autocorrelation` is the mean of `power / freedom` for unit noise.
+        response: `response @ autocorrelation` is the mean of `power / freedom` for unit noise,
+            in each contrast or each group of them.
         coverage: The number of points over the total length of the windows, which may overlap.
         unit: What a standard deviation of 1 is in each curve's own units, at weight 1. It is 0
             for a curve that does not vary.
         enough: Whether any window has more points than the polynomial has coefficients.
     """
 
-    power: Float[Array, "curves windows contrasts"]
+    values: Float[Array, "curves windows contrasts"]
     freedom: Float[Array, "curves windows"]
-    response: Float[Array, "contrasts lags"] | Float[np.ndarray, "contrasts lags"]
+    response: Float[Array, "groups lags"] | Float[np.ndarray, "groups lags"]
     coverage: float
     unit: Float[Array, " curves"]
     enough: Bool[Array, ""]
+
+    @property
+    def power(self) -> Float[Array, "curves windows contrasts"]:
+        return self.values**2
 
 
 def local_contrasts(
     y: Float[Array, "curves d"],
     observed: Bool[Array, "curves d"] | None,
     weights: Float[Array, "curves d"] | None,
+    window: int = WINDOW,
+    groups: Float[np.ndarray, "groups contrasts"] | None = None,
 ) -> Contrasts:
     """The contrasts of the `observed` points, where `y` is finite and `weights` are positive.
 
-    `observed=None` promises that all are, and spares compiling the code for gaps.
+    `observed=None` promises that all are, and spares compiling the code for gaps. Each row
+    of `groups` averages some contrasts, and the response is then that of those averages.
     """
     d, dtype = y.shape[1], y.dtype
-    m = min(d, WINDOW)
-    basis, complete_response = _basis(m, dtype)
+    m = min(d, window)
+    basis, complete_response = contrast_basis(m, dtype)
+    probes = basis.T
+    if groups is not None:
+        probes, complete_response = _probes(groups, basis), groups @ complete_response
     windows = functools.partial(_windows, m=m, overlap=y.size <= _OVERLAP_UP_TO)
 
     # The estimate does not depend on this shift and unit, so they need no derivative.
@@ -72,7 +83,7 @@ def local_contrasts(
 
     def general() -> tuple[Array, Array]:
         residuals = _detrend(values * roots, roots)
-        return matmul(residuals, basis), _response(roots.reshape(-1, m))
+        return matmul(residuals, basis), _response(roots.reshape(-1, m), probes, complete_response)
 
     if observed is None:
         counts = mass = jnp.full(values.shape[:2], m, dtype)
@@ -80,7 +91,7 @@ def local_contrasts(
     elif weights is None:
         roots = windows(observed).astype(dtype)
         counts = mass = roots.sum(-1)
-        contrasts, response = lax.cond(_anywhere((counts > 0) & (counts < m)), general, complete)
+        contrasts, response = lax.cond(anywhere((counts > 0) & (counts < m)), general, complete)
     else:
         roots = square_root(jnp.where(observed, weights, 0))
         largest = lax.stop_gradient(roots).max(axis=1, keepdims=True)
@@ -88,12 +99,12 @@ def local_contrasts(
         counts, mass = jnp.sum(roots > 0, axis=-1, dtype=dtype), jnp.sum(roots**2, -1)
         contrasts, response = general()
 
-    power, freedom = contrasts**2, jnp.maximum(counts - _coefficients(m), 0)
+    freedom = jnp.maximum(counts - _coefficients(m), 0)
     # A window that holds only rounding error, such as a clipped stretch, is not noise.
     rounding = float(jnp.finfo(dtype).eps) * (8 + jnp.abs(high + low) / divisor)
-    noise_freedom = jnp.where(power.sum(-1) > rounding**2 * mass, freedom, 0)
+    noise_freedom = jnp.where(jnp.sum(contrasts**2, -1) > rounding**2 * mass, freedom, 0)
     coverage = d / (values.shape[1] * m)
-    return Contrasts(power, noise_freedom, response, coverage, unit[:, 0], jnp.any(freedom > 0))
+    return Contrasts(contrasts, noise_freedom, response, coverage, unit[:, 0], jnp.any(freedom > 0))
 
 
 def _coefficients(m: int) -> int:
@@ -102,7 +113,7 @@ def _coefficients(m: int) -> int:
 
 
 @functools.cache
-def _basis(m: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def contrast_basis(m: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """The contrasts, (m, contrasts), and the response of a full window with equal weights.
 
     They are the singular vectors of a difference matrix. Those are nearly uncorrelated under any
@@ -118,6 +129,17 @@ def _basis(m: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     response = np.stack([np.correlate(taps, taps, "full")[m - 1 :] for taps in contrasts])
     response[:, 1:] *= 2
     return contrasts.T.astype(dtype), (response / len(contrasts)).astype(dtype)
+
+
+def _probes(
+    groups: Float[np.ndarray, "groups contrasts"], basis: Float[np.ndarray, "m contrasts"]
+) -> Float[np.ndarray, "groups m"]:
+    """One filter for each group, with about the group's mean power under any stationary noise.
+
+    Its contrasts get the signs of the Rudin–Shapiro sequence, which spread it over the window.
+    """
+    signs = [(-1) ** (j & j >> 1).bit_count() for j in range(basis.shape[1])]
+    return (np.sqrt(groups) * np.array(signs, basis.dtype)) @ basis.T
 
 
 def _windows(x: Array, m: int, overlap: bool) -> Array:
@@ -155,14 +177,17 @@ def _detrend(values: Float[Array, "... m"], roots: Float[Array, "... m"]) -> Flo
     return lax.scan(remove, start, length=_coefficients(m))[0][0]
 
 
-def _response(roots: Float[Array, "windows m"]) -> Float[Array, "contrasts m"]:
-    """The power that each lag of the autocorrelation puts in each contrast, per degree of freedom.
+def _response(
+    roots: Float[Array, "windows m"],
+    probes: Float[np.ndarray, "groups m"],
+    complete_response: Float[np.ndarray, "groups m"],
+) -> Float[Array, "groups m"]:
+    """The power that each lag of the autocorrelation puts in each probe, per degree of freedom.
 
     This is exact for up to `_PATTERNS` windows. More are dealt into that many groups, and one
     window stands for each group.
     """
     (total, m), dtype = roots.shape, roots.dtype
-    basis, complete_response = _basis(m, dtype)
 
     def freedom(roots: Array) -> Array:
         return jnp.sum(roots > 0, axis=-1, dtype=dtype) - _coefficients(m)
@@ -179,22 +204,23 @@ def _response(roots: Float[Array, "windows m"]) -> Float[Array, "contrasts m"]:
         shares = jax.ops.segment_sum(shares, group, _PATTERNS)
 
     # A contrast of the residual is the residual of that contrast, applied to the noise.
-    taps = _detrend(jnp.where(roots > 0, basis.T[:, None], 0), roots)
-    products = jnp.einsum("jwa,jwb->jab", taps * shares[:, None], taps, precision="highest")
-    lags = jnp.abs(jnp.arange(m)[:, None] - jnp.arange(m)).reshape(-1, 1)
-    by_lag = (lags == jnp.arange(m)).astype(dtype)
-    response = matmul(products.reshape(-1, m * m), by_lag)
+    taps = _detrend(jnp.where(roots > 0, probes[:, None], 0), roots)
+    # Their autocorrelation, by a Fourier transform as a product: an FFT would gather the shards.
+    angles = np.pi / m * np.outer(np.arange(m), np.arange(m) + 0.5)
+    forward = np.hstack([np.cos(angles), np.sin(angles)]).astype(dtype)
+    backward = np.tile(np.cos(angles).T * np.where(np.arange(m), 2, 1) / m, (2, 1)).astype(dtype)
+    response = matmul(jnp.sum(matmul(taps, forward) ** 2 * shares[:, None], 1), backward)
     response /= jnp.maximum(jnp.sum(shares * freedom(roots)), 1)
     # With no data any positive response will do, and it keeps the logarithms finite.
     return jnp.where(response[:, :1] > 0, response, complete_response)
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`any`, over the axes of enclosing `vmap`s too, so that a `cond` on it runs one branch."""
     return flags.any()
 
 
-@_anywhere.def_vmap
-def _anywhere_vmap(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _anywhere(flags), False
+@anywhere.def_vmap
+def anywhere_vmap(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False

@@ -1,20 +1,38 @@
 """The noise of curves, estimated from the curves themselves."""
 
 import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from smoothax._compile import compiled, is_readable
-from smoothax._estimation._contrasts import SHORTEST, local_contrasts
-from smoothax._estimation._spectrum import FEWEST, STRONGEST, fit_model, pool, slow_limit
-from smoothax._noise import AR1, AbstractNoise, White, astype
+from smoothax._estimation._contrasts import SHORTEST, anywhere, local_contrasts
+from smoothax._estimation._periodogram import FEWEST_POINTS, periodogram
+from smoothax._estimation._plateau import fit_plateau, partials_of
+from smoothax._estimation._spectrum import (
+    FEWEST,
+    STRONGEST,
+    Spectrum,
+    departs_from_ar1,
+    fit_model,
+    pool,
+    slow_limit,
+)
+from smoothax._noise import AR1, AbstractNoise, Spectral, White, astype, ravel
 from smoothax._smoothing._curves import Curves
 from smoothax._status import Status, first_status
 from smoothax._storage import Stored, public
 from smoothax._summaries import statuses
+
+_PARTIALS = (
+    4  # Of the model for choosing alpha. The traces cost their square, and more gain nothing.
+)
+_ENOUGH_POINTS = 100_000  # For its spectrum, of which more would only cost time.
 
 
 @public
@@ -26,8 +44,9 @@ class NoiseEstimate(Stored):
         scale: The standard deviation of the noise at a point of weight 1.
         status: A `Status` code. With `TOO_FEW_POINTS`, or `CONSTANT` for curves that have no
             noise, `noise` is as white as its family allows. `AT_BOUND` means that the correlation
-            is too strong to tell from signal. `INVALID` means that no curve was usable, or that
-            the starting model was not valid.
+            is too strong to tell from signal, and `UNRESOLVED` that some of a `Spectral` estimate
+            may be signal. `INVALID` means that no curve was usable, or that the starting model
+            was not valid.
     """
 
     noise: AbstractNoise
@@ -43,18 +62,77 @@ class NoiseEstimate(Stored):
         )
 
 
-def estimate(curves: Curves) -> AbstractNoise:
-    """An AR(1) model for choosing alpha. It never raises on values.
+def estimate(curves: Curves) -> tuple[AbstractNoise, Bool[Array, ""]]:
+    """A model for choosing alpha, and whether signal and noise are ambiguous. It never raises.
 
-    The correlation is capped at 1 − 3.5 / √d. On short curves, GCV with a correlation above that
-    tends to smooth real features away, even where the correlation is right. It is also capped by
-    `slow_limit`.
+    The model is AR(1) unless the noise is clearly filtered. Under a trace its type cannot depend
+    on the values, so there it is always `Spectral`, with the same autocorrelation.
     """
-    return estimate_all(curves, astype(AR1(0.0), curves.y.dtype), True).noise
+    ar1, departs = _estimate_ar1(curves)
+    if is_readable(departs) and not departs:
+        return ar1, departs
+    spectral, trusted, ambiguous = _estimate_filtered(curves, ar1, departs)
+    return ar1 if is_readable(trusted) and not trusted else spectral, ambiguous
 
 
 @compiled
-def estimate_all(given: Curves, noise: AbstractNoise, capped: bool) -> NoiseEstimate:
+def _estimate_ar1(curves: Curves) -> tuple[AbstractNoise, Bool[Array, ""]]:
+    start = astype(AR1(0.0), curves.y.dtype)
+    found, spectrum = _fit_short_windows(_as_rows(curves), start, capped=True)
+    return found.noise, departs_from_ar1(spectrum) & (curves.length >= FEWEST_POINTS)
+
+
+@compiled
+def _estimate_filtered(
+    curves: Curves, ar1: AbstractNoise, departs: Bool[Array, ""]
+) -> tuple[Spectral, Bool[Array, ""], Bool[Array, ""]]:
+    """The spectrum, or `ar1` if that is not trusted; whether it is; whether it is ambiguous."""
+    fallback = jnp.pad(ravel(ar1)[0], (0, _PARTIALS - 1))
+    if curves.length < FEWEST_POINTS:
+        return Spectral(fallback), departs, departs
+
+    def filtered() -> tuple[Array, Array, Array]:
+        plateau = fit_plateau(periodogram(*_sampled(_as_rows(curves)[:3])))
+        trusted = departs & plateau.trusted
+        partials = jnp.where(trusted, partials_of(plateau.power, _PARTIALS), fallback)
+        return partials, trusted, departs & plateau.ambiguous
+
+    partials, *flags = lax.cond(anywhere(departs), filtered, lambda: (fallback, departs, departs))
+    return Spectral(partials), *flags
+
+
+def _sampled(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Enough rows of a large batch, picked by the golden ratio so that no period resonates."""
+    count, d = arrays[0].shape
+    wanted = max(_ENOUGH_POINTS // d, 16)
+    if count <= 2 * wanted:
+        return arrays
+    edges = np.linspace(0, count, wanted + 1).astype(int)
+    index = edges[:-1] + (np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1 * np.diff(edges)).astype(
+        int
+    )
+    return jax.tree.map(lambda array: array[index], arrays)
+
+
+@compiled
+def estimate_all(curves: Curves, noise: AbstractNoise) -> NoiseEstimate:
+    """Fit the family of `noise`."""
+    rows = _as_rows(curves)
+    if type(noise) is Spectral:
+        return _fit_spectral(rows, len(noise.partials))
+    return _fit_short_windows(rows, noise, capped=False)[0]
+
+
+class _Rows(NamedTuple):
+    """Curves as `local_contrasts` takes them, and whether every one has a bad value."""
+
+    y: Float[Array, "curves d"]
+    observed: Bool[Array, "curves d"] | None
+    weights: Float[Array, "curves d"] | None
+    invalid: Bool[Array, ""] | bool
+
+
+def _as_rows(given: Curves) -> _Rows:
     curves, d = given.arranged(), given.length
     rows, relative = curves.y.reshape(-1, d), None
     if given.weights is not None:
@@ -67,8 +145,38 @@ def estimate_all(given: Curves, noise: AbstractNoise, capped: bool) -> NoiseEsti
             bad = (bad & observed) | ~((relative >= 0) & (relative < jnp.inf))
         bad = bad.any(axis=1, keepdims=True)
         observed, invalid = observed & ~bad, bad.all()
+    return _Rows(rows, observed, relative, invalid)
 
-    contrasts = local_contrasts(rows, observed, relative)
+
+def _fit_spectral(rows: _Rows, count: int) -> NoiseEstimate:
+    """With too few data for a periodogram, this is the AR(1) estimate."""
+    ar1 = _fit_short_windows(rows, astype(AR1(0.0), rows.y.dtype), capped=False)[0]
+    partials = jnp.pad(ravel(ar1.noise)[0], (0, count - 1))
+    if rows.y.shape[1] < FEWEST_POINTS:
+        return NoiseEstimate(Spectral(partials), ar1.scale, ar1.status)
+    found = periodogram(rows.y, rows.observed, rows.weights)
+    plateau = fit_plateau(found)
+    usable = (found.freedom.sum() >= FEWEST_POINTS / 2) & (ar1.status <= Status.AT_BOUND)
+    partials = jnp.where(usable, partials_of(plateau.power, count), partials)
+    scale = jnp.where(usable, found.scale * jnp.sqrt(plateau.variance), ar1.scale)
+    status = first_status(
+        (plateau.seen & ~plateau.trusted, Status.UNRESOLVED),
+        (~plateau.seen & (jnp.abs(partials[0]) > STRONGEST), Status.AT_BOUND),
+    )
+    return NoiseEstimate(Spectral(partials), scale, jnp.where(usable, status, ar1.status))
+
+
+def _fit_short_windows(
+    rows: _Rows, noise: AbstractNoise, capped: bool
+) -> tuple[NoiseEstimate, Spectrum]:
+    """Fit a family by its likelihood. A `capped` AR(1) is one for choosing alpha.
+
+    Its correlation is at most 1 − 3.5 / √d. On short curves, GCV with a correlation above that
+    tends to smooth real features away, even where the correlation is right. It is also capped by
+    `slow_limit`.
+    """
+    d, invalid = rows.y.shape[1], rows.invalid
+    contrasts = local_contrasts(rows.y, rows.observed, rows.weights)
     # Variances are pooled in the largest unit, so that no square overflows.
     has_noise = jnp.any(contrasts.freedom > 0, axis=1)
     units = jnp.where(has_noise | ~contrasts.enough, contrasts.unit, 0)
@@ -91,4 +199,4 @@ def estimate_all(given: Curves, noise: AbstractNoise, capped: bool) -> NoiseEsti
         (at_bound, Status.AT_BOUND),
         (~converged, Status.NOT_CONVERGED),
     )
-    return NoiseEstimate(noise, jnp.where(invalid, jnp.nan, scale), status)
+    return NoiseEstimate(noise, jnp.where(invalid, jnp.nan, scale), status), spectrum

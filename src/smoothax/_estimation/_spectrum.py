@@ -67,7 +67,7 @@ def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape
     windows out by that energy then changes the size of the sum, but hardly its shape. The
     whitening is that of AR(1), or with `any_shape` follows the data as far as they allow.
     """
-    power, freedom, response = contrasts[:3]
+    power, freedom, response = contrasts.power, contrasts.freedom, contrasts.response
     dtype, (size, lags) = power.dtype, response.shape
     inside = np.arange(size) >= np.unique(np.floor(np.array(_LEFT_OUT) * size))[:, None]
     share = (inside / inside.sum(1, keepdims=True)).astype(dtype)
@@ -85,7 +85,7 @@ def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape
             belief = (total / (total + 30 * size))[:, None]
             shape = shape ** (1 - belief) * mean**belief
         energy = jnp.einsum("bj,cwj->bcw", share / shape, power, precision="highest")
-        kept, level = _screen(energy, freedom, independent)
+        kept, level = screen(energy, freedom, independent)
         counted = kept * freedom
         total = counted.sum((1, 2))
         divisor = jnp.where(total > 0, total, 1)
@@ -101,7 +101,7 @@ def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape
     return Spectrum(mean, share, total, variance / _KEPT_VARIANCE, misfit, response)
 
 
-def _screen(
+def screen(
     energy: Float[Array, "bands curves windows"],
     freedom: Float[Array, "curves windows"],
     independent: Float[Array, "bands curves windows"],
@@ -167,6 +167,15 @@ def slow_limit(spectrum: Spectrum) -> Float[Array, ""]:
     limits = np.tanh(np.log1p(2 * first / (1 - ar)).ravel() / 2 + _GRID[1] - _GRID[0])
     limits = jnp.where(plausible, limits.astype(dtype), 0).max(1)
     return jnp.where(spectrum.freedom >= FEWEST, limits, 1).min()
+
+
+def departs_from_ar1(spectrum: Spectrum) -> Bool[Array, ""]:
+    """Whether no AR(1) fits the widest band, be it for filtered noise or for signal."""
+    power, share = spectrum.power[0], spectrum.share[0]
+    gain = spectrum.ar1_misfit[0].min() - _misfit(power, power, share)
+    # Under AR(1) this is a chi-squared with about one degree of freedom for each contrast.
+    statistic = jnp.minimum(spectrum.freedom[0], _MOST_FREEDOM) * gain
+    return statistic > len(share) + 2 * math.sqrt(2 * len(share))
 
 
 def fit_model(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""], cap: Any) -> Fitted:

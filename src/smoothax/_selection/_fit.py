@@ -38,11 +38,16 @@ def check_strength(penalty: Penalty) -> None:
         raise ValueError("`strengths` are all 0, so that alpha does nothing. Make one positive.")
 
 
-def assumed_noise(noise: AbstractNoise | None, curves: Curves, criterion: str) -> AbstractNoise:
-    """The noise that was given, or else the best that the criterion can honour."""
-    if noise is not None:
-        return astype(noise)
-    return estimate(curves) if criterion in WITH_NOISE and curves.y.size else White()
+def assumed_noise(
+    noise: AbstractNoise | None, curves: Curves, criterion: str
+) -> tuple[AbstractNoise, Any]:
+    """The noise that was given, or else the best that the criterion can honour.
+
+    With it comes whether an estimate is ambiguous, for `mark_unresolved`; None if it was given.
+    """
+    if noise is not None or not curves.y.size:
+        return astype(White() if noise is None else noise), None
+    return estimate(curves) if criterion in WITH_NOISE else (White(), np.False_)
 
 
 def diagnose(

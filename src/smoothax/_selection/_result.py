@@ -17,8 +17,14 @@ from smoothax._penalty import Penalty, whittaker
 from smoothax._roles import PER_CURVE, VALUES, Held, Result
 from smoothax._selection._criteria import realise, systems
 from smoothax._smoothing._curves import Curves
+from smoothax._status import Status
 from smoothax._storage import Stored, public
 from smoothax._summaries import spread, statuses, table
+
+_REMEDY = {
+    "warning": "Signal and noise were not told apart: noise may be left, or signal lost.",
+    "remedy": "Fit repeats together, pass `noise=` from a blank, or use `sx.alpha_for_period`.",
+}
 
 
 class Design(Stored):
@@ -48,7 +54,8 @@ class Fit(Result, Generic[Held]):
         noise: The noise model that the criterion assumed.
         status: Each curve's `Status`. `AT_BOUND` means that alpha is at an end of its range, as it
             is for pure noise and for a curve without noise. With `TOO_FEW_POINTS` or `INVALID`
-            the curve's results are NaN.
+            the curve's results are NaN. `UNRESOLVED` means that the noise was not given, and that
+            it could not be told from signal or a rough curve was hardly smoothed.
         criterion: The name of what was minimised.
         scheme: The scheme that was used.
     """
@@ -113,7 +120,10 @@ class Fit(Result, Generic[Held]):
         curves = "1 curve" if np.size(self.status) == 1 else f"{np.size(self.status):,} curves"
         scheme = ", sequential" if self.scheme == "sequential" else ""
         title = f"Fit of {curves} of {self._design.length:,} points by {self.criterion}{scheme}"
-        return table(title, rows | {"status": statuses(self.status)})
+        rows["status"] = statuses(self.status)
+        if np.any(np.asarray(self.status) == Status.UNRESOLVED):
+            rows |= _REMEDY
+        return table(title, rows)
 
 
 @compiled

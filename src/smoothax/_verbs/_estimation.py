@@ -45,4 +45,4 @@ def estimate_noise(
     curves = as_curves(y, weights, axis).inspected()
     if curves.y.size == 0:
         raise ValueError(f"`y` must hold a curve with points. Got shape {curves.y.shape}.")
-    return estimate_all(curves, astype(noise, curves.y.dtype), False)
+    return estimate_all(curves, astype(noise, curves.y.dtype))

@@ -20,6 +20,7 @@ from smoothax._selection._fit import assumed_noise, check_strength, fit_all, rep
 from smoothax._selection._result import Fit
 from smoothax._selection._targets import solve_for_edf
 from smoothax._selection._tune import Problem, optimise
+from smoothax._selection._unresolved import mark_unresolved
 from smoothax._smoothing._curves import as_curves, prepare
 from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._smooth import SECOND_ORDER
@@ -57,8 +58,9 @@ def fit(
     Args:
         y: Curves, as for `smooth`; so are `weights`, `x` and `axis`.
         penalty: The default is `whittaker(3)`, or a lower order for curves of under five points.
-        noise: What the criterion assumes. The default is an AR(1) model, estimated from all curves
-            together; or white noise, for a criterion that can honour no other.
+        noise: What the criterion assumes. The default is estimated from all curves together: an
+            `AR1`, or a `Spectral` if the noise is clearly filtered. Under a trace it is always a
+            `Spectral`. A criterion that can honour no other assumes white noise.
         criterion: `"gcv"`, `"reml"`, `"loo"`, `"aic"`, `"bic"` or `"vcurve"`; see `score`.
         alphas: A grid to choose from, or one value to diagnose. Without it the search is
             continuous, from next to no smoothing up to next to a polynomial. AIC and BIC fall
@@ -85,10 +87,10 @@ def fit(
     curves = prepare(y, penalty, weights, x, axis).inspected()
     grid = None if alphas is None else _check_grid(alphas)
     check_strength(penalty)
-    noise = assumed_noise(noise, curves, criterion)
+    noise, ambiguous = assumed_noise(noise, curves, criterion)
     result = fit_all(curves, penalty, noise, grid, criterion, bool(shared), scheme)
     report(result, curves, penalty)
-    return result
+    return mark_unresolved(result, curves, ambiguous) if grid is None else result
 
 
 @verb(Fit, pools=True, weights=PER_POINT, x=POSITIONS)
@@ -154,7 +156,7 @@ def tune(
     check_strength(penalty)
     if penalty.strengths.ndim > 1 or np.ndim(penalty.eta):
         raise ValueError("`penalty` must have one set of `strengths` and one `eta` to start from.")
-    noise = assumed_noise(White() if noise is None and loss else noise, curves, criterion)
+    noise = assumed_noise(White() if noise is None and loss else noise, curves, criterion)[0]
 
     whole = bool(shared) or loss is not None
     problem = Problem(curves, penalty, noise, loss, criterion, scheme, bool(tune_eta), whole)

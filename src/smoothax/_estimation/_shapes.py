@@ -1,0 +1,54 @@
+"""The spectra that a periodogram is compared with: AR(1), and white noise behind common filters."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+FREQUENCIES = (np.arange(256) + 0.5) / 512  # cycles per point
+LOWEST_FLOOR = 1e-5  # Over the variance. Below this, float32 cannot work out a band's power.
+
+
+class Shapes(NamedTuple):
+    """Candidate spectra of unit variance.
+
+    Attributes:
+        log_power: At `FREQUENCIES`.
+        autocorrelation: At lags from 0.
+        knee: The frequency up to which the power is at least half of that at 0.
+        is_ar1: Which are AR(1) or white.
+    """
+
+    log_power: Float[np.ndarray, "shapes frequencies"]
+    autocorrelation: Float[np.ndarray, "shapes lags"]
+    knee: Float[np.ndarray, " shapes"]
+    is_ar1: Bool[np.ndarray, " shapes"]
+
+
+@functools.cache
+def shapes(lags: int) -> Shapes:
+    f = FREQUENCIES
+    x = (f / np.geomspace(0.008, 0.4, 18)[:, None]) ** 2
+    widths = np.array([2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20])[:, None]
+    averaged = (np.sinc(widths * f) / np.sinc(f)) ** 2
+    poles = [(1 + (2 ** (1 / count) - 1) * x) ** -count for count in (1, 2)]
+    bessel = 1 / np.polyval([0.0362, 0.0811, 0.2442, 0.6385, 1], x)  # of four poles
+    butterworth = [1 / (1 + x**count) for count in (2, 4, 8)]
+    interpolated = averaged**2
+    low_pass = np.concatenate([*poles, bessel, *butterworth, averaged, interpolated])
+    low_pass /= low_pass.mean(1, keepdims=True)
+    floored = np.concatenate([low_pass + floor for floor in (0, 3e-4, 3e-3, 0.015, 0.06, 0.25)])
+
+    def first_order(coefficients: np.ndarray) -> np.ndarray:
+        return np.abs(1 - coefficients[:, None] * np.exp(2j * np.pi * f)) ** 2
+
+    differenced = first_order(np.linspace(0.3, 1, 8))
+    ar1 = 1 / first_order(np.tanh(np.arange(-40, 51) / 20))
+    ringing = [1 / ((1 - x) ** 2 + x / quality**2) for quality in (1.2, 2.2)]
+    power = np.concatenate([floored, *ringing, differenced, ar1])
+    power = power / power.mean(1, keepdims=True) + LOWEST_FLOOR
+    power /= power.mean(1, keepdims=True)
+    autocorrelation = power @ np.cos(2 * np.pi * np.outer(f, np.arange(lags))) / len(f)
+    knee = np.where(power < power[:, :1] / 2, f, 0.5).min(1)
+    return Shapes(np.log(power), autocorrelation, knee, np.arange(len(power))[::-1] < len(ar1))

@@ -1,0 +1,49 @@
+"""Mark the curves whose noise `fit` may have taken for signal, or the reverse."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from smoothax._compile import compiled, constant, is_readable
+from smoothax._selection._result import Fit
+from smoothax._smoothing._curves import Curves
+from smoothax._status import Status
+
+_KEPT = 0.5  # Degrees of freedom per point, beyond which a curve is hardly smoothed.
+_SMOOTH = 1e-3  # A curve has no noise to speak of if its fourth differences are this share of it.
+
+
+def mark_unresolved(result: Fit, curves: Curves, ambiguous: Bool[Array, ""] | None) -> Fit:
+    """Set `UNRESOLVED` where the noise is `ambiguous`, or a rough curve was hardly smoothed.
+
+    With `None`, the noise was given, and nothing is marked.
+    """
+    if ambiguous is None:
+        return result
+    complete = curves.weights is None and not curves.gapped
+    if complete and is_readable(result.edf, ambiguous):  # The usual case compiles nothing.
+        hardly_smoothed = np.asarray(result.edf) > _KEPT * curves.length
+        if not (ambiguous or hardly_smoothed.any()):
+            return result
+    status = _statuses(result.status, *constant((result.edf, curves)), ambiguous)
+    return dataclasses.replace(result, status=status)
+
+
+@compiled
+def _statuses(
+    status: Int[Array, "*batch"],
+    edf: Float[Array, "*batch"],
+    given: Curves,
+    ambiguous: Bool[Array, ""],
+) -> Int[Array, "*batch"]:
+    curves = given.arranged()
+    used = jnp.broadcast_to(curves.observed_weights() > 0, curves.y.shape)
+    y = jnp.where(used, curves.y, jnp.nan)
+    size = jnp.nanmax(y, axis=-1) / 2 - jnp.nanmin(y, axis=-1) / 2
+    # Where gaps leave no five points in a row this is NaN, and the curve may be noisy.
+    roughness = jnp.nanmean(jnp.abs(jnp.diff(y, 4, axis=-1)), axis=-1)
+    kept = (edf > _KEPT * used.sum(-1, dtype=edf.dtype)) & ~(roughness <= _SMOOTH * size)
+    usable = (status == Status.OK) | (status == Status.AT_BOUND)
+    return jnp.where(usable & (kept | ambiguous), jnp.int32(Status.UNRESOLVED), status)
