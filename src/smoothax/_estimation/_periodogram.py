@@ -18,6 +18,7 @@ from smoothax._linalg import matmul
 
 FEWEST_POINTS = 32
 _RANGES = (0.06, 0.16)  # Cycles per point. A window is screened below, between and above these.
+_LEAST = 1e-3  # Degrees of freedom. A divisor for when no window counts.
 _SLOW = 0.03  # Cycles per point. The kurtosis is that of what varies faster.
 
 
@@ -26,7 +27,7 @@ class Periodogram(NamedTuple):
 
     Attributes:
         power: Per degree of freedom, with each curve in a unit of its own.
-        gross: The same for a typical curve, with its shared and sparse signal left in.
+        shared: A typical curve's power, over what is left of it without the shared signal.
         freedom: The degrees of freedom behind `power`.
         response: `response @ autocorrelation` is the power expected of unit noise.
         scale: The root mean square of those units, at weight 1.
@@ -36,7 +37,7 @@ class Periodogram(NamedTuple):
     """
 
     power: Float[Array, " bands"]
-    gross: Float[Array, " bands"]
+    shared: Float[Array, " bands"]
     freedom: Float[Array, " bands"]
     response: Any
     scale: Float[Array, ""]
@@ -74,30 +75,34 @@ def periodogram(
     # The polynomial takes most of the slow noise from a window that is nearly empty.
     freedom = jnp.where(contrasts.freedom >= window / 4, contrasts.freedom, 0)
     raw = jnp.where(freedom[..., None] > 0, contrasts.values, 0)
-    values = _unshared(raw, groups)
+    values, own = _unshared(raw, groups)
     sizes = np.count_nonzero(groups, axis=1).astype(dtype)
-    kept, level, power = _screened(matmul(values**2, groups.T), freedom, sizes, frequency)
+    banded = matmul(values**2, groups.T)
+    kept, level, power = _screened(banded, freedom, sizes, frequency)
 
     counted = kept * freedom
-    shares = counted.sum(1) / jnp.maximum(counted.sum(), 1e-3)
+    shares = counted.sum(1) / jnp.maximum(counted.sum(), _LEAST)
     units = jnp.where(freedom.any(1), contrasts.unit, 0)
     largest = jnp.where(units.max() > 0, lax.stop_gradient(units.max()), 1)
     variance = jnp.sum(shares * level * (units / largest) ** 2)
     scale = largest * jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
+    distinct = jnp.sum(jnp.where(own[:, None], counted, counted / len(y)))
+
     # The rest only enters decisions, which have no derivative.
-    raw, values, counted, shares, level = constant((raw, values, counted, shares, level))
+    raw, values, banded, counted, shares, level = constant(
+        (raw, values, banded, counted, shares, level)
+    )
 
     def typical(each: Array) -> Array:
         return jnp.exp(matmul(shares, jnp.log(each + _tiny(dtype))))
 
-    gross = matmul(jnp.sum(raw**2, 1), groups.T) / jnp.maximum(freedom.sum(1), 1)[:, None]
     fast = contrast_basis(window, dtype)[0] * ((frequency > _SLOW) @ (groups > 0))
     variances, agreements = _whole_curves(*constant((y, observed, weights, contrasts.unit)))
     return Periodogram(
         power=power,
-        gross=typical(gross / level[:, None]),
-        freedom=jnp.sum(kept * freedom) * contrasts.coverage * (sizes / sizes.sum()),
+        shared=typical(matmul(jnp.sum(raw**2, 1), groups.T)) / typical(banded.sum(1)),
+        freedom=distinct * contrasts.coverage * (sizes / sizes.sum()),
         response=contrasts.response,
         scale=scale,
         variance=typical(variances / level),
@@ -114,7 +119,7 @@ def _kurtosis(
     """The weighted mean kurtosis of windows that have `counts` points outside their gaps."""
     energy = jnp.sum(points**2, -1, keepdims=True) + _tiny(points.dtype)
     each = counts * jnp.sum((points**2 / energy) ** 2, -1)
-    return jnp.sum(weights * each) / jnp.maximum(weights.sum(), 1e-3)
+    return jnp.sum(weights * each) / jnp.maximum(weights.sum(), _LEAST)
 
 
 def _tiny(dtype: np.dtype) -> float:
@@ -124,14 +129,15 @@ def _tiny(dtype: np.dtype) -> float:
 
 def _unshared(
     values: Float[Array, "curves windows contrasts"], groups: Float[np.ndarray, "bands contrasts"]
-) -> Float[Array, "curves windows contrasts"]:
+) -> tuple[Float[Array, "curves windows contrasts"], Bool[Array, " curves"]]:
     """Each curve's contrasts, less what the sum of the other curves predicts of them.
 
     The prediction has a gain for each curve times one for each band. A curve's own noise is not in
-    it, so that unrelated curves lose nothing.
+    it, so that unrelated curves lose nothing. Nor do copies of one curve, which share their noise
+    too. The second result is False for those.
     """
     if len(values) == 1:
-        return values
+        return values, jnp.ones(1, bool)
     dtype = values.dtype
 
     def ratio(above: Array, below: Array) -> Array:
@@ -144,9 +150,8 @@ def _unshared(
     of_band = ratio(jnp.sum(of_curve * cross, 0), jnp.sum(of_curve**2 * square, 0))
     gains = matmul(of_curve * of_band, (groups > 0).astype(dtype))
     rest = values - gains[:, None] * others
-    # Copies of one curve are no repeats: they share their noise too.
     own = jnp.sum(rest**2, (1, 2)) > 100 * float(jnp.finfo(dtype).eps) * jnp.sum(values**2, (1, 2))
-    return jnp.where(own[:, None, None], rest, values)
+    return jnp.where(own[:, None, None], rest, values), own
 
 
 def _screened(
@@ -161,24 +166,38 @@ def _screened(
     """
     dtype = power.dtype
     member = (np.searchsorted(_RANGES, frequency) == np.c_[: len(_RANGES) + 1]) * sizes
-    member = member[member.any(1)]
     fraction = (member.sum(1) / sizes.sum()).astype(dtype)
     share = (member / member.sum(1, keepdims=True)).astype(dtype)
     independent = jnp.maximum(freedom**2 / sizes.sum() * fraction[:, None, None], 1)
     power += _tiny(dtype)
 
-    def refine(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], None]:
-        energy = jnp.einsum("rb,cwb->rcw", share / carry[2], power, precision="highest")
-        kept, levels = screen(energy, freedom, independent)
-        kept, level = kept.prod(0), jnp.exp(matmul(fraction, jnp.log(levels[..., 0])))
+    # A gap leaks power into the stop band. The response allows for that, so such a window must not
+    # count as outlying: it is screened with a white floor added, which hides the leak.
+    fast = matmul(power, fraction[1:] @ share[1:]) / jnp.maximum(freedom, 1)
+    floor = jnp.exp(jnp.sum(freedom * jnp.log(fast), 1) / jnp.maximum(freedom.sum(1), 1))
+    floor = jnp.where(jnp.any((freedom > 0) & (freedom < sizes.sum())), floor, 0)
+    floored = power + (floor[:, None] * freedom)[..., None]
+
+    def mean(power: Array, kept: Array, level: Array) -> Array:
         total = jnp.sum(kept * freedom)
         summed = jnp.einsum("cw,cwb->b", kept / level[:, None], power, precision="highest")
-        mean = jnp.where(total > 1e-3, summed / jnp.maximum(total, 1e-3), 1)
-        return (kept, level, mean), None
+        return jnp.where(total > _LEAST, summed / jnp.maximum(total, _LEAST), 1)
 
-    logs = jnp.einsum("cw,cwb->b", freedom, jnp.log(power), precision="highest")
+    def refine(
+        carry: tuple[Array, Array, Array], _: None
+    ) -> tuple[tuple[Array, Array, Array], None]:
+        shape = carry[2]
+        energy = jnp.einsum("rb,cwb->rcw", share / shape, floored, precision="highest")
+        kept, levels = screen(energy, freedom, independent)
+        # The level is set by where the noise is strong: not by its stop band, nor by slow signal.
+        strength = matmul(member[1:], shape)
+        kept, level = kept.prod(0), matmul(strength / strength.sum(), levels[1:, :, 0])
+        return (kept, level, mean(floored, kept, level)), None
+
+    logs = jnp.einsum("cw,cwb->b", freedom, jnp.log(floored), precision="highest")
     typical = jnp.exp(logs / jnp.maximum(freedom.sum(), 1))
-    return lax.scan(refine, (freedom, freedom[:, 0], typical), length=2)[0]
+    kept, level, _ = lax.scan(refine, (freedom, freedom[:, 0], typical), length=2)[0]
+    return kept, level, mean(power, kept, level)
 
 
 def _whole_curves(

@@ -1,4 +1,4 @@
-"""Fit the spectrum of filtered noise to a periodogram, and judge whether it is noise at all.
+"""Fit the spectrum of filtered noise to a periodogram.
 
 Such a spectrum has a *plateau* at low frequencies, and falls from a *knee* on. Signal adds power
 below some *cut*. Every pair of a shape and a cut is scored, and the likely ones are averaged.
@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from smoothax._estimation._periodogram import Periodogram, bands
+from smoothax._estimation._log_power import LogPower, log_expected, log_expected_of, log_power
+from smoothax._estimation._periodogram import Periodogram
 from smoothax._estimation._shapes import FREQUENCIES, LOWEST_FLOOR, shapes
+from smoothax._estimation._signal_or_noise import Evidence, judge
 from smoothax._linalg import matmul
 
 # Frequencies are in cycles per point. Powers are compared in logs, and a misfit is a chi-squared.
-_ROUGHNESS = 0.08  # The error of any shape in a band on the plateau,
-_ROUGHNESS_PER_DEPTH = 0.15  # and how it grows with the fall from there.
 _DETAIL = 0.3  # How far a band of the true spectrum may lie from the best shape, beyond that error.
 _HIGHEST_CUT = 0.25
 _LEFT_OUT = 5.0  # The misfit charged for each band below the cut.
@@ -28,7 +28,6 @@ _REACH = 0.65  # A plateau is seen if the cut lies below this share of the knee,
 _FEWEST = 20  # with this many degrees of freedom between them.
 _CONVINCING = 10.0  # By how much a plateau must fit better than AR(1),
 _TOLERATED = 6.0  # and how much worse than a spectrum that rises with no plateau.
-_NARROWEST = 0.07  # Above a white floor, a lower knee is as likely that of well-sampled peaks.
 
 
 class Plateau(NamedTuple):
@@ -49,31 +48,12 @@ class Plateau(NamedTuple):
     ambiguous: Bool[Array, ""]
 
 
-class _LogPower(NamedTuple):
-    """The bands' log power, without the bias of a logarithm, and the variances of its errors."""
-
-    frequency: Float[np.ndarray, " bands"]
-    value: Float[Array, " bands"]
-    sampling: Float[Array, " bands"]
-    depth: Float[Array, " bands"]  # how far it has fallen from the low frequencies
-
-    @property
-    def model(self) -> Float[Array, " bands"]:
-        # The band before a cliff depends on where exactly the cliff is.
-        ahead = jnp.append(self.depth[1:], self.depth[-1])
-        return (_ROUGHNESS + _ROUGHNESS_PER_DEPTH * jnp.maximum(self.depth, ahead / 2)) ** 2
-
-    @property
-    def weight(self) -> Float[Array, " bands"]:
-        return 1 / (self.sampling + self.model)
-
-
 def fit_plateau(found: Periodogram) -> Plateau:
     dtype, window = found.power.dtype, found.response.shape[1]
-    table, logs = shapes(window), _log_power(found)
+    table, logs = shapes(window), log_power(found)
     frequency, knees = logs.frequency, table.knee.astype(dtype)
     inside = np.triu(np.ones((np.sum(frequency < _HIGHEST_CUT), len(frequency)), dtype))
-    misfit = _misfits(logs, _log_expected(found, table.autocorrelation.astype(dtype)), inside)
+    misfit = _misfits(logs, log_expected(found, table.autocorrelation.astype(dtype)), inside)
 
     freedom = matmul(inside * found.freedom, (frequency[:, None] <= knees).astype(dtype))
     visible = (frequency[: len(inside), None] <= _REACH * knees) & ~table.is_ar1
@@ -89,39 +69,13 @@ def fit_plateau(found: Periodogram) -> Plateau:
     variance = power.mean()
 
     knee = jnp.exp(jnp.sum(chance * np.log(knees)))
-    is_signal = _shows_signal(found, logs, power, knee)
-    is_noise, is_certain = _weigh_against_smooth_signal(
-        found, logs, variance, knee, jnp.sum(chance * freedom), plateau < rising
-    )
-    ambiguous = seen & ~is_signal & ~is_certain
-    return Plateau(power / variance, variance, seen, seen & ~is_signal & is_noise, ambiguous)
-
-
-def _log_power(found: Periodogram) -> _LogPower:
-    frequency = bands(found.response.shape[1])[1].astype(found.power.dtype)
-    inverse = 1 / jnp.maximum(found.freedom, 1)
-    value = jnp.log(found.power) + inverse + inverse**2 / 3
-    slow = (frequency > 0.01) & (frequency <= max(_NARROWEST, frequency[0]))
-    depth = jnp.maximum(value.min(where=slow, initial=np.inf) - value, 0)
-    return _LogPower(frequency, value, 2 * inverse * (1 + inverse), depth)
-
-
-def _log_expected(
-    found: Periodogram, autocorrelation: Float[Array | np.ndarray, "*shapes lags"]
-) -> Float[Array, "*shapes bands"]:
-    least = (
-        float(jnp.finfo(found.power.dtype).eps) * autocorrelation[..., :1] * found.response[:, 0]
-    )
-    return jnp.log(jnp.maximum(matmul(autocorrelation, found.response.T), least))
-
-
-def _log_expected_of(found: Periodogram, power: Float[Array, " frequencies"]) -> Array:
-    waves = np.cos(2 * np.pi * np.outer(FREQUENCIES, np.arange(found.response.shape[1])))
-    return _log_expected(found, matmul(power, (waves / len(waves)).astype(power.dtype)))
+    evidence = Evidence(logs, power, knee, jnp.sum(chance * freedom), plateau < rising)
+    is_noise, in_doubt = judge(found, evidence)
+    return Plateau(power / variance, variance, seen, seen & is_noise, seen & in_doubt)
 
 
 def _misfits(
-    logs: _LogPower,
+    logs: LogPower,
     expected: Float[Array, "shapes bands"],
     inside: Float[np.ndarray, "cuts bands"],
 ) -> Float[Array, "cuts shapes"]:
@@ -144,12 +98,12 @@ def _misfits(
 
 def _corrected(
     found: Periodogram,
-    logs: _LogPower,
+    logs: LogPower,
     log_shape: Float[Array, " frequencies"],
     kept: Float[Array, " bands"],
 ) -> Float[Array, " frequencies"]:
     """The shape at the level of the data, moved towards each band as far as its error allows."""
-    residuals = logs.value - _log_expected_of(found, jnp.exp(log_shape))
+    residuals = logs.value - log_expected_of(found, jnp.exp(log_shape))
     level = jnp.average(residuals, weights=kept * logs.weight)
     spread = _DETAIL**2 + logs.model
     # An excess below the cut is signal, and a large one anywhere is a tone.
@@ -158,56 +112,6 @@ def _corrected(
     )
     between = [np.interp(FREQUENCIES, logs.frequency, row) for row in np.eye(len(moves))]
     return jnp.exp(log_shape + level + matmul(moves, np.array(between, moves.dtype)))
-
-
-def _shows_signal(
-    found: Periodogram, logs: _LogPower, power: Float[Array, " frequencies"], knee: Float[Array, ""]
-) -> Bool[Array, ""]:
-    """Whether the plateau is made of spikes or a cycle, or lies under signal that fills it."""
-    frequency = logs.frequency
-    rise = (logs.value[:, None] - logs.value - math.log(2)) / jnp.sqrt(
-        1 / logs.weight[:, None] + 1 / logs.weight
-    )
-    pairs = (frequency[:, None] > frequency) & (frequency > 0.02) & (frequency[:, None] < 0.25)
-    cycle = (rise.max(where=pairs, initial=0) > 2.2) & (knee < 0.45)
-    # GCV would take such signal for more noise, although the best alpha keeps the whole plateau.
-    near = jnp.exp(-4 * jnp.log(frequency / (0.8 * knee)) ** 2)
-    excess = jnp.average(jnp.log(found.gross) - _log_expected_of(found, power), weights=near)
-    return cycle | (excess > math.log(3)) | (found.kurtosis > 4) | (found.kurtosis < 2.1)
-
-
-def _weigh_against_smooth_signal(
-    found: Periodogram,
-    logs: _LogPower,
-    variance: Float[Array, ""],
-    knee: Float[Array, ""],
-    freedom: Float[Array, ""],
-    fits_best: Bool[Array, ""],
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether to take the plateau for noise, and whether that is beyond doubt.
-
-    Smooth random signal has a plateau too, usually above a floor of white noise. To remove signal
-    does far more harm than to leave noise, so a floor calls for more evidence. So does a curve in
-    which nothing stands out from the plateau, and of which nothing would be left.
-    """
-    prominence = found.variance / variance
-    floor = _has_floor(found, logs, variance)
-    supported = (prominence > 2) & fits_best & (freedom > 2 * _FEWEST)
-    repeats = (found.agreement > 0.5) & (found.kurtosis < 3.4) & (found.response.shape[1] > 64)
-    is_noise = jnp.where(
-        floor,
-        supported & ((knee > _NARROWEST) | repeats),
-        (prominence > 2) | (freedom > 4 * _FEWEST),
-    )
-    return is_noise, is_noise & jnp.where(floor, knee > _NARROWEST, prominence > 1.25)
-
-
-def _has_floor(found: Periodogram, logs: _LogPower, variance: Float[Array, ""]) -> Bool[Array, ""]:
-    """Whether the highest bands are flat, or none is nearly empty: there may be white noise."""
-    values = logs.value - jnp.log(found.response[:, 0] * variance)
-    weights = (logs.frequency > 0.3).astype(values.dtype) / (logs.sampling + 0.15**2)
-    unevenness = jnp.sum(weights * (values - jnp.average(values, weights=weights)) ** 2)
-    return (unevenness < 2.5 * int(np.sum(logs.frequency > 0.3))) | (values.min() > math.log(0.03))
 
 
 def partials_of(power: Float[Array, " frequencies"], count: int) -> Float[Array, " count"]:

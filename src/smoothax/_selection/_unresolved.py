@@ -11,7 +11,7 @@ from smoothax._selection._result import Fit
 from smoothax._smoothing._curves import Curves
 from smoothax._status import Status
 
-_KEPT = 0.5  # Degrees of freedom per point, beyond which a curve is hardly smoothed.
+_KEPT = 0.4  # Degrees of freedom per point, beyond which a curve is hardly smoothed.
 _SMOOTH = 1e-3  # A curve has no noise to speak of if its fourth differences are this share of it.
 
 

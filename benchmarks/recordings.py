@@ -1,0 +1,100 @@
+"""Score `fit` on recordings whose truth is known.
+
+    python -m benchmarks.recordings FOLDER [--plot FILE]
+
+Each `.npz` file in the folder is a set. It holds `y` of shape (curves, points), with NaN in gaps,
+and `truth`, which broadcasts against it. A method that returns z scores
+
+    (mean((z − truth)²) − floor) / best
+
+`floor` is the variance of the truth's own noise, or 0 if the file has none. `best` is that
+numerator for order-3 Whittaker smoothing at the one alpha that is best for the set, and is worked
+out if the file has none. Files without a `truth` are passed over.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import smoothax as sx
+
+
+class Recording(NamedTuple):
+    name: str
+    y: np.ndarray
+    truth: np.ndarray
+    floor: float
+    best: float
+
+    def score(self, values: Any) -> float:
+        return (float(np.nanmean((np.asarray(values) - self.truth) ** 2)) - self.floor) / self.best
+
+
+def recordings(folder: Path) -> Iterator[Recording]:
+    for path in sorted(folder.glob("*.npz")):
+        with np.load(path) as file:
+            if "y" not in file or "truth" not in file:
+                continue
+            y, truth = np.atleast_2d(file["y"]).astype(float), file["truth"].astype(float)
+            found = Recording(path.stem, y, truth, float(file.get("floor", 0)), 1.0)
+            yield found._replace(best=float(file["best"]) if "best" in file else _best(found))
+
+
+def _best(recording: Recording) -> float:
+    alphas = np.geomspace(1e-3, recording.y.shape[1] ** 6.0, 120)
+    return min(recording.score(sx.smooth(recording.y, a, sx.whittaker(3))) for a in alphas)
+
+
+def table(sets: list[Recording], draw: Callable[[Recording, sx.Fit], None] | None = None) -> None:
+    """Print each set's scores, and their geometric means."""
+    print("| Set | Shape | Raw data | Plain GCV | `fit` | Its noise | Unresolved curves |")
+    print("|---" * 7 + "|")
+    scores = []
+    for one in sets:
+        result = sx.fit(one.y)
+        methods = one.y, sx.fit(one.y, noise=sx.White()).values, result.values
+        scores.append([one.score(values) for values in methods])
+        cells = [f"`{one.name}`", " × ".join(f"{size:,}" for size in one.y.shape)]
+        cells += [f"{score:.2f}" for score in scores[-1]]
+        cells += [type(result.noise).__name__, str(np.sum(result.status == sx.Status.UNRESOLVED))]
+        print(f"| {' | '.join(cells)} |", flush=True)
+        if draw:
+            draw(one, result)
+    means = " | ".join(f"{mean:.2f}" for mean in np.exp(np.log(scores).mean(0)))
+    print(f"| Geometric mean | | {means} | | |")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="Score `fit` on recordings whose truth is known.")
+    parser.add_argument("folder", type=Path, help="holds .npz files with `y` and `truth`")
+    parser.add_argument("--plot", type=Path, help="a picture to draw each set's first curve into")
+    options = parser.parse_args(arguments)
+    sets = list(recordings(options.folder))
+    if not sets:
+        parser.error(f"{options.folder} holds no .npz file with `y` and `truth`.")
+    if options.plot is None:
+        return table(sets)
+
+    from matplotlib.figure import Figure
+
+    figure = Figure((12, 2 * len(sets)), layout="constrained")
+    panels = iter(figure.subplots(len(sets), squeeze=False).flat)
+
+    def draw(one: Recording, result: sx.Fit) -> None:
+        panel = next(panels)
+        panel.plot(one.y[0], color="0.75", linewidth=0.5)
+        panel.plot(np.broadcast_to(one.truth, one.y.shape)[0], color="black", linewidth=0.5)
+        panel.plot(result.values[0], color="tab:red", linewidth=1)
+        panel.set_title(one.name)
+
+    table(sets, draw)
+    figure.savefig(options.plot)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main()
