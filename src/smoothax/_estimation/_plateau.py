@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 from smoothax._estimation._log_power import LogPower, log_expected, log_expected_of, log_power
 from smoothax._estimation._periodogram import Periodogram
 from smoothax._estimation._shapes import FREQUENCIES, LOWEST_FLOOR, shapes
-from smoothax._estimation._signal_or_noise import Evidence, judge
+from smoothax._estimation._signal_or_noise import Evidence, are_repeats, judge
 from smoothax._linalg import matmul
 
 # Frequencies are in cycles per point. Powers are compared in logs, and a misfit is a chi-squared.
@@ -54,6 +54,8 @@ def fit_plateau(found: Periodogram) -> Plateau:
     frequency, knees = logs.frequency, table.knee.astype(dtype)
     inside = np.triu(np.ones((np.sum(frequency < _HIGHEST_CUT), len(frequency)), dtype))
     misfit = _misfits(logs, log_expected(found, table.autocorrelation.astype(dtype)), inside)
+    # Unless the curves are repeats, a little slow power is far more likely to be signal.
+    misfit = jnp.where(table.is_drift & ~are_repeats(found), np.inf, misfit)
 
     freedom = matmul(inside * found.freedom, (frequency[:, None] <= knees).astype(dtype))
     visible = (frequency[: len(inside), None] <= _REACH * knees) & ~table.is_ar1

@@ -18,18 +18,22 @@ class Shapes(NamedTuple):
         autocorrelation: At lags from 0.
         knee: The frequency up to which the power is at least half of that at 0.
         is_ar1: Which are AR(1) or white.
+        is_drift: Which are slow noise under as much white noise, or more. Their knee is the slow
+            part's.
     """
 
     log_power: Float[np.ndarray, "shapes frequencies"]
     autocorrelation: Float[np.ndarray, "shapes lags"]
     knee: Float[np.ndarray, " shapes"]
     is_ar1: Bool[np.ndarray, " shapes"]
+    is_drift: Bool[np.ndarray, " shapes"]
 
 
 @functools.cache
 def shapes(lags: int) -> Shapes:
-    f = FREQUENCIES
-    x = (f / np.geomspace(0.008, 0.4, 18)[:, None]) ** 2
+    """The table, with the autocorrelation at so many `lags`."""
+    f, knees = FREQUENCIES, np.geomspace(0.008, 0.4, 18)
+    x = (f / knees[:, None]) ** 2
     widths = np.array([2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20])[:, None]
     averaged = (np.sinc(widths * f) / np.sinc(f)) ** 2
     poles = [(1 + (2 ** (1 / count) - 1) * x) ** -count for count in (1, 2)]
@@ -46,9 +50,16 @@ def shapes(lags: int) -> Shapes:
     differenced = first_order(np.linspace(0.3, 1, 8))
     ar1 = 1 / first_order(np.tanh(np.arange(-40, 51) / 20))
     ringing = [1 / ((1 - x) ** 2 + x / quality**2) for quality in (1.2, 2.2)]
-    power = np.concatenate([floored, *ringing, differenced, ar1])
+    drifting = np.concatenate(
+        [poles[0] / poles[0].mean(1, keepdims=True) + floor for floor in (0.5, 1, 2, 4)]
+    )
+    power = np.concatenate([drifting, floored, *ringing, differenced, ar1])
     power = power / power.mean(1, keepdims=True) + LOWEST_FLOOR
     power /= power.mean(1, keepdims=True)
     autocorrelation = power @ np.cos(2 * np.pi * np.outer(f, np.arange(lags))) / len(f)
     knee = np.where(power < power[:, :1] / 2, f, 0.5).min(1)
-    return Shapes(np.log(power), autocorrelation, knee, np.arange(len(power))[::-1] < len(ar1))
+    knee[: len(drifting)] = np.resize(knees, len(drifting))
+    index = np.arange(len(power))
+    return Shapes(
+        np.log(power), autocorrelation, knee, index[::-1] < len(ar1), index < len(drifting)
+    )

@@ -55,8 +55,7 @@ def judge(found: Periodogram, evidence: Evidence) -> tuple[Bool[Array, ""], Bool
     prominence = found.variance / power.mean()
     agree = (found.agreement > jnp.maximum(0.2, 4 / jnp.sqrt(freedom + 1))) & (shared < 1.3)
     stands_out = (prominence > 2) | agree
-    long = found.response.shape[1] > 64
-    repeats = agree & (found.agreement > 0.5) & (found.kurtosis < 3.4) & long
+    repeats = agree & are_repeats(found)
 
     # Such signal usually lies above a floor of white noise, so a floor calls for more evidence.
     floor = _has_floor(found, evidence)
@@ -68,6 +67,11 @@ def judge(found: Periodogram, evidence: Evidence) -> tuple[Bool[Array, ""], Bool
     )
     is_certain = is_noise & jnp.where(floor, wide, agree | (prominence > 1.25))
     return is_noise & ~is_signal, ~is_certain & ~is_signal
+
+
+def are_repeats(found: Periodogram) -> Bool[Array, ""]:
+    """Whether long curves share most of what they hold, and differ by something Gaussian."""
+    return (found.agreement > 0.5) & (found.kurtosis < 3.4) & (found.response.shape[1] > 64)
 
 
 def _has_cycle(logs: LogPower) -> Bool[Array, ""]:
