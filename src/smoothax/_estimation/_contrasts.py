@@ -210,7 +210,14 @@ def _response(
     forward = np.hstack([np.cos(angles), np.sin(angles)]).astype(dtype)
     backward = np.tile(np.cos(angles).T * np.where(np.arange(m), 2, 1) / m, (2, 1)).astype(dtype)
     response = matmul(jnp.sum(matmul(taps, forward) ** 2 * shares[:, None], 1), backward)
-    response /= jnp.maximum(jnp.sum(shares * freedom(roots)), 1)
+    counted = shares * freedom(roots)
+    response /= jnp.maximum(counted.sum(), 1)
+    if len(probes) < (size := m - _coefficients(m)):
+        # A probe misses its group's mean a little, in so far as the windows are complete.
+        missed = complete_response - (probes @ forward) ** 2 @ backward / size
+        response += (
+            missed * jnp.sum(counted * (freedom(roots) / size) ** 2) / jnp.maximum(counted.sum(), 1)
+        )
     # With no data any positive response will do, and it keeps the logarithms finite.
     return jnp.where(response[:, :1] > 0, response, complete_response)
 

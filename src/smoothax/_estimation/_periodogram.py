@@ -143,14 +143,17 @@ def _unshared(
     def ratio(above: Array, below: Array) -> Array:
         return above / jnp.where(below > _tiny(dtype), below, 1)
 
-    others = jnp.where(values != 0, values.sum(0) - values, 0)
+    energy = jnp.sum(values**2, (1, 2))
+    alike = values / jnp.sqrt(energy + _tiny(dtype))[:, None, None]
+    others = jnp.where(values != 0, alike.sum(0) - alike, 0)
     cross, square = (matmul(jnp.sum(a * others, 1), groups.T) for a in (values, others))
     sizes = np.count_nonzero(groups, axis=1).astype(dtype)
     of_curve = ratio(matmul(cross, sizes), matmul(square, sizes))[:, None]
-    of_band = ratio(jnp.sum(of_curve * cross, 0), jnp.sum(of_curve**2 * square, 0))
+    say = of_curve / (energy[:, None] + _tiny(dtype))
+    of_band = ratio(jnp.sum(say * cross, 0), jnp.sum(say * of_curve * square, 0))
     gains = matmul(of_curve * of_band, (groups > 0).astype(dtype))
     rest = values - gains[:, None] * others
-    own = jnp.sum(rest**2, (1, 2)) > 100 * float(jnp.finfo(dtype).eps) * jnp.sum(values**2, (1, 2))
+    own = jnp.sum(rest**2, (1, 2)) > 100 * float(jnp.finfo(dtype).eps) * energy
     return jnp.where(own[:, None, None], rest, values), own
 
 

@@ -20,7 +20,7 @@ from smoothax._estimation._signal_or_noise import Evidence, are_repeats, judge
 from smoothax._linalg import matmul
 
 # Frequencies are in cycles per point. Powers are compared in logs, and a misfit is a chi-squared.
-_DETAIL = 0.3  # How far a band of the true spectrum may lie from the best shape, beyond that error.
+_DETAIL = 0.3  # How much further than a shape's usual error a band of filtered noise may lie.
 _HIGHEST_CUT = 0.25
 _LEFT_OUT = 5.0  # The misfit charged for each band below the cut.
 _DROOP, _DROOP_BELOW = 1.0, 0.03  # Coupling and baseline correction take power from slow noise.
@@ -52,7 +52,7 @@ def fit_plateau(found: Periodogram) -> Plateau:
     dtype, window = found.power.dtype, found.response.shape[1]
     table, logs = shapes(window), log_power(found)
     frequency, knees = logs.frequency, table.knee.astype(dtype)
-    inside = np.triu(np.ones((np.sum(frequency < _HIGHEST_CUT), len(frequency)), dtype))
+    inside = np.triu(np.ones((int(np.sum(frequency < _HIGHEST_CUT)), len(frequency)), dtype))
     misfit = _misfits(logs, log_expected(found, table.autocorrelation.astype(dtype)), inside)
     # Unless the curves are repeats, a little slow power is far more likely to be signal.
     misfit = jnp.where(table.is_drift & ~are_repeats(found), np.inf, misfit)
@@ -67,7 +67,8 @@ def fit_plateau(found: Periodogram) -> Plateau:
     chance = jnp.where(jnp.where(seen, visible, table.is_ar1), -misfit / 2, -np.inf)
     chance = jax.nn.softmax(chance, axis=(0, 1))
     log_shape = matmul(chance.sum(0), table.log_power.astype(dtype))
-    power = _corrected(found, logs, log_shape, matmul(chance.sum(1), inside))
+    detail = _DETAIL * seen.astype(dtype)
+    power = _corrected(found, logs, log_shape, matmul(chance.sum(1), inside), detail)
     variance = power.mean()
 
     knee = jnp.exp(jnp.sum(chance * np.log(knees)))
@@ -103,17 +104,25 @@ def _corrected(
     logs: LogPower,
     log_shape: Float[Array, " frequencies"],
     kept: Float[Array, " bands"],
+    detail: Float[Array, ""],
 ) -> Float[Array, " frequencies"]:
     """The shape at the level of the data, moved towards each band as far as its error allows."""
-    residuals = logs.value - log_expected_of(found, jnp.exp(log_shape))
-    level = jnp.average(residuals, weights=kept * logs.weight)
-    spread = _DETAIL**2 + logs.model
-    # An excess below the cut is signal, and a large one anywhere is a tone.
-    moves = (
-        jnp.clip(residuals - level, -1 - 10 * logs.model, kept) * spread / (spread + logs.sampling)
-    )
-    between = [np.interp(FREQUENCIES, logs.frequency, row) for row in np.eye(len(moves))]
-    return jnp.exp(log_shape + level + matmul(moves, np.array(between, moves.dtype)))
+    spread = detail**2 + logs.model
+    rows = [np.interp(FREQUENCIES, logs.frequency, row) for row in np.eye(len(kept))]
+    between, limit = np.array(rows, kept.dtype), 1 + 10 * logs.model
+
+    def refine(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        moves = carry[0]
+        power = jnp.exp(log_shape + matmul(moves, between))
+        residuals = logs.value - log_expected_of(found, power) + moves
+        level = jnp.average(residuals, weights=kept * logs.weight)
+        # An excess below the cut is signal, and a large one anywhere is a tone.
+        moves = jnp.clip(residuals - level, -limit, kept * limit)
+        return (moves * spread / (spread + logs.sampling), level), None
+
+    # At a cliff, what is moved at one band's centre shows in its neighbours.
+    moves, level = lax.scan(refine, (jnp.zeros_like(kept), kept[0]), length=3)[0]
+    return jnp.exp(log_shape + level + matmul(moves, between))
 
 
 def partials_of(power: Float[Array, " frequencies"], count: int) -> Float[Array, " count"]:
