@@ -1,6 +1,7 @@
 """Mark the curves whose noise `fit` may have taken for signal, or the reverse."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,6 @@ from smoothax._selection._result import Fit
 from smoothax._smoothing._curves import Curves
 from smoothax._status import Status
 
-_KEPT = 0.4  # Degrees of freedom per point, beyond which a curve is hardly smoothed.
 _SMOOTH = 1e-3  # A curve has no noise to speak of if its fourth differences are this share of it.
 
 
@@ -24,11 +24,16 @@ def mark_unresolved(result: Fit, curves: Curves, ambiguous: Bool[Array, ""] | No
         return result
     complete = curves.weights is None and not curves.gapped
     if complete and is_readable(result.edf, ambiguous):  # The usual case compiles nothing.
-        hardly_smoothed = np.asarray(result.edf) > _KEPT * curves.length
+        hardly_smoothed = np.asarray(result.edf) > _most_edf(curves.length)
         if not (ambiguous or hardly_smoothed.any()):
             return result
     status = _statuses(result.status, *constant((result.edf, curves)), ambiguous)
     return dataclasses.replace(result, status=status)
+
+
+def _most_edf(points: Any) -> Any:
+    """Beyond this a curve is hardly smoothed. A short one is allowed a parabola's three."""
+    return 0.4 * points + 3
 
 
 @compiled
@@ -44,6 +49,6 @@ def _statuses(
     size = jnp.nanmax(y, axis=-1) / 2 - jnp.nanmin(y, axis=-1) / 2
     # Where gaps leave no five points in a row this is NaN, and the curve may be noisy.
     roughness = jnp.nanmean(jnp.abs(jnp.diff(y, 4, axis=-1)), axis=-1)
-    kept = (edf > _KEPT * used.sum(-1, dtype=edf.dtype)) & ~(roughness <= _SMOOTH * size)
+    kept = (edf > _most_edf(used.sum(-1, dtype=edf.dtype))) & ~(roughness <= _SMOOTH * size)
     usable = (status == Status.OK) | (status == Status.AT_BOUND)
     return jnp.where(usable & (kept | ambiguous), jnp.int32(Status.UNRESOLVED), status)
