@@ -21,13 +21,17 @@ def estimate_noise(
     is left. Windows that hold a peak or a step are set aside, low frequencies are left out until
     the signal stops showing, and weak evidence of correlation is shrunk towards white noise.
 
+    `Spectral()` is for noise that an instrument has filtered. It is read from longer windows, and
+    what the curves of a batch have in common counts as signal.
+
     All curves share one correlation, on which each has a say in proportion to its points. `scale`
     is the root mean square of their scales. For one estimate per curve, use `jax.vmap`.
 
     Args:
         y: One curve, or a batch. NaN is a gap. Under `jit`, a curve with an infinite value or a
             bad weight is left out.
-        noise: The family to fit, and the start of the search. `White()` gives only the scale.
+        noise: The family to fit, and the start of the search. `White()` gives only the scale. Of a
+            `Spectral`, only the number of partials counts.
         weights: Inverse relative variances, broadcast against `y`. Zero is a gap.
         axis: The axis along the curves. The default is the last.
 
