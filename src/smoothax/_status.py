@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
         INVALID: A bad value came in under `jit`, where it could not raise an error.
         EXTRAPOLATED: A gap was filled with values far outside the range of the data. The rest of
             the curve is usable. See `extrapolate` and `max_gap`.
+        UNRESOLVED: Signal and noise could not be told apart, so noise may be left or signal lost.
     """
 
     OK = 0
@@ -35,6 +36,7 @@ class Status(enum.IntEnum):
     TOO_FEW_POINTS = 6
     INVALID = 7
     EXTRAPOLATED = 8
+    UNRESOLVED = 9
 
 
 def first_status(*cases: tuple[Any, Status]) -> Array:

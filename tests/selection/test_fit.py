@@ -147,6 +147,7 @@ def test_scaling_and_shifting_leave_alpha_unchanged(dtype, tolerance):
     assert relative_error(sx.fit(y.astype(dtype)).values, wanted.values) < tolerance / 50
 
 
+@pytest.mark.filterwarnings("ignore:Gaps were filled")  # the padding is, in some curves
 def test_gaps():
     y = np.array(batch(0.0))
     padded = np.pad(y, ((0, 0), (0, 20)), constant_values=np.nan)

@@ -23,6 +23,11 @@ from smoothax._status import Status
 from smoothax._storage import Stored, public
 from smoothax._summaries import spread, statuses, table
 
+_REMEDY = {
+    "warning": "Signal and noise were not told apart: noise may be left, or signal lost.",
+    "remedy": "Fit repeats together, pass `noise=` from a blank, or use `sx.alpha_for_period`.",
+}
+
 
 class Design(Stored):
     """What the standard errors need: the arranged weights and grid, and where the gaps were."""
@@ -54,7 +59,8 @@ class Fit(Result, Generic[Held]):
         noise: The noise model that the criterion assumed.
         status: Each curve's `Status`. `AT_BOUND` means that alpha is at an end of its range, as it
             is for pure noise and for a curve without noise. With `TOO_FEW_POINTS` or `INVALID`
-            the curve's results are NaN.
+            the curve's results are NaN. `UNRESOLVED` means that the noise was not given, and that
+            it could not be told from signal or a rough curve was hardly smoothed.
         criterion: The name of what was minimised.
         scheme: The scheme that was used.
     """
@@ -123,6 +129,8 @@ class Fit(Result, Generic[Held]):
         rows["status"] = statuses(self.status)
         if Status.EXTRAPOLATED.name in rows["status"]:
             rows["fills"] = REMEDY
+        if np.any(np.asarray(self.status) == Status.UNRESOLVED):
+            rows |= _REMEDY
         return table(title, rows)
 
 
