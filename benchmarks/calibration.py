@@ -271,9 +271,31 @@ def spectra() -> None:
             print(sx.calibrate(differences[:, 400:stop], neighbours=neighbours))
 
 
+def whittle() -> None:
+    """By the spectrum: error over the Cramér–Rao bound, coverage, and rejections of a 5% test"""
+    rng = np.random.default_rng(1)
+    print(
+        "| Samples | rho | Moments: RMSE | Spectrum: RMSE | Over the bound | Coverage | Rejected |"
+    )
+    print("|---" * 7 + "|")
+    for shape in ((40, 60), (1, 1000)):
+        for rho in (-0.6, 0.0, 0.6, 0.9):
+            samples = draw(rng, rho, (2000, *shape), "Gaussian")
+            fits = [calibrate_each(samples, method=name) for name in ("moments", "spectrum")]
+            errors = [np.asarray(fit.noise.rho) - rho for fit in fits]
+            moments, spectrum = (np.sqrt(np.nanmean(error**2)) for error in errors)
+            bound = math.sqrt((1 - rho**2) / math.prod(shape))
+            covered = np.mean(np.abs(errors[1]) < 1.96 * fits[1].stderr()[:, 0])
+            print(
+                f"| {shape[0]} × {shape[1]:,} | {rho} | {moments:.3f} | {spectrum:.3f} | "
+                f"{spectrum / bound:.2f} | {covered:.1%} | {np.mean(fits[1].p_value < 0.05):.1%} |"
+            )
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    parts = {f.__name__: f for f in (mirror, coverage, power, plugin, speed, optimizers, spectra)}
+    every = mirror, coverage, power, whittle, plugin, speed, optimizers, spectra
+    parts = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     chosen = parser.parse_args().parts or list(parts)

@@ -7,9 +7,12 @@ import sys
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from released import program, stored
+
+import smoothax as sx
 
 FOLDER = Path(__file__).with_name("format1")
 VALUES = dict(np.load(FOLDER / "values.npz"))
@@ -103,3 +106,8 @@ def test_a_trained_model_loads_into_a_fresh_one(name, default_float32, tmp_path)
 
 def test_a_released_trained_penalty_loads_into_a_fresh_one(default_float32):
     check_stored("trained", eqx.tree_deserialise_leaves(FOLDER / "trained.eqx", stored.mixed(2)))
+
+
+def test_a_released_fit_loads_where_the_default_noise_is_now_spectral(default_float32):
+    template = jax.jit(lambda y: sx.fit(y, noise=sx.AR1(0.0)))(program.Y)
+    check_stored("fit_default", eqx.tree_deserialise_leaves(FOLDER / "fit_default.eqx", template))

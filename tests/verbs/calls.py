@@ -34,4 +34,5 @@ CALLS = {
     "evaluate": lambda y: sx.evaluate(sx.derivative(sx.smooth(y, 3.0)), [1.5, 50]),
     "estimate_noise": lambda y: sx.estimate_noise(y, sx.ARMA(0.1)).scale[None],
     "calibrate": risk,
+    "spectrum": lambda y: sx.calibrate(jnp.tile(y, 5), method="spectrum").stderr(),
 }

@@ -43,7 +43,7 @@ class _Pooled(NamedTuple):
         overlap: The products of the tapers, gaps included, at each lag.
         centring: What taking out each record's mean removes from each bin, for white noise.
         shares: How much of the data each bin holds: half at the ends, and none if it is unused.
-        count: The number of points.
+        points: The number of points.
         unit: Their standard deviation. It has no derivative.
     """
 
@@ -51,7 +51,7 @@ class _Pooled(NamedTuple):
     overlap: Float[Array, " lags"]
     centring: Bins
     shares: Bins
-    count: Scalar
+    points: Scalar
     unit: Scalar
 
     def expected(self, noise: AbstractNoise) -> Bins:
@@ -222,13 +222,13 @@ def _inference(
         scale=keep(pooled.unit * jnp.sqrt(variance) if scale_estimated else scale),
         covariance=keep(covariance),
         gamma=keep(matmul(bands, slopes)),
-        omega=keep(pooled.count * scatter(bands)),
+        omega=keep(pooled.points * scatter(bands)),
         j_statistic=keep(j),
         p_value=keep(p_value),
         status=status,
         moments=keep(moments),
         weighting=jnp.diag(sizes),
-        count=pooled.count,
+        count=pooled.points,
         scale_estimated=scale_estimated,
         method="spectrum",
     )

@@ -29,9 +29,7 @@ from smoothax._status import Status, first_status
 from smoothax._storage import Stored, public, widening
 from smoothax._summaries import statuses
 
-_PARTIALS = (
-    4  # Of the model for choosing alpha. The traces cost their square, and more gain nothing.
-)
+_PARTIALS = 4  # Of the model for choosing alpha. Traces cost their square, and more gain nothing.
 _ENOUGH_POINTS = 100_000  # For its spectrum, of which more would only cost time.
 
 
@@ -111,9 +109,8 @@ def _sampled(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
     if count <= 2 * wanted:
         return arrays
     edges = np.linspace(0, count, wanted + 1).astype(int)
-    index = edges[:-1] + (np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1 * np.diff(edges)).astype(
-        int
-    )
+    fractions = np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1
+    index = edges[:-1] + (fractions * np.diff(edges)).astype(int)
     return jax.tree.map(lambda array: array[index], arrays)
 
 
