@@ -164,6 +164,7 @@ def test_bounds_are_met_exactly():
     np.testing.assert_allclose(estimates(inside), estimates(sx.calibrate(ar1(0.6))), 1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:The model that the moments give contradicts")
 def test_noise_beyond_the_family_stops_at_its_edge():
     fit = sx.calibrate(np.cumsum(ar1(0.6, (N, 30)), axis=1))
     assert 0.999 < fit.noise.rho < 1 and fit.status == sx.Status.AT_BOUND and fit.p_value < 1e-6

@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 from released import program, stored
@@ -108,6 +107,6 @@ def test_a_released_trained_penalty_loads_into_a_fresh_one(default_float32):
     check_stored("trained", eqx.tree_deserialise_leaves(FOLDER / "trained.eqx", stored.mixed(2)))
 
 
-def test_a_released_fit_loads_where_the_default_noise_is_now_spectral(default_float32):
-    template = jax.jit(lambda y: sx.fit(y, noise=sx.AR1(0.0)))(program.Y)
+def test_a_released_fit_loads_into_one_with_ar1_given(default_float32):
+    template = sx.fit(2 * program.Y, noise=sx.AR1(0.0))
     check_stored("fit_default", eqx.tree_deserialise_leaves(FOLDER / "fit_default.eqx", template))

@@ -25,7 +25,7 @@ from smoothax._noise import AbstractNoise, correlations, ravel
 from smoothax._optimise._noise_family import Bounds, NoiseMinimum, minimise_noise
 from smoothax._status import Status, first_status
 
-FEWEST_WINDOWS = 8
+_FEWEST_WINDOWS = 8
 _SHORTEST, _LONGEST = 32, 256  # of a window
 _RAMP = 0.08  # the share of a window over which each end of a record is tapered
 _OVERLAP = 4 / 3  # on a variance: a window's power has a correlation of 1/6 with each neighbour's
@@ -206,9 +206,10 @@ def _inference(
     size = jnp.maximum(1, jnp.abs(theta))
     scaled = with_scale(slopes * size, scale_estimated) * jnp.sqrt(pooled.shares)[:, None]
     rounding = (eps * peak / pooled.unit) ** 2 / 12
+    few = (windows < _FEWEST_WINDOWS - 0.5) | (pooled.points == 0)
     status = first_status(
         (jnp.isinf(peak), Status.INVALID),
-        (~(windows >= FEWEST_WINDOWS - 0.5) | (bins < unknowns), Status.TOO_FEW_POINTS),
+        (few | (bins < unknowns), Status.TOO_FEW_POINTS),
         (~(rounding < 1) | (jnp.sum(errors**2) < eps * jnp.sum(ratios**2)), Status.CONSTANT),
         (found.status == Status.INVALID, Status.INVALID),
         (~has_full_rank(scaled, 1), Status.UNIDENTIFIED),
