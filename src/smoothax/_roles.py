@@ -1,9 +1,11 @@
 """The terms in which a verb says what its arguments and results are to a container."""
 
 import enum
+import operator
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
+import jax
 from jaxtyping import Array, ArrayLike
 from typing_extensions import TypeVar
 
@@ -69,3 +71,30 @@ class Result(Stored):
         """How a pickle reaches the subclass with labels, which has no public name."""
         variants: list[Any] = type(self).__subclasses__()
         return next(c for c in variants if hasattr(c, "_reopen"))._reopen(self, values, axis)
+
+    def _listed(self, *others: Any) -> "Results":
+        """How a pickle reaches `Results`."""
+        return Results([self, *others])
+
+
+@jax.tree_util.register_pytree_node_class
+class Results(list):
+    """A list of results, which also gives a list of any field or method: `results.values`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        found = [getattr(result, name) for result in self]
+        if not all(map(callable, found)):
+            return found
+        return lambda *args, **kwargs: [method(*args, **kwargs) for method in found]
+
+    def __reduce__(self) -> Any:
+        return (operator.methodcaller("_listed", *self[1:]), (self[0],)) if self else (list, ())
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return list(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, results: Any) -> Self:
+        return cls(results)

@@ -82,7 +82,7 @@ def test_curves_of_unequal_length_are_each_as_if_alone():
     curves, x = [Y[0], Y[1, :200].tolist()], [T**1.2, T[:200]]
     for k, values in enumerate(sx.smooth(curves, [5, 50], x=x)):
         np.testing.assert_array_equal(values, sx.smooth(curves[k], [5, 50][k], x=x[k]))
-    results = sx.fit(curves, **QUICK)
+    results = pickle.loads(pickle.dumps(sx.fit(np.array(curves, object), **QUICK)))
     assert isinstance(results, list)
     np.testing.assert_array_equal(results[1].values, sx.fit(curves[1], **QUICK).values)
     assert [len(v) for v in (*results.values, *results.stderr())] == [300, 200] * 2
@@ -125,3 +125,10 @@ def test_dask_computes_a_lazy_result_whole():
     assert isinstance(envelope.weights.data, np.ndarray)
     assert repr(found) == repr(wanted)
     xr.testing.assert_allclose(found.band()[0], wanted.band()[0])
+
+
+def test_a_loss_that_needs_float32_still_gets_it():
+    truth = jax.numpy.asarray(np.sin(6 * np.pi * T / 299) + T / 299, "float32")
+    tuned = sx.tune(pd.Series(Y[0]), SECOND, loss=lambda z: jax.lax.sub(z, truth).var())
+    assert tuned.values.dtype == "float64"
+    assert tuned.score < 0.2**2 / 5

@@ -102,13 +102,14 @@ def test_a_fill_far_outside_the_data_is_flagged(gap):
     ("y", "x"),
     [
         (5_100_000 + 1.4 * T + 0.02 * NOISE, None),
+        (5_100_000 + 300 * np.sin(T / 5) + 0.02 * NOISE, None),
         (1e4 * T + 0.02 * NOISE, None),
         (5_100_000 + 1.4 * T**1.1 + 0.02 * NOISE, T**1.1),
         (np.stack([*[Y] * 500, np.where(T % 3 == 0, np.nan, 1e6 + T + 0.01 * NOISE)]), None),
         (10**9 + (30 * NOISE + 1000 * T).astype(int), None),
         (1e9 + np.sin(T / 20), None),
     ],
-    ids=["offset", "trend", "uneven", "one of a batch", "integers", "no noise"],
+    ids=["offset", "curved", "trend", "uneven", "one of a batch", "integers", "no noise"],
 )
 def test_rounding_that_rivals_the_noise_warns(y, x):
     with pytest.warns(RuntimeWarning, match="float32 rounds `y`") as caught:

@@ -187,9 +187,12 @@ def test_reweight_splits_too():
         ({"max_gap": [1, 2]}, ValueError, "`max_gap` must be a scalar"),
         ({"max_gap": np.timedelta64(1, "D")}, TypeError, "`max_gap` counts points"),
         ({"max_gap": 3, "x": np.arange(D).astype("M8[D]")}, TypeError, "must be a duration"),
+        ({"y": [1, np.inf, 3, 4], "x": [1, 0, 2, 3]}, ValueError, "`y` must be finite"),
+        ({"y": [1, np.inf]}, ValueError, "`y` must be finite"),
+        ({"y": Y * np.nan, "x": Y * np.nan}, ValueError, "distinct positions"),
         ({"extrapolate": "no"}, TypeError, "`extrapolate`"),
     ],
 )
 def test_bad_input_is_named(arguments, error, message):
     with pytest.raises(error, match=message):
-        sx.smooth(Y, 1.0, **arguments)
+        sx.smooth(**{"y": Y, "alpha": 1.0} | arguments)

@@ -217,3 +217,16 @@ def test_running_out_of_iterations_is_a_status_and_results_pickle():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         sx.reweight(**({"y": T, "alpha": 1.0} | arguments))
+
+
+@pytest.mark.parametrize("repeats", [2, 3, 5])
+def test_a_peak_survives_ties_and_held_values(repeats):
+    t, rng = np.arange(300.0), np.random.default_rng(0)
+    x = np.repeat(t[::repeats], repeats)
+    clean = 20 + 5 * np.exp(-(((x - 150) / 20) ** 2)) + 0.01 * rng.normal(size=300)
+    spikes = [40, 141, 200]
+    result = sx.reweight(clean + 4 * np.isin(t, spikes), 1.0, x=x)
+    assert np.flatnonzero(result.weights == 0).tolist() == spikes
+    assert np.abs(result.values - sx.smooth(clean, 1.0, x=x)).max() < 0.05
+    held, alpha = np.repeat(clean[::repeats], repeats), sx.alpha_for_period(20)
+    assert np.abs(sx.reweight(held, alpha).values - sx.smooth(held, alpha)).max() < 0.15

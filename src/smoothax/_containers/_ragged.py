@@ -1,37 +1,13 @@
 """Lists of curves of unequal length."""
 
-from typing import Any, Self
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from smoothax._compile import is_traced
 from smoothax._containers._contents import numbers
-from smoothax._roles import PER_CURVE, VALUES, Role, Verb
-
-
-@jax.tree_util.register_pytree_node_class
-class Results(list):
-    """A list of results, which also gives a list of any field or method: `results.values`."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        found = [getattr(result, name) for result in self]
-        if not all(map(callable, found)):
-            return found
-        return lambda *args, **kwargs: [method(*args, **kwargs) for method in found]
-
-    def __reduce__(self) -> Any:
-        return list, (list(self),)
-
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return list(self), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, results: Any) -> Self:
-        return cls(results)
+from smoothax._roles import PER_CURVE, VALUES, Results, Role, Verb
 
 
 def is_ragged(curves: Any) -> bool:
@@ -63,7 +39,12 @@ def each(verb: Verb, arguments: dict[str, Any]) -> Any:
 
 
 def _is_nested(value: Any) -> bool:
-    return isinstance(value, list | tuple) and len(value) > 0 and all(map(_is_vector, value))
+    objects = isinstance(value, np.ndarray) and value.dtype.hasobject and value.ndim == 1
+    return (
+        (objects or isinstance(value, list | tuple))
+        and len(value) > 0
+        and all(map(_is_vector, value))
+    )
 
 
 def _is_vector(item: Any) -> bool:

@@ -163,7 +163,8 @@ def assess(
         freedom = count - system.nullity
         logdets = known(inverse.logdet, 0) - _log_pseudo_determinant(curve, penalty, alpha)
         value = freedom * jnp.log((rss + roughness) / freedom) + logdets
-    else:  # z moves by −S (y − z) per unit of log alpha
+    else:
+        assert criterion == "vcurve"  # z moves by −S (y − z) per unit of log alpha
         rate = 2 * jnp.sum(weights * residuals * known(_banded.solve(system, residuals), 0))
         value = (rate + 2 * rounding) * jnp.hypot(1 / rss, 1 / (roughness + rounding))
 

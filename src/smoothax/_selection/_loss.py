@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._checks import Scalar
@@ -22,7 +23,13 @@ class Loss:
     key: Any
 
     def __call__(self, values: Float[Array, "..."]) -> Scalar:
-        value = jnp.asarray(self.function(values))
+        try:
+            value = jnp.asarray(self.function(values))
+        except TypeError:
+            if values.dtype != np.float64:
+                raise
+            # A container's float64 has met the float32 of the user's own program.
+            value = jnp.asarray(self.function(values.astype(np.float32)))
         if value.shape:
             raise ValueError(f"`loss` must return a scalar. Got shape {value.shape}.")
         return value.astype(values.dtype)

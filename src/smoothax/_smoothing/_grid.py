@@ -66,7 +66,7 @@ def as_grid(x: Any) -> Grid:
     if _is_monotone(x).all() and not np.isnan(x[..., :1]).any():
         return Grid(x)
     x, places, count = _sorted(x, np)
-    x = x[..., : count.max()]
+    x = x[..., : count.max(initial=1)]
     return Grid(x, places, count if (count < x.shape[-1]).any() else None)
 
 

@@ -54,7 +54,7 @@ def restored(values: Float[Array, "*batch d"], places: Any, hidden: Any, axis: i
 def pool(y: Points, weights: Any, places: Places, length: int) -> tuple[Array, Array, Ties]:
     """The weighted mean and the total weight at each place. The mean is NaN where that is 0."""
     weights = jnp.where(jnp.isnan(y), 0, weights)
-    weights = jnp.where((places < 0) & (weights > 0), np.nan, weights)
+    weights = jnp.where(((places < 0) | jnp.isinf(y)) & (weights > 0), np.nan, weights)
     y = jnp.where(weights > 0, y, 0)
 
     @functools.partial(jnp.vectorize, signature="(n),(n),(n)->(d),(d),(n)")

@@ -5,8 +5,9 @@ here takes one curve. The private ones take its observed points, moved to the fr
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from smoothax import _loops
 from smoothax._penalty import Penalty
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._layout import Ties
 from smoothax._smoothing._weight_rules import PerCurve, Points, Residuals, robust_scale
 
 Series = Float[Array, " n"]
@@ -25,6 +27,7 @@ _SHORTEST_LEVEL = 8  # in points; fewer between two jumps are a burst at any alp
 _NOISE_ALLOWANCE = 4  # in noise standard deviations
 _SLOPE_ALLOWANCE = 2  # in the steepest change per point nearby
 _NEARBY = 5  # in points on each side
+_STAIRS = 4  # the most by which two jumps of one staircase differ
 _SLOPE_CAP = 4  # in the steepest slope nearby once the spikes are gone
 
 
@@ -47,7 +50,7 @@ class Outline(NamedTuple):
 def find_outline(
     curve: Curves, penalty: Penalty, alpha: Array, unit: Array, least_noise: Array
 ) -> Outline:
-    """The outline of one curve inside `Curves.map`."""
+    """The outline of one curve inside `Curves.map`, whose points are distinct."""
     weights, index = curve.observed_weights(), jnp.arange(curve.length, dtype=np.int32)
     observed = weights > 0
     count, rank = observed.sum(dtype=np.int32), observed.cumsum(dtype=np.int32) - 1
@@ -56,7 +59,7 @@ def find_outline(
     x = index if curve.spacing is None else jnp.pad(curve.spacing.cumsum(), (1, 0))
     y, gain = curve.y[source], jnp.sqrt(weights[source]) / unit
     run = jnp.diff(x[source]).astype(y.dtype)
-    run = jnp.where(run > 0, run, 1)
+    run = jnp.where(run > 0, run, 1)  # beyond the observed points
 
     # With its slope taken out, a peak is flat, and a running median leaves its top alone.
     despiked = _running_median(y, count, passes=3)
@@ -88,8 +91,45 @@ def find_outline(
     sharp = jumps & (change > 2 * by_slope)
     burst = _count_between(jumps, fitting) < _SHORTEST_LEVEL
     burst |= _count_between(sharp, fitting) < _shortest_level(penalty, alpha, weights, count)
+    burst &= ~_is_stair(jumps, jnp.diff(level))
     regular = observed & (fitting & ~burst)[rank]
     return Outline(jnp.where(observed, departure[rank], 0), regular, burst[rank], noise)
+
+
+def find_tied_outline(
+    grid: Curves, penalty: Penalty, alpha: Array, unit: Array, least_noise: Array
+) -> Outline:
+    """The outline through the median at each place of `grid`, for the points that share them."""
+    (y, _, weights), places = cast(Ties, grid.ties), jnp.maximum(grid.places, 0)
+    used = weights > 0
+    ranked = y[jnp.lexsort((y, jnp.where(used, places, grid.length)))]
+    counts = jax.ops.segment_sum(used.astype(np.int32), places, grid.length)
+    lower, upper = (ranked.at[counts.cumsum() - (counts + k) // 2].get(mode="clip") for k in (2, 1))
+    # Of two in the middle, take the one that is nearer to the neighbours.
+    sums = jnp.pad(lower + upper, 1, mode="reflect")
+    medians = jnp.where(sums[:-2] + sums[2:] > 2 * sums[1:-1], upper, lower)
+    # A median is worth fewer points than a mean is, and that of two is one of them.
+    worth = grid.weights / jnp.where(counts == 2, 2, jnp.where(counts > 2, 1.4, 1)).astype(
+        unit.dtype
+    )
+    found = find_outline(grid.replace(y=medians, weights=worth), penalty, alpha, unit, least_noise)
+    deviation = jnp.where(used, y - medians[places], 0) * jnp.sqrt(weights) / unit
+    departure = deviation + jnp.where(
+        used, found.departure[places] * jnp.sqrt(weights / worth[places]), 0
+    )
+    fitting = jnp.abs(jnp.where(found.regular[places], deviation, departure))
+    regular = used & ~found.burst[places] & (fitting <= 1.5 * _NOISE_ALLOWANCE * found.noise)
+    return Outline(departure, regular, found.burst[places], found.noise)
+
+
+def _is_stair(jumps: Bool[Array, " n-1"], change: Series) -> Bool[Array, " n"]:
+    """Between two like jumps, as where each value is held. A burst goes back the way it came."""
+    stretch = jnp.pad(jumps.cumsum(dtype=np.int32), (1, 0))
+    into = (
+        jnp.zeros(len(stretch) + 1, change.dtype).at[stretch[1:]].add(jnp.where(jumps, change, 0))
+    )
+    ratio = into[stretch] / into[stretch + 1]
+    return (ratio > 1 / _STAIRS) & (ratio < _STAIRS)
 
 
 def _slope(y: Series, despiked: Series, run: Series, count: Count) -> Series:

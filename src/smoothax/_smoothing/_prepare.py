@@ -133,6 +133,7 @@ def _on_grid(given: Curves, grid: Grid | None, spacing: Any, length: int) -> Cur
     with eagerly(given, places):
         curves = _arranged(given)
         if places is not None:
+            given.inspected()  # pooling would hide an infinity
             y, weights, ties = pool(curves.y, curves.weights, places, length)
             if is_readable(weights) and np.isnan(weights).any():
                 raise ValueError("`x` is missing at a point that has a value. Mask `y` there too.")

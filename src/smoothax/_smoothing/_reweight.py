@@ -16,7 +16,7 @@ from smoothax._smoothing import _weight_rules as rules
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far
 from smoothax._smoothing._layout import ages_of, gather, pool
-from smoothax._smoothing._outline import Outline, find_outline
+from smoothax._smoothing._outline import Outline, find_outline, find_tied_outline
 from smoothax._smoothing._precision import amplification
 from smoothax._smoothing._smooth import smooth_one
 from smoothax._smoothing._weight_rules import Bias, PerCurve, Points, Residuals, Rule
@@ -99,7 +99,8 @@ class _Problem(NamedTuple):
     def outlined(self) -> "_Problem":
         least_noise = self.rounding() / _EVIDENT_BIAS  # without noise, all but rounding is bias
         per_curve = self.alpha, self.unit[..., 0], least_noise
-        return self._replace(outline=self.curves.map(find_outline, self.penalty, *per_curve))
+        find = find_outline if self.grid.ties is None else find_tied_outline
+        return self._replace(outline=self.grid.map(find, self.penalty, *per_curve))
 
     def start(self) -> _State:
         """The plain fit, less the spikes and bursts of an outline: their pull would feign bias."""
@@ -148,16 +149,11 @@ class _Problem(NamedTuple):
         return _loops.while_loop(lambda carry: carry[1], step, start)[2]
 
 
-def _unpooled(grid: Curves) -> tuple[Curves, Any]:
-    """The caller's points in the order of the grid, and the indices that put them back."""
+def _unpooled(grid: Curves) -> Curves:
+    """The caller's own points."""
     if grid.ties is None:
-        return Curves(grid.y, grid.weights, grid.spacing, -1, grid.gapped), None
-    order = jnp.argsort(grid.places, axis=-1).astype(np.int32)
-    y, weights, places = (gather(a, order) for a in (grid.ties.y, grid.ties.weights, grid.places))
-    x = places.astype(y.dtype)
-    if grid.spacing is not None:
-        x = gather(jnp.cumulative_sum(grid.spacing, axis=-1, include_initial=True), places)
-    return Curves(y, weights, jnp.diff(x), -1, places=places), jnp.argsort(order, axis=-1)
+        return Curves(grid.y, grid.weights, None, -1, grid.gapped)
+    return Curves(grid.ties.y, grid.ties.weights, None, -1, places=grid.places)
 
 
 def _unit(curves: Curves, robust: bool) -> PerCurve:
@@ -183,7 +179,7 @@ def reweight_all(
     traced: bool,
 ) -> Reweighted:
     grid, unit = given.normalised()
-    (curves, back), alpha = _unpooled(grid), jnp.asarray(alpha, grid.y.dtype) / unit
+    curves, alpha = _unpooled(grid), jnp.asarray(alpha, grid.y.dtype) / unit
     live = _Problem(curves, grid, penalty, alpha, _unit(curves, method in THRESHOLDS))
     problem, dtype = constant(live), curves.y.dtype
     setting = constant(jnp.asarray(setting, dtype)[..., None])
@@ -212,7 +208,7 @@ def reweight_all(
         (state.moving[..., 0], Status.NOT_CONVERGED),
         ((given.gapped or given.weights is not None) and is_far(grid, values), Status.EXTRAPOLATED),
     )
-    weights = gather(curves.observed_weights() * state.factors * unit[..., None], back)
+    weights = curves.observed_weights() * state.factors * unit[..., None]
     return Reweighted(
         values=given.restored(jnp.where(invalid[..., None], np.nan, values) if traced else values),
         weights=jnp.moveaxis(weights, -1, given.home or given.axis),

@@ -44,13 +44,14 @@ def warn_if_rounded(given: Any, curves: Curves, grid: Grid | None) -> None:
 def _is_plainly_noisy(y: np.ndarray, weights: np.ndarray, grid: Grid | None) -> np.ndarray:
     """From two short windows, which spares nearly every curve a closer look."""
     d = y.shape[-1]
-    if grid is not None or d < 8:
+    if grid is not None or d < 12:
         return np.zeros(y.shape[:-1], bool)
-    points = np.array([[d // 4], [d - 1 - d // 4]]) + np.arange(-2, 3)
+    points = np.array([[d // 4], [d - 1 - d // 4]]) + np.arange(-3, 4)
     windows = y[..., points].astype(float)
     with np.errstate(invalid="ignore"):
         noisy = (
-            np.abs(windows @ [1, -4, 6, -4, 1]) > 5e-6 * np.abs(windows).max((-2, -1))[..., None]
+            np.abs(windows @ [1, -6, 15, -20, 15, -6, 1])
+            > 1e-5 * np.abs(windows).max((-2, -1))[..., None]
         )
     return noisy.all(-1) & (weights[..., points] > 0).all((-2, -1))
 
@@ -63,15 +64,15 @@ def _is_lost(y: Float[np.ndarray, "curves d"], x: Float[np.ndarray, "curves d"])
         rounding = np.sqrt((error**2).sum(-1) / count[:, 0])
         extent = np.fmax.reduce(y, -1) - np.fmin.reduce(y, -1)
         coarse = (np.abs(error).max(-1) > _COARSE * extent) & (extent > 1e-6 * rounding)
-        if y.shape[-1] < 8:
+        if y.shape[-1] < 12:
             return coarse
         order = np.argsort(np.where(np.isnan(y), np.inf, x), -1, kind="stable")
-        starts = (np.linspace(0, 1, min(y.shape[-1], _MOST_POINTS)) * (count - 5)).astype(int)
-        windows = [np.take_along_axis(order, np.maximum(starts, 0) + k, -1) for k in range(5)]
+        starts = (np.linspace(0, 1, min(y.shape[-1], _MOST_POINTS)) * (count - 7)).astype(int)
+        windows = [np.take_along_axis(order, np.maximum(starts, 0) + k, -1) for k in range(7)]
         values, places = ([np.take_along_axis(a, w, -1) for w in windows] for a in (y, x))
-        third, fourth = (_contrast(values[:n], places[:n]) for n in (4, 5))
-        noisy = (fourth > 0.6 * third) & (fourth > 1e-6 * rounding) & (count[:, 0] >= 8)
-        return coarse | (noisy & (rounding > _RIVAL * fourth))
+        fifth, sixth = (_contrast(values[:n], places[:n]) for n in (6, 7))
+        noisy = (sixth > 0.6 * fifth) & (sixth > 1e-6 * rounding) & (count[:, 0] >= 12)
+        return coarse | (noisy & (rounding > _RIVAL * sixth))
 
 
 def _contrast(values: list[np.ndarray], x: list[np.ndarray]) -> np.ndarray:

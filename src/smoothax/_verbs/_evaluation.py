@@ -172,7 +172,10 @@ def _as_values(values: Any, axis: Any, needed: int) -> tuple[Reals, int]:
         finite = np.isfinite(np.asarray(curves.y))
         # A curve that is NaN throughout is one that `smooth` gave up on, and stays so.
         if not finite.all() and (finite.any(curves.axis) != finite.all(curves.axis)).any():
-            raise ValueError("`values` has gaps or infinities. Fill gaps with `sx.smooth` first.")
+            raise ValueError(
+                "`values` has gaps or infinities. Fill them with `sx.smooth`, with no `max_gap` or "
+                "`extrapolate=False`, or pass each piece on its own."
+            )
     return curves.y, curves.axis
 
 
