@@ -90,6 +90,16 @@ class Block {
     return reinterpret_cast<uintptr_t>(start);
   }
 
+  // Whether any lane does. For a shared system, the last block's answer holds.
+  template <class C>
+  bool needs_refinement(const System<C>& system) const {
+    Verdict& last = verdict(scratch_);
+    const void* shared =
+        static_cast<const void*>(system.factor) == raw(kFactor) ? raw(kFactor) : nullptr;
+    if (!shared || last.factor != shared) last = {shared, any(lanes_to_refine(task_, system))};
+    return last.refine;
+  }
+
   // Whether one stored factor serves every lane. It knows nothing of the gaps.
   bool is_shared() const {
     bool shared = raw(kFactor) && !gapped_;
@@ -124,7 +134,12 @@ class Block {
       system.weights = weights, system.weight_stride = 1;
     }
     if (!factor) factor = take(d * (p + 1)), root = take(p * p);
-    factorise<B>(task_, system, factor, root);
+    // The even grid is compiled apart, so that its loop holds no branches.
+    if (system.steps) {
+      factorise<B, true>(task_, system, factor, root);
+    } else {
+      factorise<B, !B::kUnrolled>(task_, system, factor, root);
+    }
     system.factor = factor, system.root = root;
     return system;
   }
@@ -160,7 +175,7 @@ void run_solve(const Task& task, Block<V>& block, System<C> system) {
   V ranges[4] = {};  // of the data and of the result, if wanted, and if there can be a gap
   const bool ranged = block.wants(1) && system.weight_stride;
   if (ranged) find_range(d, system, tile, true, ranges);
-  if (any(needs_refinement(task, system))) {
+  if (block.needs_refinement(system)) {
     V* states = block.take(all);
     refine<B>(task, mode, system, tile, states, block.take(all));
     for (int64_t j = 0; mode.weigh_out && j < d; ++j) states[j] *= system.weight(j);
@@ -190,7 +205,7 @@ void run_gram(const Task& task, Block<V>& block, System<C> system) {
   system.next_read = block.after(kFirst, first), system.next_write = block.after(kSecond, second);
   V* sums = block.take(size);
   for (int i = 0; i < size; ++i) sums[i] = V{};
-  if (any(needs_refinement(task, system))) {
+  if (block.needs_refinement(system)) {
     V *a = block.take((p + 1) * d), *b = block.take((p + 1) * d), *spare = block.take((p + 1) * d);
     refine<B>(task, Mode{1, 1, true, false}, system, first, a, spare);
     refine<B>(task, Mode{1, 1, false, false}, system, second, b, spare);

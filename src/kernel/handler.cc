@@ -19,6 +19,7 @@ struct Scratch {
     size_t bytes = 0;
   };
   std::vector<Piece> pieces;
+  Verdict verdict{};
 };
 
 namespace {
@@ -165,6 +166,8 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
 }
 
 }  // namespace
+
+Verdict& verdict(Scratch& scratch) { return scratch.verdict; }
 
 void* take(Scratch& scratch, int index, size_t bytes) {
   if (scratch.pieces.size() <= size_t(index)) scratch.pieces.resize(index + 1);

@@ -11,7 +11,7 @@ constexpr Real kUneven = kDouble ? 1e5 : 200;
 
 // Which lanes need it.
 template <class C>
-decltype(C{} < C{}) needs_refinement(const Task& task, const System<C>& system) {
+decltype(C{} < C{}) lanes_to_refine(const Task& task, const System<C>& system) {
   if (system.weight_stride == 0 && !system.steps) return C{} < C{};
   C stiffness{}, heaviest{}, lightest = splat<C>(__builtin_inf()), run{}, gap{};
   for (int r = 0; r < task.rows; ++r) stiffness += system.strengths[r];
@@ -50,7 +50,7 @@ template <class B, class C, class V>
 void refine(const Task& task, const Mode mode, const System<C>& system, const V* rhs, V* states,
             V* residual) {
   const int64_t d = task.length, p = task.width;
-  const auto needed = needs_refinement(task, system);  // a curve must not feel its neighbours
+  const auto needed = lanes_to_refine(task, system);  // a curve must not feel its neighbours
   const V centre = mode.weigh_in ? (needed ? level(d, system, rhs, 1) : V{}) : V{};
   __builtin_memcpy(states, rhs, mode.channels_in * d * sizeof(V));
   for (int64_t j = 0; j < d; ++j) states[j] -= centre;

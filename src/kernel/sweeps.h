@@ -80,8 +80,9 @@ SMOOTHAX_INLINE V complete(int p, const C* gain, const V* e, V innovation) {
 }
 
 // Square-root-free Givens QR. Row k of the triangle is (tri[k][0..k), 1), of weight pivot[k].
-template <class B, class V>
-void factorise(const Task& task, const System<V> system, V* __restrict factor, V* __restrict root) {
+template <class B, bool kSteps, class V>
+__attribute__((noinline)) void factorise(const Task& task, const System<V> system,
+                                         V* __restrict factor, V* __restrict root) {
   const int p = B::width(task), m = B::depth(task);
   const V zero{}, one = splat<V>(1);
   V pivot[B::kSize] = {}, tri[B::kSize][B::kSize] = {};
@@ -89,7 +90,7 @@ void factorise(const Task& task, const System<V> system, V* __restrict factor, V
   decltype(zero < one) singular{}, gapped{};
 
   for (int64_t j = 0; j < task.length; ++j, factor += p + 1) {
-    const V* h = system.step(j, m);
+    const V* h = kSteps ? system.step(j, m) : nullptr;
     for (int k = p; k > 0; --k) {
       for (int i = 0; i < k - 1; ++i) tri[k][i] = tri[k - 1][i];
       tri[k][k - 1] = one;
@@ -159,13 +160,20 @@ V level(int64_t d, const System<C>& system, const V* y, int64_t stride) {
 
 // The least and the greatest value, of all points or of those that have a weight.
 template <class C, class V>
-void find_range(int64_t d, const System<C>& system, const V* y, bool weighted, V* range) {
-  V low = splat<V>(__builtin_inf()), high = -low;
-  for (int64_t j = 0; j < d; ++j) {
-    const V value = !weighted ? y[j] : system.weight(j) > 0 ? y[j] : splat<V>(kNaN);
-    low = value < low ? value : low, high = value > high ? value : high;
+SMOOTHAX_INLINE void find_range(int64_t d, const System<C>& system, const V* y, bool weighted,
+                                V* range) {
+  const auto at = [&](int64_t j) {
+    return !weighted ? y[j] : system.weight(j) > 0 ? y[j] : splat<V>(kNaN);
+  };
+  const V far = splat<V>(__builtin_inf());
+  V low[2] = {far, far}, high[2] = {-far, -far};
+  for (int64_t j = 0; 2 * j < d; ++j) {  // from both ends, so that comparisons overlap
+    for (int k = 0; k < 2; ++k) {
+      const V value = at(k ? d - 1 - j : j);
+      low[k] = value < low[k] ? value : low[k], high[k] = value > high[k] ? value : high[k];
+    }
   }
-  range[0] = low, range[1] = high;
+  range[0] = low[0] < low[1] ? low[0] : low[1], range[1] = high[0] > high[1] ? high[0] : high[1];
 }
 
 // Forward substitution. Overwrites the first channel of `rhs` with the innovations, and leaves

@@ -59,6 +59,13 @@ struct Task {
 struct Scratch;
 void* take(Scratch& scratch, int piece, size_t bytes);
 
+// Whether the system with this stored factor needs refinement, kept from block to block.
+struct Verdict {
+  const void* factor;
+  bool refine;
+};
+Verdict& verdict(Scratch& scratch);
+
 // Runs a task on `lanes` curves at once, or on one.
 struct Blocks {
   using Run = void (*)(const Task&, const Curve*, Scratch&);

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from smoothax._compile import compiled, is_readable, is_traced
+from smoothax._compile import is_readable, is_traced
 
 Scalar = Float[Array, ""]
 Reals = Float[Array, "..."] | Float[np.ndarray, "..."]
@@ -79,20 +79,8 @@ def non_negative(value: Any, name: str) -> Reals:
     array = as_real(value, name)
     if type(value) in (int, float) and 0 <= value < np.inf:
         return array
-    # A large array is looked at where it lies, in one pass.
-    large = array.size > 2**16 and isinstance(array, jax.Array) and not is_traced(array)
-    if large and is_readable(valid := _all_non_negative(array)) and valid:
-        return array
-    return checked(array, _is_non_negative, f"`{name}` must be finite and at least 0.")
-
-
-def _is_non_negative(value: Any) -> Any:
-    return (value >= 0) & (value < np.inf)
-
-
-@compiled
-def _all_non_negative(value: Array) -> Array:
-    return _is_non_negative(value).all()
+    message = f"`{name}` must be finite and at least 0."
+    return checked(array, lambda v: (v >= 0) & (v < np.inf), message)
 
 
 def one_of(value: Any, choices: Collection[str], name: str) -> None:

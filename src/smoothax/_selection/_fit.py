@@ -77,7 +77,7 @@ def diagnose(
         (found.too_few, Status.TOO_FEW_POINTS),
         (~finite, Status.INVALID),
         (inexact, Status.IMPRECISE),
-        (may_fill and is_far(curves, found.values), Status.EXTRAPOLATED),
+        (may_fill and is_far(curves, curves.restored(found.values)), Status.EXTRAPOLATED),
         (choice.at_bound, Status.AT_BOUND),
     )
     weights, gaps = given.arranged().weights, jnp.isnan(curves.y) if curves.gapped else None

@@ -35,6 +35,8 @@ class Curves:
         places: Where each of the caller's points lies, if they were sorted, pooled or padded.
         hidden: Where the results are to be NaN, if anywhere.
         ties: What was pooled, if anything.
+        extremes: The least positive weight and the greatest, if the host knows them.
+        moderate: Whether `at` may leave the weights in their own unit.
         home: The caller's `axis`. With any of the four above, `axis` itself is the last.
     """
 
@@ -47,6 +49,8 @@ class Curves:
     places: Any = None
     hidden: Any = None
     ties: Ties | None = None
+    extremes: Any = None
+    moderate: bool = dataclasses.field(default=False, metadata={"static": True})
     home: int | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
@@ -71,7 +75,8 @@ class Curves:
 
         weights = _UNIT_WEIGHT if self.weights is None else self.weights
         floats = {"y": self.y, "weights": weights, "spacing": self.spacing, "ages": self.ages}
-        return self.replace(**jax.tree.map(arrange, floats), axis=-1, home=self.home or self.axis)
+        home = self.home or self.axis
+        return self.replace(**jax.tree.map(arrange, floats), axis=-1, home=home, extremes=None)
 
     def normalised(self, shared: bool = False) -> tuple[Self, Any]:
         """Arranged, and with weights near 1; and the power of two that they were divided by.
@@ -87,8 +92,8 @@ class Curves:
         return curves.replace(weights=curves.weights / unit[..., None], ties=ties), unit
 
     def at(self, alpha: Any) -> tuple[Self, Float[Array, "*#batch"]]:
-        """The `normalised` curves, and alpha to match."""
-        curves, unit = self.normalised()
+        """The curves arranged, `normalised` if they need it, and alpha to match."""
+        curves, unit = (self.arranged(), 1) if self.moderate else self.normalised()
         return curves, jnp.asarray(alpha, curves.y.dtype) / unit
 
     def mirrored(self) -> Self:

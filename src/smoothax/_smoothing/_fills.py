@@ -5,7 +5,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax._checks import warn
+from smoothax._compile import compiled
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._layout import gather
 
 REMEDY = "Pass `extrapolate=False` or `max_gap` to leave them NaN, or use a lower order."
 
@@ -17,20 +19,22 @@ def exceeds(ranges: Float[Array, "*batch 4"]) -> Bool[Array, "*batch"]:
     return (least < low - margin) | (most > high + margin)
 
 
-def is_far(curves: Curves, values: Float[Array, "*batch d"]) -> Bool[Array, "*batch"]:
-    """For arranged curves. Two points have no range to speak of, and give only a line."""
-    y, seen = curves.y, curves.observed_weights() > 0
-    shown = ~seen if curves.hidden is None else ~seen & ~curves.hidden
-    if curves.ages is not None:
-        shown &= curves.ages >= 0
-    if curves.places is not None:
-        shown &= jnp.arange(curves.length, dtype=np.int32) <= curves.places.max(-1, keepdims=True)
+def is_far(given: Curves, values: Float[Array, "..."]) -> Bool[Array, "*batch"]:
+    """For `restored` values. Two points have no range to speak of, and give only a line."""
+    curves = given.arranged()
+    values, seen = jnp.moveaxis(values, given.home or given.axis, -1), curves.observed_weights() > 0
+    filled = ~gather(seen, curves.places) & ~jnp.isnan(values)
     ends = [
         reduce(jnp.where(mask, array, initial), -1)
-        for array, mask in ((y, seen), (values, shown))
+        for array, mask in ((curves.y, seen), (values, filled))
         for reduce, initial in ((jnp.min, np.inf), (jnp.max, -np.inf))
     ]
     return exceeds(jnp.stack(jnp.broadcast_arrays(*ends), -1)) & (seen.sum(-1) > 2)
+
+
+@compiled
+def any_far(curves: Curves, values: Float[Array, "..."]) -> Bool[Array, ""]:
+    return is_far(curves, values).any()
 
 
 def warn_extrapolated() -> None:

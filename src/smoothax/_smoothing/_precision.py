@@ -99,7 +99,9 @@ def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, tra
     if not is_readable(alpha, strengths, penalty.eta, curves.weights) or curves.y.size == 0:
         return False
     host, heaviest, lightest = np.asarray(alpha, float), 1.0, 1.0
-    if curves.weights is not None:
+    if curves.extremes is not None:
+        lightest, heaviest = map(float, curves.extremes)
+    elif curves.weights is not None:
         with eagerly():
             heaviest = float(curves.weights.max()) or 1.0
             lightest = float(curves.weights.min(where=curves.weights > 0, initial=heaviest))

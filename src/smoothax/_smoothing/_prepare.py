@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from smoothax._checks import USE_FLOAT64, Reals, as_real, non_negative
 from smoothax._compile import compiled, eagerly, is_readable
@@ -15,6 +15,8 @@ from smoothax._smoothing._grid import Grid, as_grid, as_positions, relative_spac
 from smoothax._smoothing._layout import as_limit, pool, segments
 from smoothax._smoothing._rounding import warn_if_rounded
 
+_LARGE = 2**16
+
 
 def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
     """Check curves on an even grid."""
@@ -22,7 +24,15 @@ def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
     axis = _check_axis(axis, array.ndim)
     if weights is None:
         return Curves(array, None, None, axis)
-    return Curves(array, _valid(_as_weights(weights, array.shape, axis), array), None, axis)
+    weights = _as_weights(weights, array.shape, axis)
+    ends = _extremes(weights) if is_readable(weights) else np.full(3, np.nan)
+    if not (ends[0] >= 0 and ends[2] < np.inf):
+        with eagerly(array, weights):  # a weight may be missing where `y` is
+            weights = non_negative(_zero_in_gaps(array, weights), "weights")
+    # Rescaling a large batch of weights takes longer than smoothing it, and only overflow needs it.
+    moderate = weights.size > _LARGE and not (ends[1] < 2**-20 or ends[2] > 2**20)
+    extremes = ends[1:] if np.isfinite(ends).all() else None
+    return Curves(array, weights, None, axis, extremes=extremes, moderate=moderate)
 
 
 def prepare(
@@ -70,12 +80,14 @@ def _as_weights(weights: Any, shape: tuple[int, ...], axis: int) -> Reals:
     return _along(array, shape, axis, "weights")
 
 
-def _valid(weights: Reals, y: Reals) -> Reals:
-    """A weight may be missing where `y` is."""
-    with eagerly(weights):
-        complete = is_readable(weights) and bool(weights.min(initial=0) == 0)
-    with eagerly(y, weights):
-        return non_negative(weights if complete else _zero_in_gaps(y, weights), "weights")
+def _extremes(weights: Reals) -> Float[np.ndarray, " 3"]:
+    """The least weight, the least positive one, and the greatest."""
+    with eagerly():
+        if isinstance(weights, jax.Array) and all(d.platform == "cpu" for d in weights.devices()):
+            weights = np.asarray(weights)  # read in place, and sooner than by XLA
+        least, most = weights.min(initial=np.inf), weights.max(initial=0)
+        lightest = least if least > 0 else weights.min(where=weights > 0, initial=np.inf)
+        return np.array([least, lightest, most], float)
 
 
 @compiled

@@ -202,11 +202,12 @@ def reweight_all(
     values = live.solve(state.factors) if traced else state.values
     invalid = grid.map(lambda c, *args: c.has_invalid_input(c.system(*args)), penalty, alpha)
     invalid |= jnp.isnan(setting[..., 0] + limits[0])
+    may_fill = given.gapped or given.weights is not None
     status = first_status(
         (invalid, Status.INVALID),
         (~jnp.isfinite(values[..., 0]), Status.TOO_FEW_POINTS),
         (state.moving[..., 0], Status.NOT_CONVERGED),
-        ((given.gapped or given.weights is not None) and is_far(grid, values), Status.EXTRAPOLATED),
+        (may_fill and is_far(grid, grid.restored(values)), Status.EXTRAPOLATED),
     )
     weights = curves.observed_weights() * state.factors * unit[..., None]
     return Reweighted(

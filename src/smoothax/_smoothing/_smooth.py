@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from smoothax import _banded, _loops
+from smoothax import _banded
 from smoothax._compile import compiled
 from smoothax._penalty import Penalty, stages, whittaker
 from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._fills import exceeds, is_far
+from smoothax._smoothing._fills import exceeds
 
 SCHEMES = ("simultaneous", "sequential")
 SECOND_ORDER = whittaker(2)
@@ -34,16 +34,13 @@ def smooth_one(curve: Curves, penalty: Penalty, alpha: Array, scheme: str) -> Fl
 def smooth_all(
     given: Curves, penalty: Penalty, alpha: Any, scheme: str, traced: bool
 ) -> tuple[Array, Bool[Array, " 2"]]:
-    """The curves; whether any is not finite; and whether any has a fill far outside its data."""
+    """The curves; whether any is not finite; and whether `any_far` could be true of them."""
     curves, alpha = given.at(alpha)
-    if traced or scheme == "sequential" or curves.hidden is not None or curves.places is not None:
+    if traced or scheme == "sequential":
         values = curves.map(functools.partial(smooth_one, scheme=scheme), penalty, alpha)
-        far = jnp.array(False) if traced else is_far(curves, values)
-    else:  # the commonest call gets the ranges from the kernel, and passes over `y` only once
-        fill = lambda c, *args: _banded.fill(c.system(*args), c.y)  # noqa: E731
-        values, ranges = curves.map(fill, penalty, alpha)
-        far = _loops.cond(
-            exceeds(ranges).any(), lambda: is_far(curves, values).any(), lambda: False
-        )
+        suspect = jnp.array(True)
+    else:  # the kernel gives the ranges, which spares most calls another pass over the curves
+        values, ranges = curves.map(lambda c, *a: _banded.fill(c.system(*a), c.y), penalty, alpha)
+        suspect = exceeds(ranges).any()
     # The solve ends at the first point, so whatever goes wrong anywhere shows there.
-    return curves.restored(values), jnp.stack([~jnp.isfinite(values[..., 0]).all(), far.any()])
+    return curves.restored(values), jnp.stack([~jnp.isfinite(values[..., 0]).all(), suspect])

@@ -10,7 +10,7 @@ from smoothax._containers._call import verb
 from smoothax._penalty import Penalty, recheck_penalty
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
 from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._fills import warn_extrapolated
+from smoothax._smoothing._fills import any_far, warn_extrapolated
 from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
 from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, smooth_all
@@ -70,8 +70,8 @@ def smooth(
     imprecise = warn_if_imprecise(curves, penalty, strength, scheme)
     traced = is_traced(curves, penalty, strength)
     values, flags = smooth_all(curves, penalty, strength, scheme, traced)
-    failed, far = np.asarray(flags) if is_readable(flags) else (False, False)
-    if far and not imprecise:
+    failed, suspect = np.asarray(flags) if is_readable(flags) else (False, False)
+    if suspect and not imprecise and any_far(curves, values):
         warn_extrapolated()
     if failed:
         curves.refuse_infinities()
