@@ -16,7 +16,8 @@ from jax import lax
 from jax.scipy.special import betainc
 from jaxtyping import Array, Bool, Float
 
-from smoothax._calibration._moments import has_full_rank, with_scale
+from smoothax import _loops
+from smoothax._calibration._moments import with_scale
 from smoothax._calibration._result import Calibration
 from smoothax._checks import Reals, Scalar, nan_unless
 from smoothax._compile import compiled
@@ -184,7 +185,9 @@ def _inference(
         return total * (_OVERLAP if parts.shape[1] > 1 else 1) * windows / (windows - 1)
 
     weighted = jacobian.T * pooled.shares
-    covariance = scatter(jnp.linalg.solve(matmul(weighted, jacobian), weighted))[:k, :k]
+    information = matmul(weighted, jacobian)
+    influence, pivots = _solve(information, weighted) if len(weighted) else (weighted, theta)
+    covariance = scatter(influence)[:k, :k]
 
     # The test pools the bins into bands, of which it has a few more than there are unknowns.
     unknowns, bins = jacobian.shape[1], len(expected) - 1
@@ -198,13 +201,13 @@ def _inference(
         explained = lax.stop_gradient(matmul(bands, jacobian))
         rest = jnp.linalg.qr(explained, mode="complete")[0][:, unknowns:].T
         misfit = matmul(rest, moments)
-        j = jnp.sum(misfit * jnp.linalg.solve(scatter(matmul(rest, bands)), misfit))
+        j = jnp.sum(misfit * _solve(scatter(matmul(rest, bands)), misfit[:, None])[0][:, 0])
         # Hotelling's law, since the scatter is estimated too.
         share = lax.stop_gradient((windows - 1) / (windows - 1 + jnp.abs(j)))
         p_value = betainc(jnp.maximum(windows - spare, 1) / 2, spare / 2, share)
 
-    size = jnp.maximum(1, jnp.abs(theta))
-    scaled = with_scale(slopes * size, scale_estimated) * jnp.sqrt(pooled.shares)[:, None]
+    sizes_squared = jnp.pad(jnp.maximum(1, theta**2), (0, unknowns - k), constant_values=1)
+    identified = jnp.all(pivots > 4 * eps * jnp.maximum(jnp.diag(information), 1 / sizes_squared))
     rounding = (eps * peak / pooled.unit) ** 2 / 12
     few = (windows < _FEWEST_WINDOWS - 0.5) | (pooled.points == 0)
     status = first_status(
@@ -212,7 +215,7 @@ def _inference(
         (few | (bins < unknowns), Status.TOO_FEW_POINTS),
         (~(rounding < 1) | (jnp.sum(errors**2) < eps * jnp.sum(ratios**2)), Status.CONSTANT),
         (found.status == Status.INVALID, Status.INVALID),
-        (~has_full_rank(scaled, 1), Status.UNIDENTIFIED),
+        (~identified, Status.UNIDENTIFIED),
         (found.status == Status.NOT_CONVERGED, Status.NOT_CONVERGED),
         (rounding > 0.01, Status.IMPRECISE),
         (found.status == Status.AT_BOUND, Status.AT_BOUND),
@@ -233,6 +236,21 @@ def _inference(
         scale_estimated=scale_estimated,
         method="spectrum",
     )
+
+
+def _solve(matrix: Float[Array, "k k"], rhs: Float[Array, "k n"]) -> tuple[Array, Array]:
+    """matrix⁻¹ rhs and the pivots, for a positive-definite matrix, by Gauss–Jordan elimination.
+
+    Under `vmap`, two of jaxlib's LAPACK calls that run at once can wait for each other's thread
+    for ever. So the QR factorisation is the only one here.
+    """
+
+    def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
+        row = rows[k] / rows[k, k]
+        return (rows - rows[:, k, None] * row).at[k].set(row), rows[k, k]
+
+    rows, pivots = _loops.scan(eliminate, jnp.hstack([matrix, rhs]), jnp.arange(len(matrix)))
+    return rows[:, len(matrix) :], pivots
 
 
 def _bands(count: int, bins: int) -> Bool[np.ndarray, "count bins+1"]:
