@@ -23,6 +23,7 @@ from smoothax._calibration._lagged import (
     variogram,
 )
 from smoothax._calibration._moments import (
+    block_products,
     closed_form_gamma,
     has_full_rank,
     influence,
@@ -175,10 +176,7 @@ def _omega(
     """Ω from the spread of the sums of the moments over blocks, and the number of blocks."""
     centred = lagged.sums - lagged.counts[..., None] * lagged.mean
     sums = jnp.einsum("nbp,rp->nbr", centred, precision * coefficients(taps), precision="highest")
-    total = jnp.einsum("nbr,nbs->rs", sums, sums, precision="highest")
-    for lag in range(1, neighbours + 1):
-        cross = jnp.einsum("nbr,nbs->rs", sums[lag:], sums[:-lag], precision="highest")
-        total += cross + cross.T
+    total = block_products(sums, neighbours)
     # Centring takes one block's worth of variance out of each lag.
     blocks = jnp.sum(lagged.counts > 0).astype(total.dtype) / (2 * neighbours + 1)
     return total / lagged.count * blocks / (blocks - 1), blocks

@@ -124,6 +124,15 @@ def closed_form_gamma(noise: AbstractNoise, taps: Float[Array, "R taps"]) -> Flo
     return -_variances_jacobian(noise, lambda model: (taps, model))
 
 
+def block_products(sums: Float[Array, "n blocks R"], neighbours: int) -> Float[Array, "R R"]:
+    """Σ s sᵀ over the blocks, with the cross terms of samples up to `neighbours` apart."""
+    total = jnp.einsum("nbr,nbs->rs", sums, sums, precision="highest")
+    for lag in range(1, neighbours + 1):
+        cross = jnp.einsum("nbr,nbs->rs", sums[lag:], sums[:-lag], precision="highest")
+        total += cross + cross.T
+    return total
+
+
 def with_scale(gamma: Float[Array, "R k"], estimated: bool) -> Float[Array, "R p"]:
     """D, the derivative of the expected moments in ϑ and, if it is estimated, in log scale²."""
     return jnp.pad(gamma, ((0, 0), (0, int(estimated))), constant_values=-1)

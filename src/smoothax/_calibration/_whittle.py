@@ -17,7 +17,7 @@ from jax.scipy.special import betainc
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _loops
-from smoothax._calibration._moments import with_scale
+from smoothax._calibration._moments import block_products, with_scale
 from smoothax._calibration._result import Calibration
 from smoothax._checks import Reals, Scalar, nan_unless
 from smoothax._compile import compiled
@@ -177,12 +177,8 @@ def _inference(
 
     def scatter(rows: Float[Array, "rows bins"]) -> Float[Array, "rows rows"]:
         """The covariance of these combinations of the pooled ratios."""
-        parts = matmul(errors, rows.T)
-        total = jnp.einsum("nwr,nws->rs", parts, parts, precision="highest")
-        for lag in range(1, neighbours + 1):
-            cross = jnp.einsum("nwr,nws->rs", parts[lag:], parts[:-lag], precision="highest")
-            total += cross + cross.T
-        return total * (_OVERLAP if parts.shape[1] > 1 else 1) * windows / (windows - 1)
+        total = block_products(matmul(errors, rows.T), neighbours)
+        return total * (_OVERLAP if errors.shape[1] > 1 else 1) * windows / (windows - 1)
 
     weighted = jacobian.T * pooled.shares
     information = matmul(weighted, jacobian)

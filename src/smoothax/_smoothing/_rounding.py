@@ -9,11 +9,11 @@ from smoothax._checks import USE_FLOAT64, warn
 from smoothax._compile import is_readable
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._grid import Grid, offsets
+from smoothax._smoothing._weight_rules import NORMAL_QUARTILE
 
 _RIVAL = 0.25  # the rounding's standard deviation over the noise's
 _COARSE = 0.01  # the largest rounding error over a curve's range
 _MOST_CURVES, _MOST_POINTS = 128, 256  # to look at closely
-_NORMAL_QUARTILE = 0.6745
 
 
 def warn_if_rounded(given: Any, curves: Curves, grid: Grid | None) -> None:
@@ -82,7 +82,7 @@ def _contrast(values: list[np.ndarray], x: list[np.ndarray]) -> np.ndarray:
     sizes = np.abs(total) / np.sqrt(sum(tap**2 for tap in taps))
     sizes = np.sort(sizes, -1)  # a window with a tie is NaN, and goes last
     middle = np.isfinite(sizes).sum(-1, keepdims=True) // 2
-    return np.take_along_axis(sizes, middle, -1)[:, 0] / _NORMAL_QUARTILE
+    return np.take_along_axis(sizes, middle, -1)[:, 0] / NORMAL_QUARTILE
 
 
 def warn_if_differences_round(

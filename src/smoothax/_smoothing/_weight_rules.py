@@ -18,7 +18,7 @@ from smoothax import _loops
 Points = Float[Array, "*batch d"]
 PerCurve = Float[Array, "*#batch 1"]
 
-_NORMAL_QUARTILE = 0.6744897501960817
+NORMAL_QUARTILE = 0.6744897501960817
 
 
 class Bias(NamedTuple):
@@ -82,10 +82,10 @@ def robust_scale(residuals: Residuals) -> PerCurve:
     """The median absolute residual, scaled to be the standard deviation of normal noise."""
     size = jnp.abs(residuals.values)
     if residuals.bias is not None:  # a biased residual counts as a typical one of the noise
-        size = jnp.where(residuals.bias.found, _NORMAL_QUARTILE * residuals.bias.noise, size)
+        size = jnp.where(residuals.bias.found, NORMAL_QUARTILE * residuals.bias.noise, size)
     size = jnp.where(residuals.observed, size, np.inf)
     middle = residuals.observed.sum(-1, keepdims=True, dtype=np.int32) // 2
-    return jnp.maximum(order_statistic(size, middle) / _NORMAL_QUARTILE, residuals.rounding)
+    return jnp.maximum(order_statistic(size, middle) / NORMAL_QUARTILE, residuals.rounding)
 
 
 def order_statistic(values: Points, rank: Array) -> PerCurve:
