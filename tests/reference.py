@@ -38,13 +38,26 @@ def divided_differences(x, order):
     return math.factorial(order) * matrix
 
 
-def dense_penalty(penalty, d, x=None):
-    total = np.zeros((d, d))
+def profile_of(penalty, order):
+    return penalty.profile.get(order) if isinstance(penalty.profile, dict) else penalty.profile
+
+
+def multipliers(penalty, order, taps, d):
+    """The profile, interpolated at the centre of each window."""
+    profile, centres = profile_of(penalty, order), np.arange(d - taps + 1) + (taps - 1) / 2
+    return np.interp(centres, np.arange(d), np.ones(d) if profile is None else profile)
+
+
+def dense_rows(penalty, d, x=None):
+    """Each kind of difference as a matrix, with the strength of each of its rows."""
     for strength, taps, order in taps_of(penalty):
         rows = sum(tap * np.eye(d - len(taps) + 1, d, k) for k, tap in enumerate(taps))
         rows = rows if x is None else divided_differences(x, order)
-        total += strength * rows.T @ rows
-    return total
+        yield strength * multipliers(penalty, order, len(taps), d), rows
+
+
+def dense_penalty(penalty, d, x=None):
+    return sum(strengths * rows.T @ rows for strengths, rows in dense_rows(penalty, d, x))
 
 
 def dense_smoother(penalty, alpha, weights, scheme="simultaneous", x=None):
@@ -55,7 +68,8 @@ def dense_smoother(penalty, alpha, weights, scheme="simultaneous", x=None):
         return np.linalg.solve(w + alpha * dense_penalty(penalty, d, x), w)
     smoother = np.eye(d)
     for order, strength in sorted(zip(penalty.orders, penalty.strengths, strict=True))[::-1]:
-        stage = sx.Penalty(order, noise=penalty.noise, eta=penalty.eta, family=penalty.family)
+        kind = {"noise": penalty.noise, "eta": penalty.eta, "family": penalty.family}
+        stage = sx.Penalty(order, **kind, profile=profile_of(penalty, order))
         smoother = dense_smoother(stage, alpha * strength, weights, x=x) @ smoother
     return smoother
 
@@ -71,13 +85,16 @@ class _Exact:
     def __init__(self, d, alpha, penalty, weights, x):
         mpf = mpmath.mpf
         self.weights = [mpf(w) for w in np.broadcast_to(weights, d).astype(float)]
-        kinds = [(mpf(float(s)) * mpf(alpha), _exact_taps(t, r)) for s, t, r in taps_of(penalty)]
+        kinds = [
+            (float(s) * multipliers(penalty, r, len(t), d), _exact_taps(t, r))
+            for s, t, r in taps_of(penalty)
+        ]
         p = max(len(taps) for _, taps in kinds) - 1
         self.band = band = [[w] + [mpf(0)] * p for w in self.weights]
         if x is not None:
             x = [mpf(float(v)) * (d - 1) / (mpf(float(x[-1])) - float(x[0])) for v in x]
-        for strength, taps in kinds:
-            for start in range(d - len(taps) + 1):
+        for strengths, taps in kinds:
+            for start, strength in enumerate(mpf(s) * mpf(alpha) for s in strengths):
                 row = taps if x is None else _divided_taps(x[start : start + len(taps)])
                 for a, b in itertools.combinations_with_replacement(range(len(row)), 2):
                     band[start + a][b - a] += strength * row[a] * row[b]

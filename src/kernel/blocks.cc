@@ -108,8 +108,10 @@ class Block {
   }
 
   System<Real> shared_system() const {
-    return {raw(kRows),     raw(kStrengths), raw(kWeights), raw(kSteps), !task_.uniform_weights,
-            *raw(kNullity), *raw(kFloor),    raw(kFactor),  raw(kRoot)};
+    return {raw(kRows),     raw(kStrengths), raw(kProfile),
+            raw(kWeights),  raw(kSteps),     !task_.uniform_weights,
+            *raw(kNullity), *raw(kFloor),    raw(kFactor),
+            raw(kRoot)};
   }
 
   // Each lane's own system, factored here.
@@ -118,6 +120,7 @@ class Block {
     const int64_t d = task_.length, p = task_.width;
     System<V> system{load(kRows, task_.rows * (p + 1)),
                      load(kStrengths, task_.rows),
+                     load(kProfile, task_.rows * d),
                      load(kWeights, task_.uniform_weights ? 1 : d),
                      load(kSteps, d * (task_.depth + 1)),
                      !task_.uniform_weights,
@@ -135,10 +138,12 @@ class Block {
     }
     if (!factor) factor = take(d * (p + 1)), root = take(p * p);
     // The even grid is compiled apart, so that its loop holds no branches.
-    if (system.steps) {
-      factorise<B, true>(task_, system, factor, root);
+    if (system.steps || !B::kUnrolled) {
+      factorise<B, true, true>(task_, system, factor, root);
+    } else if (system.profile) {
+      factorise<B, !B::kUnrolled, true>(task_, system, factor, root);
     } else {
-      factorise<B, !B::kUnrolled>(task_, system, factor, root);
+      factorise<B, !B::kUnrolled, !B::kUnrolled>(task_, system, factor, root);
     }
     system.factor = factor, system.root = root;
     return system;
@@ -217,6 +222,20 @@ void run_gram(const Task& task, Block<V>& block, System<C> system) {
   block.fill_singular(system, 0, 0, size, 0);
 }
 
+template <class B, class V>
+void run_posterior(const Task& task, Block<V>& block, System<V> system) {
+  const int64_t size = (2 + 2 * task.rows) * task.length;
+  V *y = block.load_rhs(system, kFirst, 1, 1, true), *moments = block.result(0, size);
+  system.next_read = block.after(kFirst, y);
+  system.next_write = task.uniform_weights ? system.next_read : block.after(kWeights, y);
+  const V logdet = system.steps ? posterior<B, true>(task, system, y, moments)
+                                : posterior<B, !B::kConventional>(task, system, y, moments);
+  block.store(0, moments, size);
+  block.store(1, &logdet, 1);
+  block.fill_singular(system, 0, 0, size, kNaN);
+  block.fill_singular(system, 1, 0, 1, kNaN);
+}
+
 template <class B, class C, class V>
 void substitute(const Task& task, Block<V>& block, const System<C>& system) {
   task.operation == kGram ? run_gram<B>(task, block, system) : run_solve<B>(task, block, system);
@@ -241,6 +260,8 @@ void run(const Task& task, const Curve* curves, Scratch& scratch) {
     block.store(1, diagonal, d);
     block.fill_singular(system, 0, 0, 3, kNaN);
     block.fill_singular(system, 1, 0, d, kNaN);
+  } else if (task.operation == kPosterior) {
+    run_posterior<B>(task, block, block.template own_system<B>());
   } else if (block.is_shared()) {
     substitute<B>(task, block, block.shared_system());
   } else {

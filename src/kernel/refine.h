@@ -1,4 +1,5 @@
-// Iterative refinement for uneven weights or grids, and long gaps. `_portable/_refine.py` says when, and why.
+// Iterative refinement for uneven weights or grids, and long gaps. `_portable/_refine.py` says
+// when, and why.
 #pragma once
 
 #include "sweeps.h"
@@ -9,12 +10,28 @@ namespace {
 constexpr int kRounds = 3;
 constexpr Real kUneven = kDouble ? 1e5 : 200;
 
+// The rows' total strength. With a profile, the least that is not 0 among the windows that hold a
+// gap, or on an uneven grid among all.
+template <class C>
+C least_stiffness(const Task& task, const System<C>& system) {
+  C flat{}, least = splat<C>(__builtin_inf()), since = least;
+  for (int r = 0; r < task.rows; ++r) flat += system.strengths[r];
+  if (!system.profile) return flat;
+  for (int64_t j = 0; j < task.length; ++j) {
+    since = system.steps ? C{} : system.weight(j) > 0 ? since + 1 : C{};
+    C total{};
+    for (int r = 0; r < task.rows; ++r) total += system.profiled(task, r, j, system.strengths[r]);
+    least = (since <= Real(task.width)) & (total > 0) & (total < least) ? total : least;
+  }
+  return least;
+}
+
 // Which lanes need it.
 template <class C>
 decltype(C{} < C{}) lanes_to_refine(const Task& task, const System<C>& system) {
   if (system.weight_stride == 0 && !system.steps) return C{} < C{};
-  C stiffness{}, heaviest{}, lightest = splat<C>(__builtin_inf()), run{}, gap{};
-  for (int r = 0; r < task.rows; ++r) stiffness += system.strengths[r];
+  C stiffness = least_stiffness(task, system);
+  C heaviest{}, lightest = splat<C>(__builtin_inf()), run{}, gap{};
   for (int64_t j = 0; j < task.length; ++j) {
     const C weight = system.weight(j), hold = weight > 0 ? weight : stiffness;
     heaviest = weight > heaviest ? weight : heaviest;
@@ -68,7 +85,8 @@ void refine(const Task& task, const Mode mode, const System<C>& system, const V*
         V force{};
         for (int k = 1; k <= p; ++k) force += row[k] * states[k * d + j];
         if (system.steps) force *= reaches(system.step(j, task.depth), task.depth, task.high[r]);
-        for (int k = 1; k <= p; ++k) residual[k * d + j] -= system.strengths[r] * force * row[k];
+        force *= system.profiled(task, r, j, system.strengths[r]);
+        for (int k = 1; k <= p; ++k) residual[k * d + j] -= force * row[k];
       }
     }
     solve<B>(task, Mode{int(p + 1), int(p + 1), false, false}, system, residual);

@@ -11,7 +11,7 @@ namespace {
 // A band of width P with M differenced coordinates, or with both read at run time if P is 0.
 template <int P, int M>
 struct Band {
-  static constexpr bool kUnrolled = P > 0;
+  static constexpr bool kUnrolled = P > 0, kConventional = kUnrolled && P == M;
   static constexpr int kSize = (P ? P : kMaxWidth) + 1;
   static SMOOTHAX_INLINE int width(const Task& task) { return P ? P : task.width; }
   static SMOOTHAX_INLINE int depth(const Task& task) { return P ? M : task.depth; }
@@ -20,7 +20,7 @@ struct Band {
 // A system and its factor. C is Real if all lanes share them, and Vector if each has its own.
 template <class C>
 struct System {
-  const C *rows, *strengths, *weights, *steps;
+  const C *rows, *strengths, *profile, *weights, *steps;
   int64_t weight_stride;
   C nullity, floor;
   const C *factor, *root;
@@ -29,6 +29,11 @@ struct System {
   uintptr_t next_read = 0, next_write = 0;
 
   SMOOTHAX_INLINE C weight(int64_t j) const { return weights[j * weight_stride]; }
+  // `value` times the profile, if there is one, of row r in the window that ends at point j.
+  template <class V>
+  SMOOTHAX_INLINE V profiled(const Task& task, int r, int64_t j, V value) const {
+    return profile ? value * profile[r * task.length + j] : value;
+  }
   // Point j's m steps, followed by its age.
   SMOOTHAX_INLINE const C* step(int64_t j, int m) const {
     return steps ? steps + j * (m + 1) : nullptr;
@@ -79,15 +84,46 @@ SMOOTHAX_INLINE V complete(int p, const C* gain, const V* e, V innovation) {
   return innovation;
 }
 
+// Which lanes have too few rows and weights for some of their points. `_portable/_rank.py`
+// explains.
+template <class V>
+__attribute__((noinline)) decltype(V{} < V{}) lacks_rank(const Task& task,
+                                                         const System<V>& system) {
+  const int p = task.width, m = task.depth;
+  const V none = splat<V>(-1);
+  V slots[kMaxWidth + 1];
+  decltype(V{} < V{}) lacking{};
+  for (int k = 0; k <= p; ++k) slots[k] = none;
+  for (int64_t j = 0; j < task.length; ++j) {
+    const V* h = system.step(j, m);
+    for (int k = p; k > 0; --k) slots[k] = slots[k - 1];
+    slots[0] = system.weight(j) > 0 ? V{} : none;
+    if (h) slots[0] = h[m] < 0 ? V{} : slots[0];
+    for (int r = 0; r < task.rows; ++r) {
+      if (j < task.high[r]) continue;
+      V strength = system.profiled(task, r, j, system.strengths[r]);
+      if (h) strength *= reaches(h, m, task.high[r]);
+      V passing = strength > 0 ? splat<V>(task.low[r]) : none;
+      for (int k = task.high[r]; k >= 0; --k) {
+        const V held = slots[k], entering = passing > Real(k) ? none : passing;
+        slots[k] = held > entering ? held : entering, passing = held > entering ? entering : held;
+      }
+    }
+    if (j >= p) lacking |= slots[p] < 0;
+  }
+  for (int k = 0; k < p; ++k) lacking |= slots[k] < 0;
+  return lacking;
+}
+
 // Square-root-free Givens QR. Row k of the triangle is (tri[k][0..k), 1), of weight pivot[k].
-template <class B, bool kSteps, class V>
+template <class B, bool kSteps, bool kProfile, class V>
 __attribute__((noinline)) void factorise(const Task& task, const System<V> system,
                                          V* __restrict factor, V* __restrict root) {
   const int p = B::width(task), m = B::depth(task);
   const V zero{}, one = splat<V>(1);
   V pivot[B::kSize] = {}, tri[B::kSize][B::kSize] = {};
   V observed{};
-  decltype(zero < one) singular{}, gapped{};
+  decltype(zero < one) singular{}, gapped{}, cut{};
 
   for (int64_t j = 0; j < task.length; ++j, factor += p + 1) {
     const V* h = kSteps ? system.step(j, m) : nullptr;
@@ -110,6 +146,10 @@ __attribute__((noinline)) void factorise(const Task& task, const System<V> syste
     for (int r = 0; r < task.rows; ++r) {
       if (j < task.high[r]) continue;
       V row[B::kSize], strength = system.strengths[r];
+      if (kProfile && system.profile) {
+        strength = system.profiled(task, r, j, strength);
+        cut |= (strength == 0) & (system.strengths[r] > 0);
+      }
       if (h) strength *= reaches(h, m, task.high[r]);
       for (int k = 0; k <= p; ++k) row[k] = system.rows[r * (p + 1) + k];
       for (int k = p; k > 0; --k) {
@@ -138,6 +178,7 @@ __attribute__((noinline)) void factorise(const Task& task, const System<V> syste
   }
 
   singular |= observed < system.nullity;
+  if (kProfile && any(cut & gapped)) singular |= cut & lacks_rank(task, system);
   for (int k = 0; k < p; ++k) singular |= (pivot[k] < kTiny) | (gapped & (pivot[k] < system.floor));
   for (int k = 0; k < p; ++k) {
     for (int l = 0; l < p; ++l) {
@@ -255,7 +296,7 @@ void norms(const Task& task, const System<C>& system, const V* y, const V* state
         for (int k = task.low[r]; k <= task.high[r]; ++k)
           rough += system.rows[r * (p + 1) + k] * states[k * d + j];
         if (system.steps) rough *= reaches(system.step(j, task.depth), task.depth, task.high[r]);
-        part += rough * rough;
+        part += system.profiled(task, r, j, rough) * rough;
       }
       roughness.add(system.strengths[r] * part);
     }
@@ -263,7 +304,7 @@ void norms(const Task& task, const System<C>& system, const V* y, const V* state
   totals[0] = misfit.total, totals[1] = roughness.total;
 }
 
-// Adds Σ (r·a) b + (r·b) a over the points from `start` to `stop` to the sums of each row r.
+// Adds Σ profile ((r·a) b + (r·b) a) over the points from `start` to `stop` to each row r's sums.
 // Coordinate k of point j's extended state is at [k · stride + j − start] of a and b.
 template <class C, class V>
 __attribute__((noinline)) void add_to_gram(const Task& task, const System<C>& system, int64_t start,
@@ -281,6 +322,10 @@ __attribute__((noinline)) void add_to_gram(const Task& task, const System<C>& sy
       for (int i = 0; system.steps && i < n; ++i) {
         const C active = reaches(system.step(start + j + i, task.depth), task.depth, high);
         rough_a[i] *= active, rough_b[i] *= active;
+      }
+      for (int i = 0; system.profile && i < n; ++i) {
+        const C multiplier = system.profile[r * task.length + start + j + i];
+        rough_a[i] *= multiplier, rough_b[i] *= multiplier;
       }
       for (int k = low; k <= high; ++k) {
         const V *at_a = a + k * stride + j, *at_b = b + k * stride + j;
@@ -337,49 +382,59 @@ struct Toeplitz {
 };
 
 // The backward recursion of the state's covariance, as `_banded/_covariance.py` explains it: the
-// state is `loading` times independent sources of these variances. Writes log det A (less the part
-// due to the steps), tr(A⁻¹W) and tr(A⁻¹ √W T √W) to `totals`, and diag(A⁻¹) to `diagonal`.
+// state is `loading`, whose unit diagonal is implied, times independent sources of these variances.
 template <class B, class V>
-void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* __restrict totals,
-            V* __restrict diagonal) {
-  const int p = B::width(task), m = B::depth(task), q = task.kernel_order;
-  const V zero{}, one = splat<V>(1);
-  V loading[B::kSize][B::kSize] = {}, variance[B::kSize] = {}, mantissa = one;
-  Sum<V> exponent, trace, off_diagonal;
-  const auto multiply = [&](V x) { mantissa *= x, exponent.add(take_exponent(mantissa)); };
-  for (int l = 0; l < p; ++l) {
-    const V deviation = system.root[l * p + l];
-    multiply(variance[l] = deviation * deviation);
-    for (int k = l + 1; k < p; ++k) loading[k][l] = system.root[k * p + l] / deviation;
+struct Covariance {
+  const Task& task;
+  V loading[B::kSize][B::kSize] = {}, variance[B::kSize] = {}, mantissa = splat<V>(1);
+  V lead[B::kSize], reach[B::kSize], cosine[B::kSize], sine[B::kSize];  // the last rotations
+  Sum<V> exponent;
+
+  // At the last point.
+  SMOOTHAX_INLINE Covariance(const Task& task, const V* root) : task(task) {
+    const int p = B::width(task);
+    for (int l = 0; l < p; ++l) {
+      const V deviation = root[l * p + l];
+      multiply(variance[l] = deviation * deviation);
+      for (int k = l + 1; k < p; ++k) loading[k][l] = root[k * p + l] / deviation;
+    }
   }
-  for (int i = 0; i < q * p; ++i) toeplitz.cross[i] = zero;
 
-  for (int64_t j = task.length - 1; j >= 0; --j) {
-    const V *gain = system.factor + j * (p + 1), *h = system.step(j, m);
+  SMOOTHAX_INLINE void multiply(V x) { mantissa *= x, exponent.add(take_exponent(mantissa)); }
+
+  // To point j's extended state, with its innovation as one more source.
+  SMOOTHAX_INLINE void extend(int64_t j, const V* gain) {
+    const int p = B::width(task);
     if (j >= p) multiply(gain[p]);
-    const V own = variance[0];
-    if (diagonal) diagonal[j] = own;
-    trace.add(system.weight(j) * own);
-
-    // The previous state, on these sources and the innovation. Row k reaches source k + 1.
     variance[p] = gain[p];
     for (int l = 0; l < p; ++l) {
       loading[p][l] = -gain[l];
       for (int k = l + 1; k < p; ++k) loading[p][l] -= gain[k] * loading[k][l];
     }
-    for (int k = 0; k < p; ++k) {
+  }
+
+  // The variance of a linear form in the extended state.
+  SMOOTHAX_INLINE V variance_of(const V* row) const {
+    const int p = B::width(task);
+    V total{};
+    for (int l = 0; l <= p; ++l) {
+      V load = row[l];
+      for (int k = l + 1; k <= p; ++k) load += row[k] * loading[k][l];
+      total += load * variance[l] * load;
+    }
+    return total;
+  }
+
+  // From the extended state to the previous point's state.
+  SMOOTHAX_INLINE void retreat(const V* h) {
+    const int p = B::width(task), m = B::depth(task);
+    const V zero{}, one = splat<V>(1);
+    for (int k = 0; k < p; ++k) {  // row k comes to reach source k + 1
       for (int l = 0; l <= k; ++l) {
         const V next = loading[k + 1][l], same = l < k ? loading[k][l] : one;
         loading[k][l] = k >= m ? next : h ? reaches(h, m, k + 1) * same + h[k] * next : same + next;
       }
     }
-
-    // Rotate sources k and k + 1 into one that is row k's own, and one that is independent of it.
-    V lead[B::kSize], reach[B::kSize], cosine[B::kSize], sine[B::kSize];
-    const auto rotate = [&](int k, V* row) {
-      const V x = row[k], y = row[k + 1];
-      row[k] = x * cosine[k] + y * sine[k], row[k + 1] = y * lead[k] - x * reach[k];
-    };
     for (int k = 0; k < p; ++k) {
       lead[k] = loading[k][k], reach[k] = h && k < m ? h[k] : one;
       const V first = lead[k] * variance[k], second = reach[k] * variance[k + 1];
@@ -389,6 +444,43 @@ void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* _
       variance[k + 1] = variance[k] * (variance[k + 1] * inverse), variance[k] = total;
       for (int r = k + 1; r < p; ++r) rotate(k, loading[r]);
     }
+  }
+
+  // Sources k and k + 1 become one that is row k's own, and one that is independent of it.
+  SMOOTHAX_INLINE void rotate(int k, V* row) const {
+    const V x = row[k], y = row[k + 1];
+    row[k] = x * cosine[k] + y * sine[k], row[k + 1] = y * lead[k] - x * reach[k];
+  }
+
+  // log det A, less the part due to the steps, once every point has been passed. `take_exponent`
+  // hides a NaN, so it is taken from a variance.
+  SMOOTHAX_INLINE V logdet(V any_variance) const {
+    V result{};
+    for (int i = 0; i < kLanes<V>; ++i) {
+      const double log_variance =
+          __builtin_log(lane(mantissa, i)) + __builtin_log(2) * lane(exponent.total, i);
+      set_lane(result, i, Real(-log_variance));
+    }
+    return result + 0 * any_variance;
+  }
+};
+
+// Writes log det A, tr(A⁻¹W) and tr(A⁻¹ √W T √W) to `totals`, and diag(A⁻¹) to `diagonal`.
+template <class B, class V>
+void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* __restrict totals,
+            V* __restrict diagonal) {
+  const int p = B::width(task), m = B::depth(task), q = task.kernel_order;
+  const V zero{};
+  Covariance<B, V> covariance(task, system.root);
+  Sum<V> trace, off_diagonal;
+  for (int i = 0; i < q * p; ++i) toeplitz.cross[i] = zero;
+
+  for (int64_t j = task.length - 1; j >= 0; --j) {
+    const V own = covariance.variance[0];
+    if (diagonal) diagonal[j] = own;
+    trace.add(system.weight(j) * own);
+    covariance.extend(j, system.factor + j * (p + 1));
+    covariance.retreat(system.step(j, m));
 
     if (q > 0) {  // `cross` loads the later points, filtered through T, on the same sources
       const V root_weight = square_root(system.weight(j));
@@ -401,7 +493,7 @@ void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* _
           for (int k = 0; k < p; ++k)
             row[k] += toeplitz.transition[a * q + b] * toeplitz.cross[b * p + k];
         }
-        for (int k = 0; k < p; ++k) rotate(k, row);
+        for (int k = 0; k < p; ++k) covariance.rotate(k, row);
         for (int k = 0; k < p; ++k) toeplitz.next[a * p + k] = row[k];
       }
       off_diagonal.add(root_weight * later * own);
@@ -410,14 +502,42 @@ void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* _
     }
   }
 
-  for (int i = 0; i < kLanes<V>; ++i) {
-    const double log_variance =
-        __builtin_log(lane(mantissa, i)) + __builtin_log(2) * lane(exponent.total, i);
-    // A NaN, which `take_exponent` would hide, shows in the trace.
-    set_lane(totals[0], i, Real(-log_variance) + 0 * lane(trace.total, i));
-  }
+  totals[0] = covariance.logdet(trace.total);
   totals[1] = trace.total;
   totals[2] = trace.total + 2 * off_diagonal.total;
+}
+
+// Back substitution and the covariance in one sweep. `moments` gets the values, their variances,
+// each row's differences and then their variances, all of length d. Returns log det A.
+template <class B, bool kSteps, class V>
+__attribute__((noinline)) V posterior(const Task& task, System<V> system, V* __restrict y,
+                                      V* __restrict moments) {
+  const int p = B::width(task), m = B::depth(task), rows = task.rows;
+  const int64_t d = task.length;
+  if (!kSteps) system.steps = nullptr;
+  V last[B::kSize], e[B::kSize];
+  const V centre = level(d, system, y, d / 8 + 1);
+  eliminate<B>(task, system, y, 1, true, centre, last);
+  for (int k = 0; k <= p; ++k) e[k] = last[k];
+  Covariance<B, V> covariance(task, system.root);
+  for (int64_t j = d - 1; j >= 0; --j) {
+    const V *gain = system.factor + j * (p + 1), *h = system.step(j, m);
+    prefetch<V>(system.next_write, d - 1 - j);
+    e[p] = complete(p, gain, e, y[j]);
+    covariance.extend(j, gain);
+    moments[j] = e[0] + centre, moments[d + j] = covariance.variance[0];
+    for (int r = 0; r < rows; ++r) {
+      const V* row = system.rows + r * (p + 1);
+      V difference{};
+      for (int k = 1; k <= p; ++k) difference += row[k] * e[k];
+      const auto active = (h ? h[m] : splat<V>(Real(j))) >= Real(task.high[r]);
+      moments[(2 + r) * d + j] = active ? difference : V{};
+      moments[(2 + rows + r) * d + j] = active ? covariance.variance_of(row) : V{};
+    }
+    retreat(p, m, h, e);
+    covariance.retreat(h);
+  }
+  return covariance.logdet(moments[d]);
 }
 
 }  // namespace

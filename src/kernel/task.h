@@ -6,16 +6,17 @@
 
 namespace smoothax {
 
-constexpr int kVersion = 2;  // of the operands' layout: a stored program of another one is refused
+constexpr int kVersion = 3;  // of the operands' layout: a stored program of another one is refused
 constexpr int kMaxWidth = 18;
 constexpr int kMaxRows = 12;
 constexpr int kMaxLanes = 8;
 
 // These two follow the order of `_banded/_backends/_native.py`.
-enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms };
+enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms, kPosterior };
 enum Operand {
   kRows,
   kStrengths,
+  kProfile,
   kWeights,
   kSteps,
   kGaps,

@@ -1,6 +1,6 @@
 """Roughness penalties, and the banded systems they define."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax import _banded
-from smoothax._checks import Reals, as_real, checked, non_negative, one_of
+from smoothax._checks import Reals, as_real, checked, nan_unless, non_negative, one_of
 from smoothax._compile import is_readable, with_own_settings
 from smoothax._linalg import product
 from smoothax._noise import AbstractNoise, White, check_noise
@@ -38,7 +38,7 @@ class Row(NamedTuple):
 
 
 @public
-@widening("strengths", "eta")
+@widening("strengths", "eta", "profile")
 class Penalty(Stored):
     """The penalty Σ_r strengths_r [(1 − eta) DᵀD + eta D̄ᵀD̄] over some orders r.
 
@@ -54,6 +54,11 @@ class Penalty(Stored):
         eta: From 0 (conventional) to 1 (adapted); one value, or one per curve. The Python numbers 0
             and 1 are static, which saves the unused half. To differentiate there, pass an array.
         family: The rule for the stencils' windows, `"mizuta"` or `"minimal"`.
+        profile: How the strength varies along the curve: a value of at least 0 for each point of
+            `y`. Each difference's strength is multiplied by the profile at its centre, or by the
+            mean of the two middle values. The points are on its last axis, whatever a verb's `axis`
+            is, and leading axes are as for `strengths`. To differ by order, pass `{order: array}`;
+            an order that is left out is flat.
 
     Examples:
         >>> import smoothax as sx
@@ -66,6 +71,7 @@ class Penalty(Stored):
     noise: AbstractNoise
     eta: Any
     family: str = eqx.field(static=True)
+    profile: Any = None
 
     def __init__(
         self,
@@ -75,6 +81,7 @@ class Penalty(Stored):
         noise: AbstractNoise = _WHITE,
         eta: Numbers = 1.0,
         family: str = "mizuta",
+        profile: Numbers | Mapping[int, Numbers] | None = None,
     ) -> None:
         self.orders = _check_orders(orders)
         self.strengths = _check_strengths(strengths, len(self.orders))
@@ -85,6 +92,7 @@ class Penalty(Stored):
         self.eta = Endpoint(eta) if fixed else _stored(eta, _check_eta(eta))  # pyright: ignore[reportArgumentType]
         one_of(family, FAMILIES, "family")
         self.family = family
+        self.profile = _check_profile(profile, self.orders)
 
     @with_own_settings
     def response(self, frequency: Numbers, alpha: Numbers = 1.0) -> Float[Array, "..."]:
@@ -121,21 +129,23 @@ class Penalty(Stored):
         parts += [] if is_conventional(self) else [f"noise={self.noise!r}"]
         parts += [f"eta={brief(self.eta, 4)}"]
         parts += [] if self.family == "mizuta" else [f"family={self.family!r}"]
+        parts += [] if self.profile is None else [f"profile={eqx.tree_pformat(self.profile)}"]
         return f"Penalty({', '.join(parts)})"
 
 
 @public
-def whittaker(order: int = 2) -> Penalty:
+def whittaker(order: int = 2, *, profile: Numbers | Mapping[int, Numbers] | None = None) -> Penalty:
     """The conventional penalty ‖Δʳz‖² of Whittaker and Henderson: `Penalty(order, eta=0)`.
 
-    Order 2 gives the Hodrick–Prescott filter.
+    Order 2 gives the Hodrick–Prescott filter. A `profile` varies the strength along the curve, as
+    `Penalty` describes.
 
     Examples:
         >>> import smoothax as sx
         >>> sx.whittaker(3)
         Penalty(orders=(3,), strengths=[1], eta=0)
     """
-    return Penalty(_check_orders(order, "order"), eta=0)
+    return Penalty(_check_orders(order, "order"), eta=0, profile=profile)
 
 
 def check_penalty(penalty: Any) -> None:
@@ -151,6 +161,7 @@ def recheck_penalty(penalty: Penalty) -> None:
     if is_readable(penalty):
         non_negative(penalty.strengths, "strengths")
         _check_eta(penalty.eta)
+        _check_profile(penalty.profile, penalty.orders)
         if not is_conventional(penalty):
             quotients(penalty.noise, max(penalty.orders), penalty.family)
 
@@ -174,6 +185,29 @@ def width_of(penalty: Penalty) -> int:
     return max(row.width for row in rows_of(penalty))
 
 
+def profile_of(penalty: Penalty, order: int) -> Any:
+    """The profile of one order, or None if it is flat."""
+    return penalty.profile.get(order) if isinstance(penalty.profile, dict) else penalty.profile
+
+
+def row_profiles(penalty: Penalty, dtype: Any) -> Float[Array, "rows d"] | None:
+    """One curve's profile as `System` takes it: at the centre of each window, listed by its end."""
+    if not (given := jax.tree.leaves(penalty.profile)):
+        return None
+
+    def centred(row: Row) -> Array:
+        if (profile := profile_of(penalty, row.order)) is None:
+            return jnp.ones(len(given[0]), dtype)
+        profile = jnp.asarray(profile, dtype)
+        early, late = (
+            jnp.pad(profile[: len(profile) - lag], (lag, 0))
+            for lag in ((row.width + 1) // 2, row.width // 2)
+        )
+        return early / 2 + late / 2 if row.width % 2 else late
+
+    return jnp.stack([centred(row) for row in rows_of(penalty)])
+
+
 def replaced(penalty: Penalty, **fields: Any) -> Penalty:
     """`penalty` with some fields changed, and not checked again."""
     new = object.__new__(Penalty)
@@ -185,9 +219,12 @@ def stages(penalty: Penalty) -> list[tuple[int, Penalty]]:
     """The sequential scheme's single-order penalties, from the highest order, with their terms."""
     terms = sorted(range(len(penalty.orders)), key=lambda term: -penalty.orders[term])
     orders, strengths = penalty.orders, penalty.strengths[..., None]
-    return [
-        (t, replaced(penalty, orders=(orders[t],), strengths=strengths[..., t, :])) for t in terms
-    ]
+
+    def stage(term: int) -> Penalty:
+        order, own = orders[term], strengths[..., term, :]
+        return replaced(penalty, orders=(order,), strengths=own, profile=profile_of(penalty, order))
+
+    return [(term, stage(term)) for term in terms]
 
 
 def spectrum(penalty: Penalty, frequency: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -210,7 +247,7 @@ def system(
     gaps: Float[Array, " d"] | None,
     length: int,
 ) -> _banded.System:
-    """W + alpha · penalty, for one curve."""
+    """W + alpha · penalty, for one curve. A profile must be on the curve's grid."""
     dtype, kinds = weights.dtype, rows_of(penalty)
     width, depth = width_of(penalty), max(penalty.orders)
     if not is_conventional(penalty):
@@ -220,10 +257,14 @@ def system(
     rows = jnp.stack([product(basis.astype(dtype), q) for basis, q in bases])
     shares = jnp.stack(_shares(penalty, dtype))
     nullity, blind = _null_space(kinds, shares > 0)
+    profile = row_profiles(penalty, dtype)
+    for given in jax.tree.leaves(penalty.profile):  # also where no difference is centred
+        shares = nan_unless(jnp.all((given >= 0) & (given < np.inf)), shares)
     # A blind penalty can be singular through where the gaps fall, and not only their number. The
     # pivot that should then be zero is the square of the rounding error.
     rounding = 8 * 4**depth * length * float(np.finfo(dtype).eps) ** 2
-    rounding *= alpha * jnp.sum(shares * rows.T**2)
+    typical = shares if profile is None or is_conventional(penalty) else shares * profile.mean(-1)
+    rounding *= alpha * jnp.sum(typical * rows.T**2)
     steps, nullity = None, nullity.astype(dtype)
     if spacing is not None or ages is not None:
         spacing = jnp.ones(length - 1, dtype) if spacing is None else jax.lax.stop_gradient(spacing)
@@ -234,6 +275,7 @@ def system(
     return _banded.System(
         rows=rows,
         strengths=alpha * shares,
+        profile=profile,
         weights=weights,
         steps=steps,
         gaps=gaps,
@@ -303,6 +345,26 @@ def _check_strengths(strengths: Any, count: int) -> Reals:
             f"Got shape {np.shape(strengths)}."
         )
     return array
+
+
+def _check_profile(profile: Any, orders: tuple[int, ...]) -> Any:
+    def check(given: Any) -> Reals:
+        array = _stored(given, non_negative(given, "profile"))
+        if array.ndim == 0:
+            raise ValueError(
+                "`profile` must have a value for each point, along its last axis. Got a scalar: "
+                "put that in `alpha` or `strengths`."
+            )
+        return array
+
+    if not isinstance(profile, Mapping):
+        return None if profile is None else check(profile)
+    if not all(isinstance(key, int | np.integer) and key in orders for key in profile):
+        raise ValueError(
+            f"The keys of `profile` must be among the penalty's orders, {orders}. "
+            f"Got {tuple(profile)}."
+        )
+    return {int(order): check(profile[order]) for order in sorted(profile)}
 
 
 def _check_eta(eta: Any) -> Reals:

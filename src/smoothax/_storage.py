@@ -46,7 +46,9 @@ def widening(*names: str) -> Callable[[Named], Named]:
     leaves, and a trained one float32: this lets the second load into the first.
     """
 
-    def widened(_: Any, value: Any) -> Any:
+    def widened(module: Any, value: Any) -> Any:
+        if type(value) is dict:
+            return {key: widened(module, part) for key, part in value.items()}
         narrow = type(value) is np.ndarray and value.dtype == np.float32
         return value.astype(np.float64) if narrow else value
 

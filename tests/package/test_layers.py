@@ -14,7 +14,8 @@ _checks _float64 _roles _status
 _summaries
 _banded._system
 _banded._batch _banded._scans
-_banded._sweeps _banded._covariance
+_banded._sweeps
+_banded._covariance
 _banded._backends
 _banded._rules
 _banded

@@ -6,6 +6,7 @@ cancels down to a tiny variance, and loses the ratio of the weights. This square
 epsilon times less, as the refined solve does.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Array, Float
 
 from smoothax import _loops
 from smoothax._banded._scans import SHORTEST_PARALLEL, chunks, joined, prefixes, recur
+from smoothax._banded._sweeps import roughness
 from smoothax._banded._system import Curve, Factor, System, Toeplitz
 from smoothax._linalg import product, square_root
 
@@ -39,15 +41,24 @@ class _Gaussian(NamedTuple):
 
 def chain(system: System, factor: Factor, parallel: bool) -> tuple[Curve, Float[Array, "d p p"]]:
     """diag(A⁻¹), and at each point the regression of the previous point's sources on its own."""
+    return _backwards(system, factor, lambda e, new: (e.variances[0], new[:, :-1]), parallel)
+
+
+def _backwards(
+    system: System, factor: Factor, read: Callable[[_Gaussian, Array], Any], parallel: bool
+) -> Any:
+    """`read(extended state, the previous point's sources in terms of its own)` at each point."""
     p, deviations = system.width, jnp.diag(factor.root)
     last = _Gaussian(factor.root / _nonzero(deviations)[None], deviations**2)
     items = jax.tree.map(lambda a: a[::-1], (factor.band, system.steps))
 
-    def step(state: _Gaussian, item: Any) -> tuple[_Gaussian, tuple[Array, Array]]:
-        new, sources = _earlier(system, state, *item).triangular()
-        return new, (state.variances[0], sources[:, :p])
+    def step(state: _Gaussian, item: Any) -> tuple[_Gaussian, Any]:
+        extended = _extended(state, item[0])
+        earlier = extended._replace(loading=system.retreat(extended.loading.T, item[1]).T)
+        new, sources = earlier.triangular()
+        return new, read(extended, sources)
 
-    def sweep(start: _Gaussian, items: Any) -> tuple[Array, Array]:
+    def sweep(start: _Gaussian, items: Any) -> Any:
         return _loops.scan(step, start, items)[1]
 
     if parallel and system.length >= SHORTEST_PARALLEL and p <= _WIDEST_PARALLEL:
@@ -55,7 +66,7 @@ def chain(system: System, factor: Factor, parallel: bool) -> tuple[Curve, Float[
         found = joined(jax.vmap(sweep)(_boundaries(system, last, parts), parts), system.length)
     else:
         found = sweep(last, items)
-    return found[0][::-1], found[1][::-1]
+    return jax.tree.map(lambda a: a[::-1], found)
 
 
 def invert(
@@ -76,11 +87,31 @@ def invert(
     start = jnp.zeros_like(diagonal, shape=(len(toeplitz.inflow), p))
     later = recur(step, start, (amplitudes * diagonal, regressions), parallel, reverse=True)[1]
 
-    variances = jnp.concatenate([factor.band[p:, p], jnp.diag(factor.root) ** 2])
-    logdet = -jnp.log(jnp.where(factor.singular, 1, variances)).sum()
     trace = jnp.sum(weights * diagonal)
-    totals = jnp.stack([logdet, trace, trace + 2 * jnp.sum(amplitudes * later)])
+    totals = jnp.stack([_logdet(factor), trace, trace + 2 * jnp.sum(amplitudes * later)])
     return jax.tree.map(lambda a: jnp.where(factor.singular, np.nan, a), (totals, diagonal))
+
+
+def posterior(
+    system: System, factor: Factor, states: Float[Array, "p+1 d"], parallel: bool
+) -> tuple[Float[Array, "2+2*rows d"], Float[Array, ""]]:
+    """The values of `states`, their variances, the same two for each row, and log det A."""
+
+    def read(extended: _Gaussian, _: Array) -> tuple[Array, Array]:
+        loads = product(system.rows, extended.loading)
+        return extended.variances[0], jnp.sum(loads * extended.variances * loads, -1)
+
+    diagonal, spreads = _backwards(system, factor, read, parallel)
+    spreads = jnp.where(system.active(system.points()), spreads, 0).T
+    moments = states[:1], diagonal[None], roughness(system, system.rows, states), spreads
+    results = jnp.concatenate(moments), _logdet(factor)
+    return jax.tree.map(lambda a: jnp.where(factor.singular, np.nan, a), results)
+
+
+def _logdet(factor: Factor) -> Float[Array, ""]:
+    p = len(factor.root)
+    variances = jnp.concatenate([factor.band[p:, p], jnp.diag(factor.root) ** 2])
+    return -jnp.log(jnp.where(factor.singular, 1, variances)).sum()
 
 
 def _nonzero(divisor: Array) -> Array:
@@ -88,11 +119,11 @@ def _nonzero(divisor: Array) -> Array:
     return jnp.where(divisor < jnp.finfo(divisor.dtype).tiny, 1, divisor)
 
 
-def _earlier(system: System, state: _Gaussian, band: Float[Array, " p+1"], steps: Any) -> _Gaussian:
-    """The previous point's state, with this point's innovation as one more source."""
+def _extended(state: _Gaussian, band: Float[Array, " p+1"]) -> _Gaussian:
+    """A point's extended state, with its innovation as one more source."""
     oldest = jnp.append(-product(band[:-1], state.loading), jnp.ones_like(band[-1]))
     extended = jnp.concatenate([jnp.pad(state.loading, ((0, 0), (0, 1))), oldest[None]])
-    return _Gaussian(system.retreat(extended.T, steps).T, jnp.append(state.variances, band[-1]))
+    return _Gaussian(extended, jnp.append(state.variances, band[-1]))
 
 
 def _boundaries(system: System, last: _Gaussian, parts: Any) -> _Gaussian:

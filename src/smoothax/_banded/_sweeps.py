@@ -93,16 +93,16 @@ def norms(system: System, y: Float[Array, " d"], states: Array) -> Float[Array, 
     misfit = jnp.sum(system.masked(system.weights) * system.masked(y - states[0]) ** 2)
     if len(states) == 1:
         return jnp.stack([misfit, jnp.zeros_like(misfit)])
-    rough = jnp.sum(system.strengths[:, None] * roughness(system, system.rows, states) ** 2)
-    return jnp.stack([misfit, rough])
+    squares = system.profiled(roughness(system, system.rows, states) ** 2)
+    return jnp.stack([misfit, jnp.sum(system.strengths[:, None] * squares)])
 
 
 def gram(
     system: System, first: Float[Array, "p+1 d"], second: Float[Array, "p+1 d"]
 ) -> Float[Array, "rows p+1"]:
-    """For each row r, Σ (r · first) second + (r · second) first over all points, in its span."""
-    pairs = ((first, second), (second, first))
-    sums = sum((roughness(system, system.rows, a)[:, None] * b).sum(-1) for a, b in pairs)
+    """For each row r, Σ profile ((r · first) second + (r · second) first), in its span."""
+    rough = (system.profiled(roughness(system, system.rows, a)) for a in (first, second))
+    sums = sum((a[:, None] * b).sum(-1) for a, b in zip(rough, (second, first), strict=True))
     low, high = np.array(system.spans).T[..., None]
     coordinate = np.arange(system.width + 1)
     return jnp.where((low <= coordinate) & (coordinate <= high), sums, 0)
@@ -113,20 +113,24 @@ def factor_tangent(
     factor: Factor,
     directions: Float[Array, "rows p+1"],
     weights_dot: Float[Array, " d"],
+    profile_dot: Float[Array, "rows d"] | None,
     parallel: bool,
 ) -> Factor:
-    """How the factor moves when A moves by Ẇ + Σ (row directionᵀ + direction rowᵀ).
+    """How the factor moves with W, the profile, and each row's `directions`.
 
+    Those move A by Σ profile (row directionᵀ + direction rowᵀ).
     The change in the state's information matrix obeys a linear recurrence whose coefficients are
     the factor itself. No rotation is differentiated, so zero weights and strengths are harmless.
     """
     p = system.width
-    halves = system.rows[:, :, None] * directions[:, None, :]
-    newest = np.diag(np.eye(p + 1, dtype=halves.dtype)[0])
+    newest = np.diag(np.eye(p + 1, dtype=directions.dtype)[0])
 
-    def step(change: Array, item: tuple[Array, Array, Point]) -> tuple[Array, Array]:
-        band, weight_dot, point = item
-        half = jnp.where(system.active(point)[:, None, None], halves, 0).sum(0)
+    def step(change: Array, item: tuple[Array, Array, Any, Point]) -> tuple[Array, Array]:
+        band, weight_dot, local_dot, point = item
+        moves = directions if point.profile is None else point.profile[:, None] * directions
+        if local_dot is not None:
+            moves += (system.strengths * local_dot)[:, None] * (system.rows / 2)
+        half = product(system.rows.T, jnp.where(system.active(point)[:, None], moves, 0))
         wide = system.advance(system.advance(change, point.steps).T, point.steps)
         wide += half + half.T + weight_dot * newest
         reduced = wide[:, :p] - wide[:, p:] * band[:p]
@@ -134,7 +138,8 @@ def factor_tangent(
         band_dot = band[p] * jnp.append(reduced[p], -band[p] * wide[p, p])
         return (change + change.T) / 2, band_dot
 
-    items = factor.band, weights_dot, system.points()._replace(weight=None)
+    local_dots = None if profile_dot is None else profile_dot.T
+    items = factor.band, weights_dot, local_dots, system.points()._replace(weight=None)
     change, band_dot = recur(step, jnp.zeros_like(factor.root), items, parallel)
     whitened = product(factor.root.T, product(change, factor.root))
     lower = (np.tri(p) - np.eye(p) / 2).astype(change.dtype)
@@ -148,11 +153,27 @@ def ranges(system: System, y: Curve, values: Curve) -> Float[Array, " 4"]:
     return jnp.stack([*ends, values.min(), values.max()])
 
 
+def least_stiffness(system: System) -> Float[Array, ""]:
+    """The rows' total strength.
+
+    With a profile it is the least that is not 0 among the windows that hold a gap, or on an uneven
+    grid among all.
+    """
+    if system.profile is None:
+        return system.strengths.sum()
+    totals = product(system.strengths, system.profile)
+    counted = totals > 0
+    if system.steps is None:
+        gaps = jnp.pad(system.masked(system.weights) == 0, (system.width, 0))
+        counted &= jnp.stack([gaps[k : k + system.length] for k in range(system.width + 1)]).any(0)
+    return totals.min(where=counted, initial=np.inf)
+
+
 def gap_loss(system: System) -> Float[Array, ""]:
     """About how many epsilons an unrefined solve loses, by continuing through its longest gap."""
     weights, index = system.masked(system.weights), jnp.arange(system.length, dtype=np.int32)
     held = weights > 0 if system.steps is None else (weights > 0) | (system.steps[:, -1] < 0)
     gap = (index - lax.cummax(jnp.where(held, index, -1))).max().astype(weights.dtype)
-    ratio = weights.max() / system.strengths.sum()
+    ratio = weights.max() / least_stiffness(system)
     reach = jnp.maximum(ratio ** (-0.5 / system.depth), 1)
     return jnp.where(gap > 0, jnp.maximum(ratio, 1) * (gap / reach) ** (system.depth - 1), 0)

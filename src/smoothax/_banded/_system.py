@@ -38,6 +38,8 @@ class System:
         rows: Each kind of difference, as a linear form in the extended state. None uses the
             value itself, so constants pass.
         strengths: What each kind is multiplied by.
+        profile: What each is further multiplied by in the window that ends at each point, or None.
+            It is finite and at least 0, also where the row does not exist.
         weights: The diagonal of W, or one value for all of it.
         steps: At each point its steps and then its age, or None for one segment on an even grid.
             They are not differentiated. A point of age −1 is left out: its result means nothing.
@@ -55,6 +57,7 @@ class System:
 
     rows: Float[Array, "rows p+1"]
     strengths: Float[Array, " rows"]
+    profile: Float[Array, "rows d"] | None
     weights: Float[Array, " #d"]
     steps: Float[Array, "d m+1"] | None
     gaps: Float[Array, " d"] | None
@@ -96,7 +99,21 @@ class System:
 
     def points(self) -> "Point":
         """What changes along the curve, to scan over."""
-        return Point(jnp.arange(self.length, dtype=np.int32), self.masked(self.weights), self.steps)
+        positions = jnp.arange(self.length, dtype=np.int32)
+        profile = None if self.profile is None else self.profile.T
+        return Point(positions, self.masked(self.weights), self.steps, profile)
+
+    def strengths_at(self, point: "Point") -> Float[Array, "*points rows"]:
+        """Each row's strength at a point, and 0 if it does not exist there."""
+        strengths = self.strengths if point.profile is None else self.strengths * point.profile
+        return jnp.where(self.active(point), strengths, 0)
+
+    def profiled(self, values: Float[Array, "rows #d"]) -> Float[Array, "rows #d"]:
+        return values if self.profile is None else self.profile * values
+
+    def logdet_of_steps(self) -> Float[Array, ""] | int:
+        """The part of log det A that the factor's pivots leave out."""
+        return 0 if self.steps is None else -2 * jnp.log(self.steps[:, :-1]).sum()
 
     def retreat(self, e: Float[Array, "*lead p+1"], steps: Any) -> Float[Array, "*lead p"]:
         """The previous point's state, from this point's extended state."""
@@ -121,6 +138,7 @@ class Point(NamedTuple):
     position: Array
     weight: Array
     steps: Array | None
+    profile: Array | None
 
 
 class Factor(NamedTuple):

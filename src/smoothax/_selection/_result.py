@@ -142,7 +142,7 @@ def _stderr(
     if design.gaps is not None:
         y = jnp.where(design.gaps, np.nan, y)
     curves = Curves(y, design.weights, design.spacing, -1, design.gaps is not None, design.ages)
-    curves, unit = curves.normalised()
+    curves, unit = curves.replace(places=design.places).normalised()
     kernel = realise(noise, curves)
 
     def deviation(curve: Curves, penalty: Penalty, alpha: Array) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
-from smoothax._checks import checked
+from smoothax._checks import checked, non_negative
 from smoothax._compile import compiled, eagerly, is_readable
 from smoothax._penalty import Penalty, replaced, system
-from smoothax._smoothing._layout import Ties, mirrored_ages, restored
+from smoothax._smoothing._layout import Ties, mirrored_ages, profile_on_grid, restored
 
 _UNIT_WEIGHT = np.ones((), np.float32)
 
@@ -96,28 +96,49 @@ class Curves:
         curves, unit = (self.arranged(), 1) if self.moderate else self.normalised()
         return curves, jnp.asarray(alpha, curves.y.dtype) / unit
 
-    def mirrored(self) -> Self:
-        """Arranged curves read backwards: the same problem, with other rounding errors."""
+    def mirrored(self, penalty: Penalty) -> tuple[Self, Penalty]:
+        """Arranged curves and their penalty read backwards, which changes only the rounding."""
         parts = {"y": self.y, "weights": self.weights, "spacing": self.spacing}
         ages = None if self.ages is None else mirrored_ages(self.ages)
-        return self.replace(**jax.tree.map(lambda a: jnp.flip(a, -1), parts), ages=ages)
+        parts, profile = jax.tree.map(
+            lambda a: jnp.flip(a, -1), (parts, self.profile_on_grid(penalty))
+        )
+        return self.replace(**parts, ages=ages, places=None), replaced(penalty, profile=profile)
 
     def restored(self, values: Float[Array, "*batch d"]) -> Array:
         """A result of `map` at the caller's points, along the caller's axis."""
         return restored(values, self.places, self.hidden, self.home or self.axis)
 
     def map(self, function: Callable[..., Any], penalty: Penalty, *per_curve: Any) -> Any:
-        """`function(curve, penalty, *scalars)` for each curve. What they share is done once."""
+        """`function(curve, penalty, *scalars)` for each curve. What they share is done once.
+
+        The penalty's profile comes in at the caller's points, and reaches `function` on the grid.
+        """
         rank, dtype = self.y.ndim - 1, self.y.dtype
         strengths = _with_rank(jnp.asarray(penalty.strengths, dtype), rank + 1)
         eta, scalars = jax.tree.map(
             lambda a: _with_rank(jnp.asarray(a, dtype), rank), (penalty.eta, per_curve)
         )
 
-        def one(curve: Curves, strengths: Array, eta: Any, scalars: Any) -> Any:
-            return function(curve, replaced(penalty, strengths=strengths, eta=eta), *scalars)
+        fields = {"strengths": strengths, "eta": eta, "profile": self.profile_on_grid(penalty)}
 
-        return _banded.over_batch(one, rank)(self.arranged(), strengths, eta, scalars)
+        def one(curve: Curves, fields: dict[str, Any], scalars: Any) -> Any:
+            return function(curve, replaced(penalty, **fields), *scalars)
+
+        return _banded.over_batch(one, rank)(self.arranged(), fields, scalars)
+
+    def profile_on_grid(self, penalty: Penalty) -> Any:
+        """The penalty's profile, with the rank and dtype of `y`, and its points last."""
+
+        def carry(given: Any) -> Array:
+            profile = _with_rank(jnp.asarray(given, self.y.dtype), self.y.ndim)
+            if self.places is None:
+                return profile
+            return profile_on_grid(
+                jnp.asarray(non_negative(profile, "profile")), self.places, self.length
+            )
+
+        return jax.tree.map(carry, penalty.profile)
 
     def system(self, penalty: Penalty, alpha: Float[Array, ""]) -> _banded.System:
         """The system of one curve."""

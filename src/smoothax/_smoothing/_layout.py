@@ -76,6 +76,14 @@ def pool(y: Points, weights: Any, places: Places, length: int) -> tuple[Array, A
     return jnp.where(found[1] == 0, np.nan, found[0]), found[1], Ties(y, found[2], weights)
 
 
+def profile_on_grid(profile: Points, places: Places, length: int) -> Float[Array, "*batch d"]:
+    """The mean at each place, and beyond the last place that of the last."""
+    means = pool(profile, (places >= 0).astype(profile.dtype), places, length)[0]
+    last = places.max(-1, keepdims=True)
+    means = jnp.where(jnp.arange(length, dtype=np.int32) > last, gather(means, last), means)
+    return means + 0 * lax.stop_gradient(profile).sum(-1, keepdims=True)  # a NaN is no gap here
+
+
 def as_limit(max_gap: Any, x: Any) -> Limit:
     """Check `max_gap` against the kind of `x`, and put it on the scale of `offsets`."""
     timed = x is not None and x.dtype.kind in "mM"

@@ -59,7 +59,7 @@ def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, trac
 
     curves, penalty, alpha = constant((curves, penalty, alpha))
     (one, edf), (other, again) = (
-        c.map(solved, penalty, alpha) for c in (curves, curves.mirrored())
+        c.map(solved, p, alpha) for c, p in ((curves, penalty), curves.mirrored(penalty))
     )
     other, eps = jnp.flip(other, -1), float(np.finfo(one.dtype).eps)
     extent = jnp.nanmax(one, -1) - jnp.nanmin(one, -1)

@@ -51,6 +51,8 @@ def prepare(
     curves = as_curves(y, weights, axis)
     curves.per_curve(penalty.strengths.shape[:-1], "strengths")
     curves.per_curve(getattr(penalty.eta, "shape", ()), "eta")
+    for profile in jax.tree.leaves(penalty.profile):
+        _check_profile_shape(profile.shape, curves)
     grid = None if x is None else as_grid(_along_last(as_positions(x), curves))
     warn_if_rounded(y, curves, grid)
     spacing, width = None, width_of(penalty)
@@ -70,6 +72,15 @@ def prepare(
         return curves
     ages, hidden = segments(_observed(curves), count, limit, bool(extrapolate), width)
     return curves.replace(ages=ages, hidden=hidden)
+
+
+def _check_profile_shape(shape: tuple[int, ...], curves: Curves) -> None:
+    if shape[-1:] != (curves.length,):
+        raise ValueError(
+            f"`profile` must have a value for each of the {curves.length} points of `y`, along its "
+            f"last axis whatever `axis` is. Got shape {shape}."
+        )
+    curves.per_curve(shape[:-1], "profile")
 
 
 def _as_weights(weights: Any, shape: tuple[int, ...], axis: int) -> Reals:

@@ -16,8 +16,8 @@ from smoothax._banded._batch import batch_shape, batch_size, shared_unless_gappe
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
-_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms")  # in the order of `task.h`
-_VERSION = 2  # of the operands' layout, as in `task.h`
+_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior")  # as in `task.h`
+_VERSION = 3  # of the operands' layout, as in `task.h`
 _LANES = 4
 
 
@@ -84,6 +84,11 @@ def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> 
     return shared_unless_gapped(call, system, toeplitz, rank)
 
 
+def posterior(system: System, y: Array, *, rank: int) -> Any:
+    shapes = [(2 + 2 * len(system.spans), system.length), ()]
+    return _call("posterior", system, None, (y,), shapes, rank)
+
+
 def _stored(system: System, factor: Factor | None, operands: Any, rank: int) -> Factor | None:
     """The factor to hand to the kernel.
 
@@ -107,8 +112,8 @@ def _call(
     mode: Mode = Mode(),  # noqa: B008
 ) -> Any:
     dtype, batch = system.rows.dtype, batch_shape((system, operands), rank)
-    arrays = [system.rows, system.strengths, system.weights, system.steps, system.gaps]
-    arrays += [system.nullity, system.floor, *(factor or (None, None))]
+    arrays = [system.rows, system.strengths, system.profile, system.weights, system.steps]
+    arrays += [system.gaps, system.nullity, system.floor, *(factor or (None, None))]
     arrays += [*operands, *[None] * (3 - len(operands))]
     return jax.ffi.ffi_call(_TARGET, [jax.ShapeDtypeStruct(batch + s, dtype) for s in shapes])(
         *(jnp.zeros(0, dtype) if array is None else array for array in arrays),

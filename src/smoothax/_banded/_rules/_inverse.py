@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._banded import _covariance
@@ -25,9 +24,7 @@ def invert(system: System, toeplitz: Toeplitz | None = None, *, diagonal: bool =
     """Summaries of A⁻¹, with T the identity unless `toeplitz` is given."""
     toeplitz = toeplitz or Toeplitz.identity(system.rows.dtype)
     (logdet, trace, toeplitz_trace), values = _invert(system, toeplitz, diagonal=diagonal)
-    if system.steps is not None:
-        logdet -= 2 * jnp.log(system.steps[:, :-1]).sum()
-    return Inverse(logdet, trace, toeplitz_trace, values)
+    return Inverse(logdet + system.logdet_of_steps(), trace, toeplitz_trace, values)
 
 
 _invert = Operation(

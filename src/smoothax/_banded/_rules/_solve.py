@@ -25,6 +25,11 @@ def solve(system: System, y: Curve) -> Curve:
     return _apply(system, None, y[None], weigh_in=True, fill_nan=True)[0]
 
 
+def solve_states(system: System, y: Curve) -> Float[Array, "p+1 d"]:
+    """The extended states of `solve`, which are 0 if A is singular."""
+    return _apply(system, None, y[None], weigh_in=True, states=True)
+
+
 def fill(system: System, y: Curve) -> tuple[Curve, Float[Array, " 4"]]:
     """`solve` without derivatives, and its `_sweeps.ranges`, which may be 0 if there is no gap.
 
@@ -61,7 +66,7 @@ def _norms_definition(system: System, y: Curve, *, rough: bool) -> list[Array]:
 
 
 def _directions(system: System, dot: Any) -> Rows | None:
-    """The t_r for which the penalty moves by Σ (row_r t_rᵀ + t_r row_rᵀ) at each point."""
+    """The t_r for which the penalty moves by Σ profile (row_r t_rᵀ + t_r row_rᵀ) at each point."""
     terms = []
     if dot.rows is not None:
         terms.append(system.strengths[:, None] * dot.rows)
@@ -74,13 +79,13 @@ def _directions(system: System, dot: Any) -> Rows | None:
 def _factorise_jvp(args: Any, tangents: Any) -> Any:
     (system,), (dot,) = args, tangents
     factor, directions = factorise(system), _directions(system, dot)
-    if directions is None and dot.weights is None:
+    if directions is None and dot.weights is None and dot.profile is None:
         return factor, (None, None)
     if directions is None:
         directions = jnp.zeros_like(system.rows)
     weights = system.masked(jnp.zeros_like(system.weights) if dot.weights is None else dot.weights)
     return factor, _sweeps.factor_tangent(
-        system, factor, directions, weights, is_parallel(system.backend)
+        system, factor, directions, weights, dot.profile, is_parallel(system.backend)
     )
 
 
@@ -112,6 +117,12 @@ def _solve_jvp(args: Any, tangents: Any, *, mode: Mode) -> Any:
             states = _apply(system, factor, rhs, weigh_in=mode.weigh_in, states=True)
             terms.append(_apply(system, factor, _force(system, -directions, states), **outwards))
 
+    if dot.profile is not None:
+        states = _apply(system, factor, rhs, weigh_in=mode.weigh_in, states=True)
+        rough = system.strengths[:, None] * _sweeps.roughness(system, system.rows, states)
+        force = product(system.rows.T, dot.profile * -rough)
+        terms.append(_apply(system, factor, force, **outwards))
+
     return [result], [sum(terms[1:], terms[0]) if terms else None]
 
 
@@ -132,7 +143,9 @@ def _solve_transpose(
 def _force(system: System, directions: Rows, states: Array) -> Float[Array, "p+1 d"]:
     """The change in the penalty, applied to a curve, as a form in each extended state."""
     pairs = ((system.rows, directions), (directions, system.rows))
-    one, other = (product(a.T, _sweeps.roughness(system, b, states)) for a, b in pairs)
+    one, other = (
+        product(a.T, system.profiled(_sweeps.roughness(system, b, states))) for a, b in pairs
+    )
     return one + other
 
 

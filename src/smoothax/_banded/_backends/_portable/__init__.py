@@ -96,6 +96,14 @@ class Portable:
             lambda system: self._alone(sweep, rank, system, toeplitz), system, toeplitz, rank
         )
 
+    def posterior(self, system: System, y: Array, *, rank: int) -> Any:
+        def sweep(system: System, factor: Factor, y: Array) -> Any:
+            mode = Mode(weigh_in=True, states=True)
+            states = _sweeps.solve(system, factor, y[None], mode, self.parallel)
+            return _covariance.posterior(system, factor, states, self.parallel)
+
+        return self._factored(sweep, system, None, (y,), rank)
+
     def _solver(self, mode: Mode) -> Sweep:
         sweep = functools.partial(_sweeps.solve, mode=mode, parallel=self.parallel)
         return refining(sweep, mode, self.parallel)

@@ -31,20 +31,21 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
         if system.gaps is None and system.steps is None and len(system.weights) == 1:
             return plain
         weights, rhs = system.masked(system.weights), jnp.atleast_2d(operands[-1])
-        lightest = jnp.where(weights > 0, weights, system.strengths.sum()).min()
+        stiffness = _sweeps.least_stiffness(system)
+        lightest = jnp.where(weights > 0, weights, stiffness).min()
         limit = _UNEVEN[weights.dtype.itemsize]
         needed = (weights.max() > limit * lightest) | (_sweeps.gap_loss(system) > 2 * limit)
         if system.steps is not None:
             shortest, longest = system.steps[:, :-1].min(0), system.steps[:, :-1].max(0)
             crowding = lightest * jnp.prod((shortest / longest)[:-1]) ** 2
-            stiffness = system.strengths.sum() / jnp.prod(longest) ** 2
+            stiffness /= jnp.prod(longest) ** 2
             needed |= weights.max() > limit**2 * (crowding + stiffness)
 
         centre = _sweeps.begin(system, rhs[0], mode)[1]
 
         def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             done, states = carry
-            rough = _sweeps.roughness(system, system.rows, states)
+            rough = system.profiled(_sweeps.roughness(system, system.rows, states))
             residual = jnp.pad(rhs, ((0, len(states) - len(rhs)), (0, 0)))
             residual -= product(system.rows.T * system.strengths, rough)
             first = rhs[0] - weights * states[0]

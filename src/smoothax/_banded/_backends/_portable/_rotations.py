@@ -8,7 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from smoothax._banded._backends._portable._rank import lacks_rank
 from smoothax._banded._scans import SHORTEST_PARALLEL, chunks, joined, prefixes
+from smoothax._banded._sweeps import least_stiffness
 from smoothax._banded._system import Factor, Point, System
 from smoothax._linalg import product
 
@@ -75,6 +77,8 @@ def factorise(system: System, parallel: bool) -> Factor:
     singular = (_reciprocal(last.pivots) == 0).any() | (last.pivots < floor).any()
     singular |= (band[p:, p] == 0).any()
     singular |= jnp.sum(points.weight > 0).astype(floor.dtype) < system.nullity
+    if system.profile is not None:
+        singular |= lacks_rank(system)
     return Factor(band, jnp.where(singular, 0, last.root()))
 
 
@@ -93,8 +97,7 @@ def _step(system: System, old: Triangle, point: Point) -> tuple[Triangle, Float[
     first = np.eye(1, p + 1, dtype=rows.dtype)
     new = Triangle(jnp.append(weight, pivots), jnp.concatenate([first, rows]))
 
-    strengths = jnp.where(system.active(point), system.strengths, 0)
-    new = new.absorb(system.rows, strengths)
+    new = new.absorb(system.rows, system.strengths_at(point))
     band = jnp.append(new.rows[p, :p], _reciprocal(new.pivots[p]))
     kept = Triangle(new.pivots[:p], new.rows[:p, :p])
     # Position −1 pads the last chunk, and changes nothing.
@@ -116,11 +119,17 @@ class _Stretch(NamedTuple):
 
 def _boundaries(system: System, parts: Point) -> Triangle:
     """The triangle that the sequential sweep would carry into each chunk, in logarithmic depth."""
-    p, dtype = system.width, system.rows.dtype
+    p, info = system.width, jnp.finfo(system.rows.dtype)
     # A chunk must tie down the state before it, even if its widest row has been switched off.
-    least = float(jnp.finfo(dtype).eps) ** 2 * system.strengths.max()
-    widest = np.array([high == p for _, high in system.spans])
-    system = system.replace(strengths=jnp.maximum(system.strengths, jnp.where(widest, least, 0)))
+    faint = np.array([info.eps**2 * (high == p) for _, high in system.spans], info.dtype)
+    if parts.profile is None:
+        least = faint * system.strengths.max()
+        system = system.replace(strengths=jnp.maximum(system.strengths, least))
+    else:
+        lightest = parts.weight.min(where=parts.weight > 0, initial=np.inf)
+        least = faint * jnp.minimum(lightest, least_stiffness(system))
+        parts = parts._replace(profile=jnp.maximum(system.strengths * parts.profile, least))
+        system = system.replace(strengths=jnp.ones_like(system.strengths))
 
     def extend(stretch: _Stretch, point: Point) -> tuple[_Stretch, None]:
         information, band = _step(system, stretch.information, point)
