@@ -1,4 +1,4 @@
-"""Iterative refinement, for uneven weights or grids, and long gaps.
+"""Iterative refinement, for uneven weights or grids, long gaps, and cliffs in a profile.
 
 In a basis of differences, a heavy point's term of the right-hand side has to cancel before the
 light points are solved for. That costs the ratio of the heaviest weight to whatever holds the
@@ -6,45 +6,43 @@ lightest point: its weight, or in a gap the penalty. Solving again for the resid
 
 A long step beside a cluster of points cancels the cluster's steep differences in the same way,
 and a long gap magnifies what is left.
+
+Where a profile falls steeply, back substitution enters the stiff stretch with differences that
+have the rounding of the loose one, and sums them up along its length. Refinement cures that too.
+But with several rows, the residual multiplies that rounding by the strength, and the rounds may
+converge slowly or not at all. So with a profile they are watched, and dropped if they fail.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from smoothax._banded import _sweeps
 from smoothax._banded._system import Factor, Mode, System
 from smoothax._linalg import product
 
-_ROUNDS = 3
+_ROUNDS, _MOST_ROUNDS = 3, 8  # solves in all; with a profile, at most
 _UNEVEN = {4: 200, 8: 1e5}  # the ratio from which to refine, by the dtype's size in bytes
+_CLIFF = 8  # the number of points over which a profile's fall is measured
+_SETTLED = 32  # the correction, in epsilons, that needs no other after it
 
 
 def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callable[..., Array]:
     """`solve(system, factor, ..., rhs)` for one curve, redone with refinement where it needs it."""
 
     def refined(system: System, factor: Factor, *operands: Any) -> Array:
-        plain = solve(system, factor, *operands)
-        if system.gaps is None and system.steps is None and len(system.weights) == 1:
+        plain, flat = solve(system, factor, *operands), system.profile is None
+        if flat and system.gaps is None and system.steps is None and len(system.weights) == 1:
             return plain
         weights, rhs = system.masked(system.weights), jnp.atleast_2d(operands[-1])
-        stiffness = _sweeps.least_stiffness(system)
-        lightest = jnp.where(weights > 0, weights, stiffness).min()
-        limit = _UNEVEN[weights.dtype.itemsize]
-        needed = (weights.max() > limit * lightest) | (_sweeps.gap_loss(system) > 2 * limit)
-        if system.steps is not None:
-            shortest, longest = system.steps[:, :-1].min(0), system.steps[:, :-1].max(0)
-            crowding = lightest * jnp.prod((shortest / longest)[:-1]) ** 2
-            stiffness /= jnp.prod(longest) ** 2
-            needed |= weights.max() > limit**2 * (crowding + stiffness)
+        needed, centre = _is_needed(system), _sweeps.begin(system, rhs[0], mode)[1]
 
-        centre = _sweeps.begin(system, rhs[0], mode)[1]
-
-        def improve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            done, states = carry
+        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            done, states, sizes = carry
             rough = system.profiled(_sweeps.roughness(system, system.rows, states))
             residual = jnp.pad(rhs, ((0, len(states) - len(rhs)), (0, 0)))
             residual -= product(system.rows.T * system.strengths, rough)
@@ -54,15 +52,43 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
             change = _sweeps.solve(
                 system, factor, residual.at[0].set(first), Mode(states=True), parallel
             )
-            return done + 1, states + change
+            # The sizes of the plain solution, of the first correction and of the latest.
+            sizes = jnp.where(done <= np.int32([0, 1, _MOST_ROUNDS]), abs(change[0]).max(), sizes)
+            return done + 1, states + change, sizes
+
+        def is_settled(sizes: Array) -> Array:
+            return sizes[2] <= _SETTLED * np.finfo(sizes.dtype).eps * sizes[0]
+
+        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+            done, _, sizes = carry
+            return needed & (done < _ROUNDS if flat else (done < _MOST_ROUNDS) & ~is_settled(sizes))
 
         def redo() -> Array:
             # Under `vmap` the `cond` runs both branches, and this loop still skips the work.
-            start = jnp.int32(0), jnp.zeros((system.width + 1, system.length), rhs.dtype)
-            states = lax.while_loop(lambda c: needed & (c[0] < _ROUNDS), improve, start)[1]
+            states = jnp.zeros((system.width + 1, system.length), rhs.dtype)
+            start = jnp.int32(0), states, jnp.ones(3, rhs.dtype)
+            _, states, sizes = lax.while_loop(unfinished, improve, start)
             states = states if mode.states else states[:1]
-            return _sweeps.finish(system, factor, states, centre, mode).reshape(plain.shape)
+            result = _sweeps.finish(system, factor, states, centre, mode).reshape(plain.shape)
+            if flat:
+                return result
+            return jnp.where(is_settled(sizes) | (sizes[2] < sizes[1] / 16), result, plain)
 
         return lax.cond(needed, redo, lambda: plain)
 
     return refined
+
+
+def _is_needed(system: System) -> Bool[Array, ""]:
+    weights, stiffness = system.masked(system.weights), _sweeps.least_stiffness(system)
+    heaviest, lightest = weights.max(), jnp.where(weights > 0, weights, stiffness).min()
+    limit = _UNEVEN[weights.dtype.itemsize]
+    needed = (heaviest > limit * lightest) | (_sweeps.gap_loss(system) > 2 * limit)
+    if system.profile is not None and system.depth > 1:
+        below = system.profile[:, _CLIFF:] + lightest / system.strengths[:, None]
+        needed |= (system.profile[:, :-_CLIFF] > (limit * lightest / heaviest) ** 2 * below).any()
+    if system.steps is not None:
+        shortest, longest = system.steps[:, :-1].min(0), system.steps[:, :-1].max(0)
+        crowding = lightest * jnp.prod((shortest / longest)[:-1]) ** 2
+        needed |= heaviest > limit**2 * (crowding + stiffness / jnp.prod(longest) ** 2)
+    return needed
