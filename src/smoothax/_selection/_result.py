@@ -149,7 +149,9 @@ def _stderr(
         chain = systems(curve, penalty, alpha, scheme)
         edf, trace = _banded.chain_traces(chain, kernel)
         whole, white, correlated = _banded.chain_variances(chain, kernel)
-        return jnp.sqrt(correlated + trace / edf * jnp.maximum(whole - white, 0))
+        # At a point that a profile leaves free the bias is 0, and its derivative is not.
+        bias = whole - white - jax.lax.stop_gradient(jnp.minimum(whole - white, 0))
+        return jnp.sqrt(correlated + trace / edf * bias)
 
     errors = (scale / jnp.sqrt(unit))[..., None] * curves.map(deviation, penalty, alpha / unit)
     return restored(errors, design.places, design.hidden, design.axis)
