@@ -100,7 +100,8 @@ class Penalty(Stored):
 
         It is 1 / (1 + alpha Σ_r strengths_r |ŵ_r(2π frequency)|²), with ŵ the Fourier transform of
         the taps. That is for the simultaneous scheme; for the sequential one, multiply the
-        responses of the single orders.
+        responses of the single orders. A penalty with a `profile` has no single response, and is
+        refused: take it without, and multiply `alpha` by the profile at the point of interest.
 
         Args:
             frequency: Cycles per point, from 0 to 0.5. It is 1 / period.
@@ -229,6 +230,11 @@ def stages(penalty: Penalty) -> list[tuple[int, Penalty]]:
 
 def spectrum(penalty: Penalty, frequency: Float[Array, "..."]) -> Float[Array, "..."]:
     """Σ_r strengths_r |ŵ_r|² at `frequency`, in cycles per point."""
+    if penalty.profile is not None:
+        raise ValueError(
+            "A penalty with a `profile` damps each part of the curve differently. Use the same "
+            "penalty without it: at a point, that has the strength alpha times the profile there."
+        )
     dtype, total = frequency.dtype, jnp.zeros_like(frequency)
     terms = zip(rows_of(penalty), _quotients(penalty, dtype), _shares(penalty, dtype), strict=True)
     for row, quotient, share in terms:

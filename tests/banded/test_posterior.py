@@ -69,7 +69,7 @@ def test_segments_do_not_feel_each_other(backend):
 
 
 def test_its_gradient_equals_a_finite_difference():
-    y, move = noisy_curves(D), RNG.normal(size=(3, D))
+    y, move = noisy_curves(D), np.random.default_rng(1).normal(size=(3, D))
 
     @jax.jit
     def total(t):

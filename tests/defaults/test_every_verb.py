@@ -41,6 +41,14 @@ def test_smooth_and_its_gradient():
     assert slope == pytest.approx((high - low) / 2e-3, rel=1e-3)
 
 
+def test_a_profile():
+    penalty = sx.whittaker(2, profile=np.where(np.arange(D) < 60, 0.1, 1e8))
+    result = sx.fit(GAPPED, penalty, noise=sx.White(), alphas=3.0)
+    assert (result.status == sx.Status.OK).all()
+    for values in (result.values, sx.smooth(GAPPED, 3.0, penalty)):
+        assert relative_error(values[3], dense_smooth(GAPPED[3], 3, penalty)) < 1e-5
+
+
 def test_fit_score_and_bands():
     frame = pd.DataFrame(GAPPED.T.astype("float32"))
     result = sx.fit(frame)

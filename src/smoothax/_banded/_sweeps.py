@@ -12,6 +12,8 @@ from smoothax._banded._scans import recur
 from smoothax._banded._system import Curve, Factor, Mode, Point, System
 from smoothax._linalg import product
 
+CLIFF = 8  # the number of points over which a profile's fall is measured
+
 
 def solve(
     system: System, factor: Factor, rhs: Float[Array, "channels d"], mode: Mode, parallel: bool

@@ -108,6 +108,12 @@ class System:
         strengths = self.strengths if point.profile is None else self.strengths * point.profile
         return jnp.where(self.active(point), strengths, 0)
 
+    def penalised(self) -> Bool[Array, " d"]:
+        """The points that some row of positive strength reads."""
+        on = jnp.pad(self.strengths_at(self.points()) > 0, ((0, self.width), (0, 0)))
+        ends = ((r, k) for r, (_, high) in enumerate(self.spans) for k in range(high + 1))
+        return jnp.stack([on[k : k + self.length, r] for r, k in ends]).any(0)
+
     def profiled(self, values: Float[Array, "rows #d"]) -> Float[Array, "rows #d"]:
         return values if self.profile is None else self.profile * values
 

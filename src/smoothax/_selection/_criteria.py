@@ -15,8 +15,10 @@ from smoothax._compile import compiled
 from smoothax._linalg import square_root
 from smoothax._noise import AbstractNoise, White, astype, check_noise
 from smoothax._penalty import Penalty, recheck_penalty, stages
+from smoothax._selection._determinant import pseudo_determinant
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import gather
+from smoothax._smoothing._levels import has_zeros
 from smoothax._smoothing._smooth import SCHEMES, smooth_one
 
 CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
@@ -126,11 +128,14 @@ def assess(
     edf, trace = inverse.trace, inverse.toeplitz_trace
     if scheme == "sequential":
         edf, trace = _banded.chain_traces(systems(curve, penalty, alpha, scheme), noise)
+    log_penalty, nullity = 0, system.nullity
+    if criterion == "reml":
+        log_penalty, nullity = pseudo_determinant(curve, penalty, alpha)
 
     # An unusable curve goes through on stand-ins, so that its NaN stays out of shared gradients.
-    usable = (count > system.nullity) & ~jnp.isnan(edf)
+    usable = (count > nullity) & ~jnp.isnan(edf)
     known = functools.partial(jnp.where, usable)
-    count, trace = known(count, system.nullity + 1), known(trace, 0)
+    count, trace = known(count, nullity + 1), known(trace, 0)
     residuals = jnp.where(jnp.isnan(curve.y) | ~usable, 0, curve.y - values)
     squares, roughness = known(
         _banded.norms(system, curve.y, rough=criterion in ("reml", "vcurve")), 0
@@ -156,12 +161,16 @@ def assess(
         if ties:
             own, diagonal = ties.weights, gather(diagonal, curve.places)
             errors = known(ties.deviations, 0) + gather(residuals, curve.places)
+        if system.profile is not None:  # the others cannot predict a point that no row reads
+            places = curve.places if ties else None
+            tied = gather(weights, places) > own
+            own = jnp.where(gather(system.penalised(), places) | tied, own, 0)
         apart = 1 - own * diagonal
         value = (jnp.sum(own * (errors / apart) ** 2) + rounding) / count
         inexact |= apart.min() < _DIGITS * eps
     elif criterion == "reml":
-        freedom = count - system.nullity
-        logdets = known(inverse.logdet, 0) - _log_pseudo_determinant(curve, penalty, alpha)
+        freedom = count - nullity
+        logdets = known(inverse.logdet, 0) - log_penalty
         value = freedom * jnp.log((rss + roughness) / freedom) + logdets
     else:
         assert criterion == "vcurve"  # z moves by −S (y − z) per unit of log alpha
@@ -174,7 +183,7 @@ def assess(
     values, value, edf, scale = (known(result, np.nan) for result in (values, value, edf, scale))
     too_few = ~usable & ~curve.has_invalid_input(system)
     if curve.spacing is not None:  # with enough points, what failed is the range of the dtype
-        too_few &= jnp.sum(weights > 0).astype(count.dtype) <= system.nullity
+        too_few &= (jnp.sum(weights > 0).astype(count.dtype) <= nullity) | has_zeros(penalty)
     return Assessment(values, value, edf, scale, count, freedom, too_few, inexact)
 
 
@@ -182,27 +191,14 @@ def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list
     """The systems whose inverses, multiplied in this order, make up the smoother."""
     if scheme == "simultaneous":
         return [curve.system(penalty, alpha)]
+
     # A stage of no strength must pass the gaps on, where one of next to none fills them.
-    least = np.finfo(alpha.dtype).eps ** 2
-    return [
-        curve.system(_penalty.replaced(s, strengths=s.strengths + least / alpha), alpha)
-        for _, s in reversed(stages(penalty))
-    ]
+    def system(stage: Penalty) -> System:
+        top = 1 if stage.profile is None else lax.stop_gradient(stage.profile.max())
+        least = np.finfo(alpha.dtype).eps ** 2 / (alpha * jnp.where(top > 0, top, 1))
+        return curve.system(_penalty.replaced(stage, strengths=stage.strengths + least), alpha)
 
-
-def _log_pseudo_determinant(curve: Curves, penalty: Penalty, alpha: Scalar) -> Scalar:
-    """log det⁺(αP), from log det(I + βP) at a β that dwarfs 1 / the least nonzero eigenvalue."""
-    dtype, d = alpha.dtype, curve.length
-    strengths, orders = lax.stop_gradient(penalty.strengths), np.array(penalty.orders, dtype)
-    lowest = jnp.argmin(jnp.where(strengths > 0, orders, np.inf))
-    log_beta = 2 * jnp.asarray(orders)[lowest] * float(np.log(d)) - jnp.log(strengths[lowest])
-    log_beta -= 0.5 * float(np.log(np.finfo(dtype).eps))
-    # β is split between the weights and the strengths, to stay within range.
-    half = jnp.minimum(log_beta / 2, 0.7 * float(np.log(np.finfo(dtype).max)))
-    bare = curve.replace(weights=jnp.exp(-half)[None], gapped=False)
-    system = bare.system(penalty, jnp.exp(half))
-    rank = (d if curve.ages is None else jnp.sum(curve.ages >= 0, dtype=dtype)) - system.nullity
-    return _banded.invert(system).logdet + (system.nullity - rank) * half + rank * jnp.log(alpha)
+    return [system(stage) for _, stage in reversed(stages(penalty))]
 
 
 def assess_all(

@@ -26,6 +26,7 @@ from smoothax._selection._result import Design, Fit
 from smoothax._selection._search import Choice, continuous, lattice, on_grid
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far, warn_extrapolated
+from smoothax._smoothing._levels import stiffest
 from smoothax._smoothing._precision import (
     REFINABLE,
     TOLERATED,
@@ -39,6 +40,10 @@ from smoothax._status import Status, first_status
 def check_strength(penalty: Penalty) -> None:
     if is_readable(penalty.strengths) and not np.any(penalty.strengths, axis=-1).all():
         raise ValueError("`strengths` are all 0, so that alpha does nothing. Make one positive.")
+    if penalty.profile is not None and is_readable(penalty.strengths, penalty.profile):
+        reaches = np.any(stiffest(penalty, np).strengths, axis=-1)
+        if reaches.size and not reaches.any():
+            raise ValueError("`profile` is all 0, so that alpha does nothing. Make some positive.")
 
 
 def assumed_noise(
@@ -100,6 +105,8 @@ def diagnose(
 
 
 def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Array, scheme: str) -> Array:
+    if penalty.profile is not None:
+        return is_inexact(curves, penalty, alpha, scheme, traces=True)
     eps, heaviest = float(np.finfo(alpha.dtype).eps), curves.weights.max(-1)
     stiff = eps * amplification(penalty, alpha / heaviest, curves.length, scheme, jnp) > TOLERATED
     if curves.spacing is not None or curves.weights.shape[-1] > 1:
@@ -118,9 +125,10 @@ def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
     if (status == Status.INVALID).any():
         recheck_models(curves, penalty, result.noise)
     if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
+        hint = "" if penalty.profile is None else " Keep `profile` above 0 in and around gaps."
         raise ValueError(
             "`y` has too few points, outside its gaps and zero `weights`, to determine a fit with "
-            f"{penalty!r}. Use a lower order, or `eta` below 1."
+            f"{penalty!r}. Use a lower order, or `eta` below 1.{hint}"
         )
     if status.ndim == 0 and status == Status.INVALID:
         raise ValueError(

@@ -20,8 +20,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from smoothax import _banded, _loops
 from smoothax._compile import constant, with_own_settings
 from smoothax._linalg import partial_jvp, product
-from smoothax._penalty import Penalty, spectrum
+from smoothax._penalty import Penalty, spectrum, stages
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._levels import has_zeros, stiffest, weakest
 from smoothax._smoothing._precision import TOLERATED, amplification
 
 PerCurve = Float[Array, "*#batch"]
@@ -31,6 +32,7 @@ _STEP = 0.5  # in log alpha, per order of the penalty: the smoother's reach grow
 _LIGHTEST = 0.1  # alpha times the penalty's largest eigenvalue, at the low end
 _LEAST_SMOOTHING = 0.02  # the share of the degrees of freedom that this removes, at least
 _HEAVIEST = 30.0  # the same for a half wave over the whole curve, at the high end
+_SPAN = 50.0  # the log of the widest ratio within a profile that keeps the step as it is
 _NODES = -np.cos(np.pi * np.array([0, 4, 8, 1, 2, 3, 5, 6, 7]) / 8)  # three are on the lattice
 
 
@@ -59,12 +61,17 @@ class Choice(NamedTuple):
 
 
 def lattice(curves: Curves, penalty: Penalty) -> Lattice:
-    """From next to no smoothing, to next to a polynomial over each curve's observed stretch."""
+    """From next to no smoothing, to next to a polynomial over each curve's observed stretch.
+
+    With a profile, the first holds where that is greatest, and the second where it is least.
+    """
     curves, penalty = constant((curves, penalty))
     d, dtype = curves.length, curves.y.dtype
     even = curves.spacing is None and curves.weights.shape[-1] == 1
     size = (2 * math.log(d) + 10 + (0 if even else 14 if curves.spacing is None else 28)) / _STEP
     size = math.ceil(size * min(len(penalty.orders), 2))
+    if penalty.profile is not None:
+        size += math.ceil(_SPAN / _STEP / min(penalty.orders))
 
     def level(curve: Curves) -> Array:
         """The log of a typical weight."""
@@ -73,33 +80,46 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
         return logs.sum() / jnp.maximum(positive.sum().astype(dtype), 1)
 
     def start(curve: Curves, penalty: Penalty) -> tuple[Array, Array]:
-        largest = spectrum(penalty, jnp.linspace(0, 0.5, 33, dtype=dtype)).max()
-        order = jnp.nanmean(
-            jnp.where(penalty.strengths > 0, np.array(penalty.orders, dtype), np.nan)
-        )
-        low = level(curve) + jnp.log(_LIGHTEST / largest)
+        top = stiffest(penalty)
+        largest = spectrum(top, jnp.linspace(0, 0.5, 33, dtype=dtype)).max()
+        order = jnp.nanmean(jnp.where(top.strengths > 0, np.array(penalty.orders, dtype), np.nan))
+        low, step = level(curve) + jnp.log(_LIGHTEST / largest), _STEP * order
+        if penalty.profile is not None:
+            span = jnp.nanmax(jnp.log(top.strengths) - jnp.log(weakest(penalty).strengths))
+            step *= jnp.clip(span / _SPAN, 1, 2)
         if curve.spacing is not None:  # clustered points are rough on a finer scale
             low += 2 * order * jnp.maximum(jnp.log(curve.spacing).mean(), -14)
             low = jnp.maximum(low, 0.8 * math.log(np.finfo(dtype).tiny))
-            low = _first_that_smooths(curve, penalty, low, _STEP * order)
-        return low, _STEP * order
+            low = _first_that_smooths(curve, penalty, low, step)
+        return low, step
 
     def end(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
         stretch, used = jnp.asarray(d, dtype), curve.observed_weights() > 0
         if curve.spacing is None:
             stretch -= (jnp.argmax(used) + jnp.argmax(used[::-1])).astype(dtype)
         heaviest = jnp.log(curve.weights.max())
-        high = heaviest + jnp.log(_HEAVIEST / spectrum(penalty, 0.5 / stretch))
+        high = heaviest + jnp.log(_HEAVIEST / _least_damping(penalty, 0.5 / stretch))
         points = low + step * np.arange(size, dtype=dtype)
         growth = amplification(penalty, jnp.exp(points - heaviest), d, "simultaneous", jnp)
         # Far beyond the point where a warning is due, rounding would make false minima.
         trusted = growth < max(10 * TOLERATED / float(np.finfo(dtype).eps), d)
-        allowed = (points < high + step) & trusted & (points < 0.8 * math.log(np.finfo(dtype).max))
+        limit = 0.8 * math.log(np.finfo(dtype).max)
+        if penalty.profile is not None:
+            limit -= jnp.maximum(jnp.log(stiffest(penalty).strengths.max()), 0)
+        allowed = (points < high + step) & trusted & (points < limit)
         return jnp.maximum(allowed.sum() - 1, 2).astype(dtype)
 
     low, step = curves.without_values().map(start, penalty)
     last = (curves if curves.gapped else curves.without_values()).map(end, penalty, low, step)
     return Lattice(low, step, last, size)
+
+
+def _least_damping(penalty: Penalty, frequency: Array) -> Array:
+    """The `spectrum` where the profile is least. Beside its zeros, any order may be alone."""
+    if penalty.profile is None:
+        return spectrum(penalty, frequency)
+    each = jnp.stack([spectrum(stage, frequency) for _, stage in stages(weakest(penalty))])
+    return jnp.where(has_zeros(penalty), each.min(where=each > 0, initial=np.inf), each.sum())
 
 
 def _first_that_smooths(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:

@@ -72,11 +72,14 @@ class Problem(eqx.Module):
         return replaced(self.penalty, strengths=jnp.exp(point.log_strengths), eta=eta)
 
     def each(self, function: Callable[..., Any], *args: Any) -> Any:
-        """`function(objective, curves, *args)` for the batch, or mapped over its curves."""
+        """`function(objective, curves, penalty_at, *args)` for the batch, or for each curve."""
         curves, units = standardised(self.curves, self.whole)
         kernel: Toeplitz = realise(self.noise, curves)
 
-        def run(curves: Curves, *args: Any) -> Any:
+        def run(curves: Curves, profile: Any, *args: Any) -> Any:
+            def penalty_at(point: _Point) -> Penalty:
+                return replaced(self.penalty_at(point), profile=profile)
+
             def objective(penalty: Penalty, alpha: Any = 1.0) -> Array:
                 if self.loss is None:
                     found = assess_all(curves, penalty, alpha, kernel, self.criterion, self.scheme)
@@ -85,9 +88,12 @@ class Problem(eqx.Module):
                 values = curves.map(one, penalty, alpha)
                 return self.loss(self.curves.restored(units.of_values(values)))
 
-            return function(objective, curves, *args)
+            return function(objective, curves, penalty_at, *args)
 
-        return over_batch(run, 0 if self.whole else len(curves.batch))(curves, *args)
+        profile = jax.tree.map(
+            lambda a: a[(None,) * (curves.y.ndim - a.ndim)], self.penalty.profile
+        )
+        return over_batch(run, 0 if self.whole else len(curves.batch))(curves, profile, *args)
 
 
 def optimise(problem: Problem, optimizer: Any, steps: int, progress: bool | None) -> Fit:
@@ -129,9 +135,9 @@ def _start(problem: Problem, optimizer: Any) -> _State:
     angles = jnp.arcsin(jnp.sqrt(etas))
     seeds = _Point(jnp.tile(jnp.log(mixes), (len(angles), 1)), jnp.repeat(angles, len(mixes)))
 
-    def start(objective: Any, curves: Curves) -> _State:
+    def start(objective: Any, curves: Curves, penalty_at: Any) -> _State:
         def search(seed: _Point) -> tuple[Array, ...]:
-            penalty = problem.penalty_at(seed)
+            penalty = penalty_at(seed)
             points = lattice(curves, penalty).pooled()
 
             def function(log_alpha: Array) -> Array:
@@ -161,10 +167,10 @@ def _start(problem: Problem, optimizer: Any) -> _State:
 
 @compiled
 def _advance(problem: Problem, optimizer: Any, state: _State, steps: Any) -> _State:
-    def advance(objective: Any, _: Curves, state: _State) -> _State:
+    def advance(objective: Any, _: Curves, penalty_at: Any, state: _State) -> _State:
         # The optimiser sees the loss relative to its best start, so that its units do not matter.
         def function(point: _Point) -> Array:
-            return objective(problem.penalty_at(point)) / state.unit[0]
+            return objective(penalty_at(point)) / state.unit[0]
 
         def step(state: _State) -> _State:
             value, gradient = lax.stop_gradient(jax.value_and_grad(function)(state.point))

@@ -17,6 +17,7 @@ from smoothax import _loops
 from smoothax._penalty import Penalty
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import Ties
+from smoothax._smoothing._levels import typical
 from smoothax._smoothing._weight_rules import PerCurve, Points, Residuals, robust_scale
 
 Series = Float[Array, " n"]
@@ -157,7 +158,7 @@ def _count_between(jumps: Bool[Array, " n-1"], counted: Bool[Array, " n"]) -> In
 
 def _shortest_level(penalty: Penalty, alpha: Array, weights: Series, count: Count) -> Count:
     """A third of the period that the smoother halves, but at most a quarter of the curve."""
-    strengths = alpha * penalty.strengths / (weights.sum() / count.astype(weights.dtype))
+    strengths = alpha * typical(penalty).strengths / (weights.sum() / count.astype(weights.dtype))
     period = 2 * np.pi * (strengths ** (0.5 / np.array(penalty.orders, weights.dtype))).max()
     points = jnp.minimum(period / 3, (count // 4).astype(weights.dtype)).astype(np.int32)
     # Without a penalty nothing could fill a point's place, so the outline is to have no say.

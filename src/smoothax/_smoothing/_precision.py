@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -9,13 +10,15 @@ from jaxtyping import Array
 from smoothax import _banded
 from smoothax._checks import USE_FLOAT64, warn
 from smoothax._compile import compiled, constant, eagerly, is_readable
-from smoothax._penalty import DEEPEST_ADAPTED, Penalty, is_conventional, stages, width_of
+from smoothax._penalty import DEEPEST_ADAPTED, Penalty, is_conventional, rows_of, stages, width_of
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._levels import has_zeros, stiffest, weakest
 from smoothax._smoothing._smooth import smooth_one
 
 TOLERATED = 1e-3  # relative to the curve's largest value
 REFINABLE = 0.05  # the relative error of a plain solve from which refinement may not recover
 _SAFE = 1e-2  # epsilon times a ratio of weights up to which no solve needs checking
+_CONVERGENT = 1e-4  # epsilon squared times a profile's fall up to which refinement converges
 
 
 def amplification(penalty: Penalty, alpha: Any, length: int, scheme: str, xp: Any) -> Any:
@@ -23,12 +26,13 @@ def amplification(penalty: Penalty, alpha: Any, length: int, scheme: str, xp: An
 
     Errors pile up over the smoother's reach, the number of points it averages. Orders above the
     depth of the state lose a further factor of the reach each, and a blind penalty loses √alpha.
+    A profile counts with its greatest value.
     `benchmarks/accuracy.py` shows where the warning falls, beside the true error.
     """
     if scheme == "sequential":
         parts = (amplification(stage, alpha, length, "", xp) for _, stage in stages(penalty))
         return sum(parts)
-    strengths = alpha[..., None] * xp.asarray(penalty.strengths, alpha.dtype)
+    strengths = alpha[..., None] * xp.asarray(stiffest(penalty, xp).strengths, alpha.dtype)
     orders = np.array(penalty.orders, strengths.dtype)
     reach = xp.clip(strengths ** (0.5 / orders), 1, length)
     if is_conventional(penalty):
@@ -54,6 +58,7 @@ def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, trac
         values = smooth_one(curve, penalty, alpha, scheme)
         if curve.spacing is not None:  # a solve that failed for all its points has underflowed
             enough = jnp.sum(curve.observed_weights() > 0) > width_of(penalty)
+            enough &= ~has_zeros(penalty)
             edf = jnp.where(enough & (alpha > 0) & jnp.isnan(values[0]), np.inf, edf)
         return (values if curve.ages is None else jnp.where(curve.ages < 0, np.nan, values)), edf
 
@@ -94,9 +99,12 @@ def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, tra
     # The commonest call is cleared first, since the rest takes as long as a short solve.
     if curves.weights is curves.spacing is None and type(alpha) is type(strengths) is np.ndarray:
         plain = alpha.size == strengths.size == 1 and length * eps < TOLERATED
+        plain = plain and penalty.profile is None
         if plain and alpha.item() * strengths.item() >= 1 and is_conventional(penalty):
             return False
-    if not is_readable(alpha, strengths, penalty.eta, curves.weights) or curves.y.size == 0:
+    if not is_readable(alpha, strengths, penalty.eta, penalty.profile, curves.weights):
+        return False
+    if curves.y.size == 0:
         return False
     host, heaviest, lightest = np.asarray(alpha, float), 1.0, 1.0
     if curves.extremes is not None:
@@ -105,30 +113,52 @@ def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, tra
         with eagerly():
             heaviest = float(curves.weights.max()) or 1.0
             lightest = float(curves.weights.min(where=curves.weights > 0, initial=heaviest))
+    risky = False
     if not (is_conventional(penalty) and length * eps < TOLERATED):
         growth = amplification(penalty, np.asarray(host / heaviest), length, scheme, np)
-        if (eps * growth > TOLERATED).any():
+        risky = bool((eps * growth > TOLERATED).any())
+        if risky and penalty.profile is None:  # with a profile, it is only a bound
             return True
-    if is_readable(curves, penalty):
-        strength = host * np.asarray(strengths).sum(-1)
-        weakest, power = strength.min(where=strength > 0, initial=np.inf), 2 * max(penalty.orders)
+    if not is_readable(curves, penalty):
+        return False
+    with eagerly():
+        if penalty.profile is not None:
+            risky = risky or _has_cliff(penalty, host / lightest, eps)
+        least, power = np.inf, 2 * max(penalty.orders)
+        if penalty.profile is None or _may_fill(curves):
+            strength = host * np.asarray(weakest(penalty, np).strengths).sum(-1)
+            least = strength.min(where=strength > 0, initial=np.inf)
         if curves.spacing is not None:  # a long step weakens the penalty; a short one may underflow
             spacing = np.asarray(curves.spacing, float)
-            weakest /= spacing.max() ** power
+            least /= spacing.max() ** power
             lightest *= min(1, spacing.min() ** power / eps**3)
-        with eagerly():
-            risky = min(weakest, lightest) * _SAFE < eps * heaviest
-            if (
-                eps * length ** (power / 2 - 1) * heaviest > REFINABLE * weakest
-                and weakest < heaviest
-            ):
-                risky = risky or curves.weights is not None or curves.inspected().gapped
-            if risky:
-                return bool(_any_inexact(curves, penalty, alpha, scheme, traces))
+        risky = risky or min(least, lightest) * _SAFE < eps * heaviest
+        if eps * length ** (power / 2 - 1) * heaviest > REFINABLE * least and least < heaviest:
+            risky = risky or curves.weights is not None or curves.inspected().gapped
+        return bool(risky and _any_inexact(curves, penalty, alpha, scheme, traces))
+
+
+def _may_fill(curves: Curves) -> bool:
+    """Whether a weak penalty could matter: it has a gap to fill, or uneven steps."""
+    if curves.spacing is not None or curves.inspected().gapped:
+        return True
+    return curves.weights is not None and not np.all(curves.weights)
+
+
+def _has_cliff(penalty: Penalty, alpha: np.ndarray, eps: float) -> bool:
+    """Whether a profile falls too steeply for refinement. `alpha` is over the least weight."""
+    if is_conventional(penalty) and len(rows_of(penalty)) == 1:
+        return False
+    strength = float(alpha.max() * np.max(penalty.strengths))
+    for profile in map(np.asarray, jax.tree.leaves(penalty.profile)):
+        if strength * float(profile.max()) * eps**2 > _CONVERGENT:
+            tops = profile[..., : -_banded.CLIFF] * (eps**2 / _CONVERGENT)
+            if ((tops > profile[..., _banded.CLIFF :]) & (tops > 1 / strength)).any():
+                return True
     return False
 
 
 def warn_imprecise(dtype: Any) -> None:
-    remedy = "use a less extreme `alpha`, `weights` or `x`, or `sx.whittaker`."
+    remedy = "use a less extreme `alpha`, `weights`, `x` or `profile`, or `sx.whittaker`."
     remedy = USE_FLOAT64 if dtype == np.float32 else remedy
     warn(f"At this `alpha`, {dtype} may give fewer than 3 right digits. Instead, {remedy}")

@@ -74,6 +74,7 @@ class _Problem(NamedTuple):
     alpha: Array
     unit: PerCurve
     outline: Outline | None = None  # for the robust methods
+    free: Bool[Array, "*#batch d"] | None = None  # where a profile leaves the points as they are
 
     def solve(self, factors: Points) -> Points:
         grid, weights = self.grid, self.curves.weights * factors
@@ -100,7 +101,16 @@ class _Problem(NamedTuple):
         least_noise = self.rounding() / _EVIDENT_BIAS  # without noise, all but rounding is bias
         per_curve = self.alpha, self.unit[..., 0], least_noise
         find = find_outline if self.grid.ties is None else find_tied_outline
-        return self._replace(outline=self.grid.map(find, self.penalty, *per_curve))
+        outline = self.grid.map(find, self.penalty, *per_curve)
+        if self.free is not None:  # nothing could take such a point's place
+            outline = outline._replace(regular=outline.regular | self.free)
+        return self._replace(outline=outline)
+
+    def with_free_points(self) -> "_Problem":
+        if self.penalty.profile is None:
+            return self
+        read = self.grid.map(lambda c, *args: c.system(*args).penalised(), self.penalty, self.alpha)
+        return self._replace(free=~gather(read, self.curves.places))
 
     def start(self) -> _State:
         """The plain fit, less the spikes and bursts of an outline: their pull would feign bias."""
@@ -118,6 +128,7 @@ class _Problem(NamedTuple):
 
     def residuals(self, state: _State) -> Residuals:
         observed = self.curves.observed_weights() > 0
+        observed = observed if self.free is None else observed & ~self.free
         scaled = (self.curves.y - gather(state.values, self.curves.places)) * (
             jnp.sqrt(self.curves.weights) / self.unit
         )
@@ -181,7 +192,7 @@ def reweight_all(
     grid, unit = given.normalised()
     curves, alpha = _unpooled(grid), jnp.asarray(alpha, grid.y.dtype) / unit
     live = _Problem(curves, grid, penalty, alpha, _unit(curves, method in THRESHOLDS))
-    problem, dtype = constant(live), curves.y.dtype
+    problem, dtype = constant(live).with_free_points(), curves.y.dtype
     setting = constant(jnp.asarray(setting, dtype)[..., None])
     limits = constant(jnp.asarray(limits[0], dtype)), limits[1]
 

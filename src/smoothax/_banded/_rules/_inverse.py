@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._banded import _covariance
@@ -25,6 +26,15 @@ def invert(system: System, toeplitz: Toeplitz | None = None, *, diagonal: bool =
     toeplitz = toeplitz or Toeplitz.identity(system.rows.dtype)
     (logdet, trace, toeplitz_trace), values = _invert(system, toeplitz, diagonal=diagonal)
     return Inverse(logdet + system.logdet_of_steps(), trace, toeplitz_trace, values)
+
+
+def pivot_variances(system: System) -> Float[Array, " d"]:
+    """1 / each point's pivot: its variance under A⁻¹, given all later points.
+
+    On an uneven grid they lack a factor that depends on the steps alone.
+    """
+    band, root = factorise(system)
+    return jnp.append(band[system.width :, -1], jnp.diag(root)[::-1] ** 2)
 
 
 _invert = Operation(

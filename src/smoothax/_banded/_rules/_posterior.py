@@ -34,7 +34,8 @@ class Posterior(NamedTuple):
 def posterior(system: System, y: Curve) -> Posterior:
     """From one factorisation. Unlike `solve`, it is not refined for very uneven weights."""
     moments, logdet = _posterior(system, y)
-    return Posterior(*moments[:2], *jnp.split(moments[2:], 2), logdet + system.logdet_of_steps())
+    (values, variances), (differences, spreads) = moments[:2], jnp.split(moments[2:], 2)
+    return Posterior(values, variances, differences, spreads, logdet + system.logdet_of_steps())
 
 
 _posterior = Operation(

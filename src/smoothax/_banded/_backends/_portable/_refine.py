@@ -22,12 +22,12 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from smoothax._banded import _sweeps
+from smoothax._banded._sweeps import CLIFF
 from smoothax._banded._system import Factor, Mode, System
 from smoothax._linalg import product
 
 _ROUNDS, _MOST_ROUNDS = 3, 8  # solves in all; with a profile, at most
 _UNEVEN = {4: 200, 8: 1e5}  # the ratio from which to refine, by the dtype's size in bytes
-_CLIFF = 8  # the number of points over which a profile's fall is measured
 _SETTLED = 32  # the correction, in epsilons, that needs no other after it
 
 
@@ -53,7 +53,8 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
                 system, factor, residual.at[0].set(first), Mode(states=True), parallel
             )
             # The sizes of the plain solution, of the first correction and of the latest.
-            sizes = jnp.where(done <= np.int32([0, 1, _MOST_ROUNDS]), abs(change[0]).max(), sizes)
+            fresh = done <= np.array([0, 1, _MOST_ROUNDS], np.int32)
+            sizes = jnp.where(fresh, abs(change[0]).max(), sizes)
             return done + 1, states + change, sizes
 
         def is_settled(sizes: Array) -> Array:
@@ -85,8 +86,8 @@ def _is_needed(system: System) -> Bool[Array, ""]:
     limit = _UNEVEN[weights.dtype.itemsize]
     needed = (heaviest > limit * lightest) | (_sweeps.gap_loss(system) > 2 * limit)
     if system.profile is not None and system.depth > 1:
-        below = system.profile[:, _CLIFF:] + lightest / system.strengths[:, None]
-        needed |= (system.profile[:, :-_CLIFF] > (limit * lightest / heaviest) ** 2 * below).any()
+        below = system.profile[:, CLIFF:] + lightest / system.strengths[:, None]
+        needed |= (system.profile[:, :-CLIFF] > (limit * lightest / heaviest) ** 2 * below).any()
     if system.steps is not None:
         shortest, longest = system.steps[:, :-1].min(0), system.steps[:, :-1].max(0)
         crowding = lightest * jnp.prod((shortest / longest)[:-1]) ** 2
