@@ -9,7 +9,16 @@ import numpy as np
 
 from smoothax._compile import Function, is_traced, with_own_settings
 from smoothax._containers._container import NO_AXIS, Container
-from smoothax._containers._contents import has_zone, is_lazy, is_plain, is_table, numbers, positions
+from smoothax._containers._contents import (
+    has_zone,
+    is_lazy,
+    is_lazy_penalty,
+    is_plain,
+    is_table,
+    loaded,
+    numbers,
+    positions,
+)
 from smoothax._containers._kinds import kind
 from smoothax._containers._ragged import each, is_ragged
 from smoothax._containers._results import labelled, labelled_type
@@ -68,6 +77,8 @@ def _call(verb: Verb, arguments: dict[str, Any]) -> Any:
             f"`{first}` is a {type(curves).__name__}, a kind of table that smoothax does not know. "
             "Convert it to pandas or polars, or pass an array and its `axis`."
         )
+    if container is None or not is_lazy(container.data):
+        arguments |= {name: loaded(a) for name, a in arguments.items() if is_lazy_penalty(a)}
     if container is None:
         for name, role in {first: VALUES, **verb.roles}.items():
             read = positions if role in (POSITIONS, NEW_POSITIONS) else numbers

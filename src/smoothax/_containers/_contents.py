@@ -11,6 +11,7 @@ from jax.core import Tracer
 
 from smoothax._compile import is_traced
 from smoothax._containers._kinds import kind, library
+from smoothax._penalty import Penalty
 
 
 @functools.cache
@@ -32,6 +33,8 @@ def is_plain(*values: Any) -> bool:
     for value in values:
         if value.dtype.hasobject if type(value) is np.ndarray else _is_wrapped(type(value)):
             return False
+        if is_lazy_penalty(value):
+            return False
     return True
 
 
@@ -41,6 +44,19 @@ def is_labelled(value: Any) -> bool:
 
 def is_lazy(value: Any) -> bool:
     return library(type(value)) == "dask"
+
+
+def is_lazy_penalty(value: Any) -> bool:
+    """Whether it is a penalty that holds dask arrays, as that of a lazy result may."""
+    if type(value) is not Penalty or "dask.array" not in sys.modules:
+        return False
+    return any(map(is_lazy, jax.tree.leaves((value.strengths, value.eta, value.profile))))
+
+
+def loaded(penalty: Penalty) -> Penalty:
+    """A lazy penalty with its arrays in memory, computed together."""
+    leaves, tree = jax.tree.flatten(penalty)
+    return tree.unflatten(sys.modules["dask"].compute(*leaves, traverse=False))
 
 
 def numbers(value: Any, name: str) -> Any:

@@ -10,8 +10,13 @@ import numpy as np
 
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
-from smoothax._containers._results import lazy_type
+from smoothax._containers._results import lazy_type, with_part
+from smoothax._penalty import Penalty
 from smoothax._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Result, Role, Verb
+from smoothax._smoothing._curves import broadcasts
+
+# Of a penalty: the number of axes after those of the batch, and a value that is always valid.
+_PER_CURVE_FIELDS = {"strengths": (1, 1.0), "eta": (0, 0.0), "profile": (1, 1.0)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,15 +24,17 @@ class Task:
     """A verb on one chunk, whose curves run along the last axis."""
 
     verb: Callable[..., Any]
-    names: tuple[str, ...]  # of the arguments that come in chunks
+    names: tuple[Any, ...]  # of the arguments that come in chunks; (name, index) for a leaf of one
     shared: dict[str, Any]
     x64: bool  # as the caller needs it: a worker thread or process has its own setting
     method: str = ""  # of the result, to call in place of returning it
 
     def __call__(self, *chunks: np.ndarray) -> Any:
-        arrays = dict(zip(self.names, chunks, strict=True))
+        arguments = self.shared
+        for key, chunk in zip(self.names, chunks, strict=True):
+            arguments = with_part(arguments, key, chunk)
         with jax.enable_x64(self.x64):
-            result = self.verb(**self.shared, **arrays)
+            result = self.verb(**arguments)
             result = getattr(result, self.method)() if self.method else result
         if isinstance(result, Result):
             return tuple(np.array(a) for name, a in vars(result).items() if name in result._roles)
@@ -51,23 +58,27 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     if data.numblocks[-1] > 1:
         data = data.rechunk((*["auto"] * (data.ndim - 1), -1))
     shared = {name: value for name, value in arguments.items() if name not in (first, "axis")}
-    chunked, stand_ins = {first: data}, {}
+    chunked: dict[Any, Any] = {first: data}
+    core_axes, stand_ins = ["(d)"], {}
     for name, role in roles.items():
         per_curve = role is PER_CURVE
         if np.ndim(shared[name]) == 0 and not is_lazy(shared[name]):
             continue
         array = _arranged(shared.pop(name), name, container, per_curve)
         if per_curve or is_lazy(array) or array.size > array.shape[-1]:
-            sizes = zip(data.chunks, array.shape, strict=False)
-            chunked[name] = cast(Any, da.asarray(array)).rechunk(
-                [c if n > 1 else 1 for c, n in sizes]
-            )
+            chunked[name] = _chunked_like(data, array)
+            core_axes.append("()" if per_curve else "(d)")
             # Positions stand in as None, and anything else as a valid constant.
             stand_ins[name] = None if role is POSITIONS else np.float32(0.5)
             if role is POSITIONS and array.dtype.kind in "mM":
                 stand_ins[name] = np.arange(data.shape[-1]).astype(array.dtype)
         else:
             shared[name] = array.reshape(-1)
+    for name in [name for name, value in shared.items() if isinstance(value, Penalty)]:
+        shared[name], leaves = _split_penalty(shared[name], data.shape[:-1])
+        for k, leaf in leaves.items():
+            chunked[name, k] = _chunked_like(data, leaf)
+            core_axes.append(f"(leaf{k})" if leaf.ndim == data.ndim else "()")
 
     # A trace finds the results' types, and most mistakes, before anything is computed.
     one = numbers(np.ma.zeros((*[1] * (data.ndim - 1), data.shape[-1]), data.dtype), first)
@@ -76,7 +87,7 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     with jax.enable_x64(x64):
         like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
     task = Task(verb.public, tuple(chunked), shared, x64)
-    inputs = ",".join("()" if roles.get(name) is PER_CURVE else "(d)" for name in chunked)
+    inputs = ",".join(core_axes)
 
     def run(task: Task, outputs: list[tuple[Any, Role]]) -> list[Any]:
         cores = [leaf.shape[data.ndim - 1 :] for leaf, _ in outputs]
@@ -107,15 +118,40 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     return lazy_type(type(like))(**found, _methods=methods)
 
 
+def _chunked_like(data: Any, array: Any) -> Any:
+    """`array` with the batch in the chunks of `data`, and any further axis whole."""
+    batch = [c if n > 1 else 1 for c, n in zip(data.chunks[:-1], array.shape, strict=False)]
+    return cast(Any, da.asarray(array)).rechunk(batch + [-1] * (array.ndim - len(batch)))
+
+
+def _split_penalty(penalty: Penalty, batch: tuple[int, ...]) -> tuple[Penalty, dict[int, Any]]:
+    """The leaves that are lazy or differ between curves, by index; and stand-ins in their place."""
+    found, tree = jax.tree.flatten_with_path(penalty)
+    leaves, taken = [leaf for _, leaf in found], {}
+    for k, ((field, *_), leaf) in enumerate(found):
+        if field.name not in _PER_CURVE_FIELDS:
+            continue
+        own_axes, valid = _PER_CURVE_FIELDS[field.name]
+        if (rank := leaf.ndim - own_axes) or is_lazy(leaf):
+            array = leaf if is_lazy(leaf) else np.asarray(leaf)
+            taken[k] = _with_batch(array, rank, batch, field.name)
+            leaves[k] = np.full(leaf.shape[rank:], valid)
+    return tree.unflatten(leaves), taken
+
+
+def _with_batch(array: Any, rank: int, target: tuple[int, ...], name: str) -> Any:
+    """`array`, whose first `rank` axes broadcast to `target`, with an axis for each of that."""
+    if not broadcasts(array.shape[:rank], target):
+        raise ValueError(f"`{name}` must broadcast to {target}. Got {array.shape[:rank]}.")
+    return array[(None,) * (len(target) - rank)]
+
+
 def _arranged(value: Any, name: str, container: Container, per_curve: bool) -> Any:
     """An argument with an axis for each of the batch, and unless per curve, its points last."""
     array, target = value if is_lazy(value) else np.asarray(value), list(container.data.shape)
     if per_curve:
         del target[container.axis]
-    array = array[(None,) * (len(target) - array.ndim)]
-    fits = all(n in (1, full) for n, full in zip(array.shape, target, strict=False))
-    if array.ndim > len(target) or not fits:
-        raise ValueError(f"`{name}` must broadcast to {tuple(target)}. Got {np.shape(value)}.")
+    array = _with_batch(array, array.ndim, tuple(target), name)
     if per_curve:
         return array
     array = np.moveaxis(array, container.axis, -1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from smoothax._compile import is_traced
 from smoothax._containers._container import Container
+from smoothax._containers._contents import is_lazy, is_lazy_penalty
 from smoothax._containers._kinds import kind
 from smoothax._float64 import in_dtype_of
 from smoothax._roles import Result
@@ -27,7 +28,8 @@ class _Labels:
 
 def labelled(plain: Result, container: Container) -> Any:
     found, roles = dict(vars(plain)), plain._roles
-    found |= {name: container.label(found[name], roles[name]) for name in roles if name in found}
+    held = (name for name in roles if found.get(name) is not None)
+    found |= {name: container.label(found[name], roles[name]) for name in held}
     return labelled_type(type(plain))(**found, _plain=plain, _labels=_Labels(container, plain))
 
 
@@ -88,8 +90,13 @@ def lazy_type(base: Any) -> Any:
     from dask.base import is_dask_collection
     from dask.highlevelgraph import HighLevelGraph
 
-    def parts(self: Any) -> dict[str, Any]:
-        return {name: a for name, a in vars(self).items() if is_dask_collection(a)}
+    def parts(self: Any) -> dict[Any, Any]:
+        """By the name of the field, or for a penalty's leaf by that and its index."""
+        found: dict[Any, Any] = {name: a for name, a in vars(self).items() if is_dask_collection(a)}
+        for name, value in vars(self).items():
+            leaves = jax.tree.leaves(value) if is_lazy_penalty(value) else []
+            found |= {(name, k): leaf for k, leaf in enumerate(leaves) if is_lazy(leaf)}
+        return found
 
     class Lazy(base):
         _methods: dict[str, Any]
@@ -121,9 +128,20 @@ def lazy_type(base: Any) -> Any:
     return _with_methods(Lazy, base, method)
 
 
-def _computed(lazy: Any, steps: dict[str, Any], chunks: list[Any]) -> Any:
-    pairs = zip(steps.items(), chunks, strict=True)
-    return dataclasses.replace(lazy, **{name: f(part, *args) for (name, (f, args)), part in pairs})
+def with_part(values: dict[str, Any], key: str | tuple[str, int], part: Any) -> dict[str, Any]:
+    """`values` with one replaced: by its name, or a leaf of it by its name and the leaf's index."""
+    if isinstance(key, str):
+        return values | {key: part}
+    name, index = key
+    leaves, tree = jax.tree.flatten(values[name])
+    return values | {name: tree.unflatten([*leaves[:index], part, *leaves[index + 1 :]])}
+
+
+def _computed(lazy: Any, steps: dict[Any, Any], chunks: list[Any]) -> Any:
+    fields = dict(vars(lazy))
+    for (key, (finish, args)), chunk in zip(steps.items(), chunks, strict=True):
+        fields = with_part(fields, key, finish(chunk, *args))
+    return type(lazy)(**fields)
 
 
 def _new_lazy(base: Any) -> Any:

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from smoothax._checks import Reals, non_negative
 from smoothax._penalty import Penalty
 from smoothax._smoothing._curves import Curves
@@ -17,9 +15,3 @@ def prepare_at(
     curves, strength = prepare(y, penalty, weights, x, axis, *gaps), non_negative(alpha, "alpha")
     curves.per_curve(strength.shape, "alpha")
     return curves, strength
-
-
-def penalty_per_curve(penalty: Any, **_: Any) -> str | None:
-    """For `verb(pools=...)`: such a penalty cannot be cut into chunks with the curves."""
-    batched = np.ndim(getattr(penalty, "strengths", 0)) > 1 or np.ndim(getattr(penalty, "eta", 0))
-    return "A `penalty` that differs between curves" if batched else None

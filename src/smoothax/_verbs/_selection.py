@@ -26,15 +26,15 @@ from smoothax._smoothing._precision import warn_if_imprecise, warn_imprecise
 from smoothax._smoothing._prepare import as_curves, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
 from smoothax._storage import public
-from smoothax._verbs._arguments import penalty_per_curve, prepare_at
+from smoothax._verbs._arguments import prepare_at
 
 _DEFAULT_ORDER = 3
 
 
-def _fit_pools(shared: bool, scheme: str, **arguments: Any) -> str | None:
+def _fit_pools(shared: bool, scheme: str, **_: Any) -> str | None:
     if shared or scheme == "sequential":
         return "`shared=True`" if shared else '`scheme="sequential"`'
-    return penalty_per_curve(**arguments)
+    return None
 
 
 @verb(Fit, _fit_pools, joint="shared", weights=PER_POINT, x=POSITIONS)
@@ -124,7 +124,8 @@ def tune(
 
     Args:
         y: Curves, as for `smooth`; so are `weights`, `x`, `scheme` and `axis`.
-        penalty: The orders to mix. Its strengths and `eta` are among the starts.
+        penalty: The orders to mix. Its strengths and `eta` are among the starts. Its `profile` is
+            kept as it is.
         loss: A scalar function of the smoothed curves, to minimise in place of the criterion.
             It tunes one penalty for the whole batch. For one per curve, use `jax.vmap`.
         noise: As for `fit`; so is `criterion`.
@@ -166,7 +167,7 @@ def tune(
     return optimise(problem, optimizer, steps, progress)
 
 
-@verb(PER_CURVE, penalty_per_curve, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
+@verb(PER_CURVE, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
 def score(
     y: Numbers,
     alpha: Numbers,
@@ -192,6 +193,9 @@ def score(
     | `"loo"` | Σ w ((y − z) / (1 − diag S))² / n, the leave-one-out error |
     | `"reml"` | (n − m) log((RSS + α zᵀPz) / (n − m)) + log det(W + αP) − log det⁺(αP) |
     | `"vcurve"` | The speed of the point (log RSS, log zᵀPz) as log α grows |
+
+    Zeros in a profile may raise m, and `"reml"` jumps where they do. Points that they leave
+    unpenalised cannot be predicted from the others, and add nothing to `"loo"`.
 
     Args:
         y: Curves, as for `smooth`; so are `alpha`, `penalty`, `weights`, `x`, `scheme` and `axis`.
@@ -233,7 +237,8 @@ def alpha_for_period(period: Numbers, penalty: Penalty = SECOND_ORDER) -> Float[
 
     Args:
         period: In points, at least 2. With `x`, divide a period by the mean spacing.
-        penalty: The penalty that the alpha is for.
+        penalty: The penalty that the alpha is for. One with a `profile` is refused, since no one
+            period is halved all along the curve. An array of periods gives a profile, for alpha 1.
 
     Examples:
         >>> import smoothax as sx
@@ -250,7 +255,7 @@ def alpha_for_period(period: Numbers, penalty: Penalty = SECOND_ORDER) -> Float[
     return 1 / (plain * checked(power / plain, lambda ratio: ratio > eps**1.5, message))
 
 
-@verb(PER_CURVE, penalty_per_curve, edf=PER_CURVE, weights=PER_POINT, x=POSITIONS)
+@verb(PER_CURVE, edf=PER_CURVE, weights=PER_POINT, x=POSITIONS)
 def alpha_for_edf(
     y: Numbers,
     edf: Numbers,

@@ -19,11 +19,11 @@ from smoothax._roles import PER_CURVE, PER_PARAMETER, PER_POINT, Axis, Labelled,
 from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._smooth import SCHEMES
 from smoothax._storage import in_research
-from smoothax._verbs._arguments import penalty_per_curve, prepare_at
+from smoothax._verbs._arguments import prepare_at
 from smoothax._verbs._smoothing import smooth
 
 
-@verb(PER_PARAMETER, penalty_per_curve, alpha=PER_CURVE, weights=PER_POINT)
+@verb(PER_PARAMETER, alpha=PER_CURVE, weights=PER_POINT)
 def sensitivity(
     y: Plain | Labelled,
     alpha: Numbers,
@@ -58,7 +58,7 @@ def sensitivity(
     return columns
 
 
-@verb(PER_CURVE, penalty_per_curve, alpha=PER_CURVE, weights=PER_POINT)
+@verb(PER_CURVE, alpha=PER_CURVE, weights=PER_POINT)
 def plugin_risk(
     y: Plain | Labelled,
     alpha: Numbers,

@@ -15,13 +15,13 @@ from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
 from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, smooth_all
 from smoothax._status import Status
-from smoothax._verbs._arguments import penalty_per_curve, prepare_at
+from smoothax._verbs._arguments import prepare_at
 
 _METHODS = ("bisquare", "huber", "asls", "arpls")
 _BASELINE_P = 0.01
 
 
-@verb(VALUES, penalty_per_curve, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
+@verb(VALUES, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
 def smooth(
     y: Like | Plain,
     alpha: Numbers,
@@ -43,7 +43,7 @@ def smooth(
     Args:
         y: Curves, with any number of batch axes. NaN marks a gap, which is filled in.
         alpha: The overall strength, at least 0: a scalar, or one per curve.
-        penalty: What counts as rough.
+        penalty: What counts as rough, and with a `profile`, where.
         weights: At least 0, and broadcast against `y`. Zero is a gap, whatever `y` holds there.
         x: The points' positions, as numbers or dates: one vector, or an array like `y`. They may
             come in any order, and equal ones are pooled by their weights. Their unit does not
@@ -82,7 +82,6 @@ def smooth(
 
 @verb(
     Reweighted,
-    penalty_per_curve,
     alpha=PER_CURVE,
     weights=PER_POINT,
     x=POSITIONS,
