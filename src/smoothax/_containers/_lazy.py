@@ -1,6 +1,7 @@
 """The verbs on dask arrays, chunk by chunk."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -11,7 +12,7 @@ import numpy as np
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._results import lazy_type, with_part
-from smoothax._penalty import Penalty
+from smoothax._penalty import Penalty, profile_of, replaced
 from smoothax._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Result, Role, Verb
 from smoothax._smoothing._curves import broadcasts
 
@@ -37,7 +38,7 @@ class Task:
             result = self.verb(**arguments)
             result = getattr(result, self.method)() if self.method else result
         if isinstance(result, Result):
-            return tuple(np.array(a) for name, a in vars(result).items() if name in result._roles)
+            return tuple(map(np.array, _parts(result)))
         return np.array(result)
 
 
@@ -89,33 +90,57 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     task = Task(verb.public, tuple(chunked), shared, x64)
     inputs = ",".join(core_axes)
 
-    def run(task: Task, outputs: list[tuple[Any, Role]]) -> list[Any]:
+    def run(task: Task, outputs: list[tuple[Any, Role | None]]) -> list[Any]:
         cores = [leaf.shape[data.ndim - 1 :] for leaf, _ in outputs]
-        signature = ",".join(f"({','.join('mk'[: len(core)])})" for core in cores)
+        signature = ",".join(f"({','.join(f'n{size}' for size in core)})" for core in cores)
         meta: Any = tuple(np.empty((0,) * leaf.ndim, leaf.dtype) for leaf, _ in outputs)
         arrays: Any = da.apply_gufunc(
             task,
             f"{inputs}->{signature}",
             *chunked.values(),
             meta=meta if len(meta) > 1 else meta[0],
-            output_sizes=dict(zip("mk", cores[0], strict=False)),
+            output_sizes={f"n{size}": size for core in cores for size in core},
             allow_rechunk=True,
         )
         arrays = arrays if len(outputs) > 1 else [arrays]
         return [
-            container.label(da.moveaxis(array, data.ndim - 1, axis) if core else array, role, index)
+            array
+            if role is None
+            else container.label(
+                da.moveaxis(array, data.ndim - 1, axis) if core else array, role, index
+            )
             for array, core, (_, role) in zip(arrays, cores, outputs, strict=True)
         ]
 
     if isinstance(verb.returns, Role):
         return run(task, [(like, verb.returns)])[0]
     found, methods = vars(like) | like._unevaluated(arguments), {}
-    outputs = {name: (found[name], like._roles[name]) for name in found if name in like._roles}
-    found |= zip(outputs, run(task, list(outputs.values())), strict=True)
+    names = list(_with_roles(like))
+    roles_of = [like._roles[name] for name in names]
+    arrays = run(task, list(itertools.zip_longest(_parts(like), roles_of)))
+    found |= zip(names, arrays, strict=False)
+    if chosen := like._chosen_penalty():
+        strengths, *profiles = arrays[len(names) :]
+        profile = dict(zip(found[chosen].orders, profiles, strict=True))
+        found[chosen] = replaced(found[chosen], strengths=strengths, profile=profile)
     for name in like._roles.keys() - found.keys():
         output = like.values, like._roles[name]
         (methods[name],) = run(dataclasses.replace(task, method=name), [output])
     return lazy_type(type(like))(**found, _methods=methods)
+
+
+def _with_roles(result: Result) -> dict[str, Any]:
+    """The fields that hold an array to be labelled."""
+    return {name: a for name, a in vars(result).items() if name in result._roles and a is not None}
+
+
+def _parts(result: Result) -> list[Any]:
+    """What a chunk gives: those arrays, and then those of a penalty that was chosen for it."""
+    arrays = list(_with_roles(result).values())
+    if chosen := result._chosen_penalty():
+        penalty = getattr(result, chosen)
+        arrays += [penalty.strengths, *(profile_of(penalty, order) for order in penalty.orders)]
+    return arrays
 
 
 def _chunked_like(data: Any, array: Any) -> Any:
