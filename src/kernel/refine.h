@@ -8,7 +8,7 @@ namespace {
 
 constexpr int kRounds = 3, kMostRounds = 8, kCliff = 8;
 constexpr Real kUneven = kDouble ? 1e5 : 200;
-constexpr Real kSettled = 32 * (kDouble ? DBL_EPSILON : FLT_EPSILON);
+constexpr Real kSettled = 32 * (kDouble ? DBL_EPSILON : FLT_EPSILON), kUsable = 1e-2;
 
 // The rows' total strength. With a profile, the least that is not 0 among the windows that hold a
 // gap, or on an uneven grid among all.
@@ -100,7 +100,7 @@ void refine(const Task& task, const Mode mode, const System<C>& system, const V*
     solve<B>(task, Mode{mode.channels_in, int(p + 1), mode.weigh_in, false}, system, tile);
   };
   solve_plainly(states);
-  const V settled = system.profile ? kSettled * largest(d, states) : V{};
+  const V size = system.profile ? largest(d, states) : V{};
   V first{}, last{};  // the sizes of the first correction and of the latest
   decltype(V{} < V{}) moving = (needed ? splat<V>(1) : V{}) > 0;
   for (int round = 1; round < (system.profile ? kMostRounds : kRounds) && any(moving); ++round) {
@@ -124,9 +124,9 @@ void refine(const Task& task, const Mode mode, const System<C>& system, const V*
     for (int64_t i = 0; i < (p + 1) * d; ++i) states[i] += moving ? residual[i] : V{};
     if (!system.profile) continue;
     last = largest(d, residual), first = round == 1 ? last : first;
-    moving = moving & ((last <= settled) == 0);
+    moving = moving & ((last <= kSettled * size) == 0);
   }
-  const decltype(moving) diverged = moving & ((last < first / 16) == 0);
+  const decltype(moving) diverged = moving & (((last < first / 16) & (last < kUsable * size)) == 0);
   if (system.profile && any(diverged)) {
     solve_plainly(residual);
     for (int64_t i = 0; i < (p + 1) * d; ++i) states[i] = diverged ? residual[i] : states[i];

@@ -393,6 +393,7 @@ struct Covariance {
   // At the last point.
   SMOOTHAX_INLINE Covariance(const Task& task, const V* root) : task(task) {
     const int p = B::width(task);
+#pragma GCC unroll 6  // GCC would not at p = 2, and would then keep the whole state in memory
     for (int l = 0; l < p; ++l) {
       const V deviation = root[l * p + l];
       multiply(variance[l] = deviation * deviation);
@@ -435,6 +436,7 @@ struct Covariance {
         loading[k][l] = k >= m ? next : h ? reaches(h, m, k + 1) * same + h[k] * next : same + next;
       }
     }
+#pragma GCC unroll 6
     for (int k = 0; k < p; ++k) {
       lead[k] = loading[k][k], reach[k] = h && k < m ? h[k] : one;
       const V first = lead[k] * variance[k], second = reach[k] * variance[k + 1];

@@ -29,6 +29,7 @@ from smoothax._linalg import product
 _ROUNDS, _MOST_ROUNDS = 3, 8  # solves in all; with a profile, at most
 _UNEVEN = {4: 200, 8: 1e5}  # the ratio from which to refine, by the dtype's size in bytes
 _SETTLED = 32  # the correction, in epsilons, that needs no other after it
+_USABLE = 1e-2  # the largest last correction, relative to the solution, that may be kept
 
 
 def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callable[..., Array]:
@@ -73,7 +74,8 @@ def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callabl
             result = _sweeps.finish(system, factor, states, centre, mode).reshape(plain.shape)
             if flat:
                 return result
-            return jnp.where(is_settled(sizes) | (sizes[2] < sizes[1] / 16), result, plain)
+            converging = sizes[2] < jnp.minimum(sizes[1] / 16, _USABLE * sizes[0])
+            return jnp.where(is_settled(sizes) | converging, result, plain)
 
         return lax.cond(needed, redo, lambda: plain)
 
