@@ -15,6 +15,7 @@ from smoothax._smoothing._reweight import Reweighted
 from smoothax._status import Status
 from smoothax._stencils import stencils
 from smoothax._verbs._calibration import calibrate
+from smoothax._verbs._denoising import denoise
 from smoothax._verbs._estimation import estimate_noise
 from smoothax._verbs._evaluation import derivative, evaluate
 from smoothax._verbs._selection import alpha_for_edf, alpha_for_period, fit, score, tune
@@ -42,6 +43,7 @@ __all__ = [
     "alpha_for_period",
     "backend",
     "calibrate",
+    "denoise",
     "derivative",
     "estimate_noise",
     "evaluate",

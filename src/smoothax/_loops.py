@@ -4,6 +4,7 @@ There a value's type says along which mesh axes it varies. A carry that starts a
 branch that returns one, must be marked as varying like the values that it meets.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -47,10 +48,21 @@ def fori_loop(low: Any, high: Any, step: Callable[[Any, Any], Any], start: Any) 
 
 
 def cond(holds: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    return lax.cond(holds, *_agreeing(holds, [then, otherwise]))
+
+
+def switch(index: Any, branches: list[Callable[[], Any]]) -> Any:
+    return lax.switch(index, _agreeing(index, branches))
+
+
+def _agreeing(choice: Any, branches: list[Callable[[], Any]]) -> list[Callable[[], Any]]:
+    """The branches, with results that all vary as any does."""
     if not _is_manual():
-        return lax.cond(holds, then, otherwise)
-    both = jax.eval_shape(lambda: varying_with(_like(then(), otherwise()), holds))
-    return lax.cond(holds, lambda: _like(then(), both), lambda: _like(otherwise(), both))
+        return branches
+    every = jax.eval_shape(
+        lambda: varying_with(functools.reduce(_like, (branch() for branch in branches)), choice)
+    )
+    return [lambda branch=branch: _like(branch(), every) for branch in branches]
 
 
 def varying_with(tree: Any, other: Any) -> Any:

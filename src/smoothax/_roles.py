@@ -67,6 +67,10 @@ class Result(Stored):
         """For a lazy result, of which only this trace is known: its fields that have no role."""
         return {}
 
+    def _chosen_penalty(self) -> str:
+        """The field, if any, whose penalty has strengths and a profile for each curve."""
+        return ""
+
     def _labelled_like(self, values: Any, axis: int) -> Any:
         """How a pickle reaches the subclass with labels, which has no public name."""
         variants: list[Any] = type(self).__subclasses__()

@@ -26,6 +26,7 @@ _smoothing
 _optimise
 _estimation
 _selection _calibration
+_denoising
 _containers
 _verbs
 research
@@ -76,4 +77,6 @@ def test_loops_above_the_back_ends_work_inside_shard_map():
     lowered = ("_loops", "_banded._backends", "_banded._batch")  # past the point where it matters
     for name, path in MODULES.items():
         if layer(name) not in lowered:
-            assert not re.search(r"lax\.(scan|cond|while_loop|fori_loop)\(", path.read_text()), name
+            assert not re.search(
+                r"lax\.(scan|cond|switch|while_loop|fori_loop)\(", path.read_text()
+            ), name

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from smoothax import _loops
 from smoothax._banded._system import System
 
 
@@ -38,9 +39,13 @@ def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
 
 
 def in_chunks(
-    function: Callable[..., Any], rank: int, curves: int, side_by_side: int = 1
+    function: Callable[..., Any],
+    rank: int,
+    curves: int,
+    side_by_side: int = 1,
+    axis: int | None = None,
 ) -> Callable[..., Any]:
-    """A batched `function`, run on about `curves` curves at a time along its longest axis.
+    """A batched `function`, run on about `curves` curves at a time along `axis`, or the longest.
 
     Each round takes `side_by_side` such chunks, which XLA is free to run on separate threads.
     """
@@ -49,12 +54,12 @@ def in_chunks(
         shape = batch_shape(args, rank)
         if math.prod(shape) <= 2 * curves:
             return function(*args)
-        axis = int(np.argmax(shape))
-        size = max(1, curves * shape[axis] // math.prod(shape))
-        cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, axis=axis)
+        along = int(np.argmax(shape)) if axis is None else axis
+        size = max(1, curves * shape[along] // math.prod(shape))
+        cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, axis=along)
 
         def compute(start: Array) -> Any:
-            part = jax.tree.map(lambda a: a if a.shape[axis] == 1 else cut(a, start), args)
+            part = jax.tree.map(lambda a: a if a.shape[along] == 1 else cut(a, start), args)
             return function(*part)
 
         def step(i: Array, results: Any) -> Any:
@@ -62,13 +67,13 @@ def in_chunks(
             starts = [(i * side_by_side + k) * size for k in range(side_by_side)]
             for start, part in zip(starts, list(map(compute, starts)), strict=True):
                 paste = functools.partial(
-                    lax.dynamic_update_slice_in_dim, start_index=start, axis=axis
+                    lax.dynamic_update_slice_in_dim, start_index=start, axis=along
                 )
                 results = jax.tree.map(paste, results, part)
             return results
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
-        return lax.fori_loop(0, -(-shape[axis] // (size * side_by_side)), step, blank)
+        return _loops.fori_loop(0, -(-shape[along] // (size * side_by_side)), step, blank)
 
     return looped
 

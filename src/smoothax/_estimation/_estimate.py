@@ -15,6 +15,7 @@ from smoothax._estimation._contrasts import SHORTEST, local_contrasts
 from smoothax._estimation._periodogram import FEWEST_POINTS, periodogram
 from smoothax._estimation._plateau import fit_plateau, partials_of
 from smoothax._estimation._spectrum import (
+    CAUTIOUS,
     FEWEST,
     STRONGEST,
     Spectrum,
@@ -24,6 +25,7 @@ from smoothax._estimation._spectrum import (
     slow_limit,
 )
 from smoothax._noise import AR1, AbstractNoise, Spectral, White, astype, ravel
+from smoothax._smoothing._chunks import spread_indices
 from smoothax._smoothing._curves import Curves
 from smoothax._status import Status, first_status
 from smoothax._storage import Stored, public, widening
@@ -61,13 +63,14 @@ class NoiseEstimate(Stored):
         )
 
 
-def estimate(curves: Curves) -> tuple[AbstractNoise, Bool[Array, ""]]:
+def estimate(curves: Curves, steep: float = CAUTIOUS) -> tuple[AbstractNoise, Bool[Array, ""]]:
     """A model for choosing alpha, and whether signal and noise are ambiguous. It never raises.
 
     The model is AR(1) unless the noise is clearly filtered. Under a trace its type cannot depend
-    on the values, so there it is always `Spectral`, with the same autocorrelation.
+    on the values, so there it is always `Spectral`, with the same autocorrelation. A spectrum that
+    is too steep for AR(1), and is not clearly filtered noise, gets a correlation of `steep`.
     """
-    ar1, departs = _estimate_ar1(curves)
+    ar1, departs = _estimate_ar1(curves, np.asarray(steep, curves.y.dtype))
     if is_readable(departs) and not departs:
         return ar1, departs
     spectral, trusted, ambiguous = _estimate_filtered(curves, ar1, departs)
@@ -75,9 +78,9 @@ def estimate(curves: Curves) -> tuple[AbstractNoise, Bool[Array, ""]]:
 
 
 @compiled
-def _estimate_ar1(curves: Curves) -> tuple[AbstractNoise, Bool[Array, ""]]:
+def _estimate_ar1(curves: Curves, steep: Any) -> tuple[AbstractNoise, Bool[Array, ""]]:
     start = astype(AR1(0.0), curves.y.dtype)
-    found, spectrum = _fit_short_windows(_as_rows(curves), start, capped=True)
+    found, spectrum = _fit_short_windows(_as_rows(curves), start, steep)
     return found.noise, departs_from_ar1(spectrum) & (curves.length >= FEWEST_POINTS)
 
 
@@ -103,15 +106,10 @@ def _estimate_filtered(
 
 
 def _sampled(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Enough rows of a large batch, picked by the golden ratio so that no period resonates."""
+    """Enough rows of a large batch."""
     count, d = arrays[0].shape
-    wanted = max(_ENOUGH_POINTS // d, 16)
-    if count <= 2 * wanted:
-        return arrays
-    edges = np.linspace(0, count, wanted + 1).astype(int)
-    fractions = np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1
-    index = edges[:-1] + (fractions * np.diff(edges)).astype(int)
-    return jax.tree.map(lambda array: array[index], arrays)
+    index = spread_indices(count, max(_ENOUGH_POINTS // d, 16))
+    return arrays if len(index) == count else jax.tree.map(lambda array: array[index], arrays)
 
 
 @compiled
@@ -120,7 +118,7 @@ def estimate_all(curves: Curves, noise: AbstractNoise) -> NoiseEstimate:
     rows = _as_rows(curves)
     if type(noise) is Spectral:
         return _fit_spectral(rows, len(noise.partials))
-    return _fit_short_windows(rows, noise, capped=False)[0]
+    return _fit_short_windows(rows, noise)[0]
 
 
 class _Rows(NamedTuple):
@@ -150,7 +148,7 @@ def _as_rows(given: Curves) -> _Rows:
 
 def _fit_spectral(rows: _Rows, count: int) -> NoiseEstimate:
     """With too few data for a periodogram, this is the AR(1) estimate."""
-    ar1 = _fit_short_windows(rows, astype(AR1(0.0), rows.y.dtype), capped=False)[0]
+    ar1 = _fit_short_windows(rows, astype(AR1(0.0), rows.y.dtype))[0]
     partials = jnp.pad(ravel(ar1.noise)[0], (0, count - 1))
     if rows.y.shape[1] < FEWEST_POINTS:
         return NoiseEstimate(Spectral(partials), ar1.scale, ar1.status)
@@ -167,9 +165,9 @@ def _fit_spectral(rows: _Rows, count: int) -> NoiseEstimate:
 
 
 def _fit_short_windows(
-    rows: _Rows, noise: AbstractNoise, capped: bool
+    rows: _Rows, noise: AbstractNoise, steep: Any = None
 ) -> tuple[NoiseEstimate, Spectrum]:
-    """Fit a family by its likelihood. A `capped` AR(1) is one for choosing alpha.
+    """Fit a family by its likelihood. Given `steep`, it is a capped AR(1), for choosing alpha.
 
     Its correlation is at most 1 − 3.5 / √d. On short curves, GCV with a correlation above that
     tends to smooth real features away, even where the correlation is right. It is also capped by
@@ -185,9 +183,11 @@ def _fit_short_windows(
     spectrum = pool(contrasts, squared_units, any_shape=type(noise) not in (AR1, White))
     few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
     cap = STRONGEST
-    if capped:
+    if steep is not None:
         cap = jnp.minimum(slow_limit(spectrum), min(max(1 - 3.5 / math.sqrt(d), 0.1), 0.94))
-    noise, variance, at_bound, converged = fit_model(noise, spectrum, few, cap)
+    noise, variance, at_bound, converged = fit_model(
+        noise, spectrum, few, cap, cap if steep is None else steep
+    )
 
     # With no residual at all, half the range of the data has to stand for the scale.
     scale = unit * jnp.sqrt(jnp.where(variance == 0, 1, variance))

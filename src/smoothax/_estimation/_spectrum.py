@@ -19,7 +19,7 @@ from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, rave
 from smoothax._optimise._minimise import minimise
 
 STRONGEST = 0.95  # Beyond this, a window cannot tell correlation from signal.
-_CAUTIOUS = 0.6  # What a capped estimate falls back to. Too little smoothing does less harm.
+CAUTIOUS = 0.6  # A correlation to fall back to. Too little smoothing does less harm.
 FEWEST = 6  # Degrees of freedom needed to look for correlation at all.
 _LEFT_OUT = (0.0, 0.08, 0.22, 0.36, 0.54)  # The share of the contrasts that each band leaves out.
 _OUTLYING = 2.5  # A window whose energy is this many standard deviations high has half weight.
@@ -178,10 +178,15 @@ def departs_from_ar1(spectrum: Spectrum) -> Bool[Array, ""]:
     return statistic > len(share) + 2 * math.sqrt(2 * len(share))
 
 
-def fit_model(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""], cap: Any) -> Fitted:
-    """Fit the family of `start`: as white noise if there are `few` data, and AR(1) up to `cap`."""
+def fit_model(
+    start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""], cap: Any, steep: Any
+) -> Fitted:
+    """Fit the family of `start`, and as white noise if there are `few` data.
+
+    AR(1) goes up to `cap`. Below `STRONGEST`, that falls to `steep` if no AR(1) is steep enough.
+    """
     if type(start) is AR1:
-        return _fit_ar1(start, spectrum, few, cap)
+        return _fit_ar1(start, spectrum, few, cap, steep)
     if len(ravel(start)[0]) == 0:
         return _fit_scale(start, spectrum)
     return _fit_any(start, spectrum, few)
@@ -195,7 +200,7 @@ def _fit_scale(noise: AbstractNoise, spectrum: Spectrum) -> Fitted:
     return Fitted(noise, variances[band], jnp.array(False), jnp.array(True))
 
 
-def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: Any) -> Fitted:
+def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: Any, steep: Any) -> Fitted:
     """The default family is read off the grid, which compiles far faster than a search."""
     misfit, dtype = spectrum.ar1_misfit, spectrum.power.dtype
     index = jnp.clip(misfit.argmin(1), 1, len(_GRID) - 2)
@@ -209,10 +214,13 @@ def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: Any) -> 
     plausible = credited[:, None] * (misfit - middle[:, None]) <= threshold
     band = _lowest(jnp.where(plausible, _GRID.astype(dtype), -jnp.inf).max(1), spectrum.freedom)
     shrinkage = _ar1_shrinkage(spectrum)
-    rho = jnp.where(few | (shrinkage == 0), 0, rho * shrinkage)[band]
+    rho = jnp.where(few | (shrinkage == 0), 0, rho * shrinkage)
+    # Past the notch of a moving average the spectrum rises again, which is no anticorrelation.
+    notched = (rho[band] < 0) & (rho[0] > CAUTIOUS) & (cap < STRONGEST)
+    rho = jnp.where(notched, CAUTIOUS, rho[band])
     at_bound = (rho > cap) | (rho < -STRONGEST)
     # A spectrum steeper than any AR(1) is mostly signal, and says little about the noise.
-    cap = jnp.where((rho > STRONGEST) & (cap < STRONGEST), jnp.minimum(cap, _CAUTIOUS), cap)
+    cap = jnp.where((rho > STRONGEST) & (cap < STRONGEST), jnp.minimum(cap, steep), cap)
     noise = jax.tree.map(lambda _: jnp.clip(rho, -STRONGEST, cap), start)
     expected = _expected(
         spectrum.response, noise.autocorrelation(np.arange(len(spectrum.response.T)))

@@ -12,6 +12,7 @@ from smoothax._banded import Toeplitz
 from smoothax._checks import USE_FLOAT64
 from smoothax._compile import compiled, constant, is_readable
 from smoothax._estimation._estimate import estimate
+from smoothax._estimation._spectrum import CAUTIOUS
 from smoothax._noise import AbstractNoise, White, astype
 from smoothax._penalty import Penalty, replaced, stages
 from smoothax._selection._criteria import (
@@ -47,7 +48,7 @@ def check_strength(penalty: Penalty) -> None:
 
 
 def assumed_noise(
-    noise: AbstractNoise | None, curves: Curves, criterion: str
+    noise: AbstractNoise | None, curves: Curves, criterion: str, steep: float = CAUTIOUS
 ) -> tuple[AbstractNoise, Any]:
     """The noise that was given, or else the best that the criterion can honour.
 
@@ -55,7 +56,7 @@ def assumed_noise(
     """
     if noise is not None or not curves.y.size:
         return astype(White() if noise is None else noise), None
-    return estimate(curves) if criterion in WITH_NOISE else (White(), np.False_)
+    return estimate(curves, steep) if criterion in WITH_NOISE else (White(), np.False_)
 
 
 def diagnose(
@@ -85,8 +86,6 @@ def diagnose(
         (may_fill and is_far(curves, curves.restored(found.values)), Status.EXTRAPOLATED),
         (choice.at_bound, Status.AT_BOUND),
     )
-    weights, gaps = given.arranged().weights, jnp.isnan(curves.y) if curves.gapped else None
-    layout = curves.ages, curves.places, curves.hidden
     return Fit(
         values=given.restored(jnp.where(finite[..., None], units.of_values(found.values), np.nan)),
         alpha=alpha if shared else jnp.where(finite, alpha, np.nan),
@@ -98,9 +97,7 @@ def diagnose(
         status=status,
         criterion=criterion,
         scheme=scheme,
-        _design=Design(
-            weights, curves.spacing, gaps, curves.length, given.home or given.axis, *layout
-        ),
+        _design=Design.of(given),
     )
 
 

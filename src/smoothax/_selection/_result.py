@@ -14,7 +14,7 @@ from smoothax._checks import as_real, checked
 from smoothax._compile import compiled, is_readable, with_own_settings
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, whittaker
-from smoothax._roles import PER_CURVE, VALUES, Held, Result
+from smoothax._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
 from smoothax._selection._criteria import realise, systems
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import REMEDY
@@ -41,13 +41,20 @@ class Design(Stored):
     places: Int[Array, "*#batch n"] | None = None
     hidden: Bool[Array, "*#batch d"] | None = None
 
+    @staticmethod
+    def of(given: Curves) -> "Design":
+        curves = given.arranged()
+        gaps = jnp.isnan(curves.y) if curves.gapped else None
+        layout = curves.length, given.home or given.axis, curves.ages, curves.places, curves.hidden
+        return Design(curves.weights, curves.spacing, gaps, *layout)
+
 
 @public
 class Fit(Result, Generic[Held]):
-    """The result of `fit` and `tune`.
+    """The result of `fit`, `denoise` and `tune`.
 
-    For the curves that were fitted, `smooth` with its `alpha` and `penalty`, and the same other
-    arguments, gives its values again.
+    For the curves that were fitted, `smooth` with its `alpha` and `penalty`, its `weights` if it
+    has any, and the same other arguments, gives its values again.
 
     Attributes:
         values: The smoothed curves, like `y`.
@@ -63,6 +70,8 @@ class Fit(Result, Generic[Held]):
             it could not be told from signal or a rough curve was hardly smoothed.
         criterion: The name of what was minimised.
         scheme: The scheme that was used.
+        weights: From `denoise`, like `y`: the given weights over the noise's relative variance, and
+            0 in gaps and at spikes. Otherwise None.
     """
 
     values: Held
@@ -76,7 +85,8 @@ class Fit(Result, Generic[Held]):
     criterion: str = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     _design: Design
-    _roles: ClassVar = {"values": VALUES, "stderr": VALUES}
+    weights: Any = eqx.field(default=None, kw_only=True)
+    _roles: ClassVar = {"values": VALUES, "stderr": VALUES, "weights": PER_POINT}
     _roles |= dict.fromkeys(("alpha", "edf", "score", "scale", "status"), PER_CURVE)
 
     def stderr(self) -> Held:
@@ -107,8 +117,13 @@ class Fit(Result, Generic[Held]):
         return self.values - width, self.values + width
 
     def _unevaluated(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        if self._chosen_penalty():
+            return {"noise": arguments["noise"]}
         penalty = arguments["penalty"] or whittaker(self.penalty.orders[0])
         return {"penalty": penalty, "noise": arguments["noise"]}
+
+    def _chosen_penalty(self) -> str:
+        return "" if self.weights is None else "penalty"
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_design": dict(vars(self._design))}
@@ -125,13 +140,23 @@ class Fit(Result, Generic[Held]):
         rows |= {"penalty": repr(self.penalty), "noise": repr(self.noise)}
         curves = "1 curve" if np.size(self.status) == 1 else f"{np.size(self.status):,} curves"
         scheme = ", sequential" if self.scheme == "sequential" else ""
-        title = f"Fit of {curves} of {self._design.length:,} points by {self.criterion}{scheme}"
+        method = f"by {self.criterion}{scheme}"
+        if self._chosen_penalty():
+            method, rows["penalty"] = "with a profile", _orders(self.penalty)
+        title = f"Fit of {curves} of {self._design.length:,} points {method}"
         rows["status"] = statuses(self.status)
         if Status.EXTRAPOLATED.name in rows["status"]:
             rows["fills"] = REMEDY
         if np.any(np.asarray(self.status) == Status.UNRESOLVED):
             rows |= _REMEDY
         return table(title, rows)
+
+
+def _orders(penalty: Penalty) -> str:
+    """How many curves have each order as their highest."""
+    highest = np.max((np.asarray(penalty.strengths) > 0) * np.array(penalty.orders), -1)
+    counts = zip(*np.unique(highest, return_counts=True), strict=True)
+    return ", ".join(f"{count:,} of order {order}" for order, count in counts)
 
 
 @compiled

@@ -112,7 +112,7 @@ def segments(
     """Each point's age as `System` takes it, and whether its result is hidden; or None."""
     d, ages, hidden = seen.shape[-1], None, None
     index, count = jnp.arange(d, dtype=np.int32), d if count is None else count
-    before, after = _previous(seen, -1), _next(seen, count)
+    before, after = previous_mark(seen, -1), next_mark(seen, count)
     if limit is not None:
 
         def is_long(first: Array, last: Array) -> Array:
@@ -137,7 +137,7 @@ def segments(
 def ages_of(starts: Array, seen: Bool[Array, "*#batch d"], width: int) -> Int[Array, "*#batch d"]:
     """A segment too short for the penalty falls apart, and its points pass unchanged."""
     d, index = seen.shape[-1], jnp.arange(seen.shape[-1], dtype=np.int32)
-    first, last = _previous(starts, 0), _next(jnp.roll(starts, -1, -1), d - 1)
+    first, last = previous_mark(starts, 0), next_mark(jnp.roll(starts, -1, -1), d - 1)
     total = jnp.cumsum(seen, -1, dtype=np.int32)
     inside = gather(total, last) - gather(total - seen.astype(np.int32), first)
     whole = (last - first >= width) & (inside >= width)
@@ -147,16 +147,16 @@ def ages_of(starts: Array, seen: Bool[Array, "*#batch d"], width: int) -> Int[Ar
 def mirrored_ages(ages: Float[Array, "*#batch d"]) -> Float[Array, "*#batch d"]:
     """The ages of the same segments, on the curve read backwards."""
     index = jnp.arange(ages.shape[-1], dtype=np.int32)
-    last = _next(jnp.roll(ages, -1, -1) <= 0, len(index) - 1)
+    last = next_mark(jnp.roll(ages, -1, -1) <= 0, len(index) - 1)
     return jnp.flip(jnp.where(ages < 0, -1, (last - index).astype(ages.dtype)), -1)
 
 
-def _previous(marks: Bool[Array, "*batch d"], default: Any) -> Int[Array, "*batch d"]:
+def previous_mark(marks: Bool[Array, "*batch d"], default: Any) -> Int[Array, "*batch d"]:
     """The index of the nearest mark at or before each point."""
     index = jnp.arange(marks.shape[-1], dtype=np.int32)
     return lax.cummax(jnp.where(marks, index, default), marks.ndim - 1)
 
 
-def _next(marks: Bool[Array, "*batch d"], default: Any) -> Int[Array, "*batch d"]:
+def next_mark(marks: Bool[Array, "*batch d"], default: Any) -> Int[Array, "*batch d"]:
     index = jnp.arange(marks.shape[-1], dtype=np.int32)
     return lax.cummin(jnp.where(marks, index, default), marks.ndim - 1, reverse=True)

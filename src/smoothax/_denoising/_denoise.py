@@ -1,0 +1,127 @@
+"""Search, smooth and diagnose, a few curves at a time."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from smoothax._compile import compiled, constant, is_readable
+from smoothax._denoising._gaps import calmed
+from smoothax._denoising._passband import passband
+from smoothax._denoising._search import Found, first_size, search
+from smoothax._noise import AbstractNoise, White
+from smoothax._penalty import Penalty, replaced, whittaker
+from smoothax._selection._criteria import standardised
+from smoothax._selection._fit import diagnose
+from smoothax._selection._result import Design, Fit
+from smoothax._selection._search import Choice
+from smoothax._smoothing._chunks import by_chunks, sample_of
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._layout import gather
+from smoothax._smoothing._reweight import THRESHOLDS, reweight_all
+from smoothax._smoothing._weight_rules import Points
+
+_SAMPLE = 32  # curves that a shared profile is learnt from
+_AMONG_SPIKES = 200.0  # the strength that spikes stand out at. It halves a period of 24 points.
+_DIAGNOSED = ("values", "alpha", "edf", "score", "scale", "status")
+
+
+def denoise_all(given: Curves, penalty: Penalty, noise: AbstractNoise) -> Fit:
+    """The fit with the best of the orders of `penalty`, each with its profile."""
+    result, first, any_long_gap = _fit_all(given, penalty, noise)
+    if first is None or (is_readable(any_long_gap) and not any_long_gap):
+        return result
+    # Out here the orders can share one array.
+    profile = _by_order(penalty, result.penalty.profile, first)
+    return dataclasses.replace(result, penalty=replaced(result.penalty, profile=profile))
+
+
+@compiled
+def _fit_all(given: Curves, penalty: Penalty, noise: AbstractNoise) -> tuple[Fit, Any, Any]:
+    band, shared = passband(constant(noise), given.y.dtype), None
+    if math.prod(given.batch) > 1:
+        some = standardised(sample_of(constant(given), _SAMPLE))[0]
+        shared = search(some, band, penalty.orders, None, pooled=True)
+
+    def finish(part: Curves) -> tuple[dict[str, Array], Any, Any, Any]:
+        curves, units = standardised(constant(part))
+        found = search(curves, band, penalty.orders, shared, pooled=False)
+        may_fill = given.gapped or given.weights is not None
+        profile, first, long_gap = (
+            calmed(curves, found) if may_fill else (found.profile, None, None)
+        )
+        typical = jnp.exp(jnp.log(profile).mean(-1, keepdims=True))
+        profile, first = jax.tree.map(lambda a: gather(a / typical, part.places), (profile, first))
+        strengths = _strengths(penalty, found, long_gap)
+        own = replaced(penalty, strengths=strengths, profile=_by_order(penalty, profile, first))
+
+        part = _weighted(part, 1 / found.size.shape)
+        alpha = typical[..., 0] * (units.weight / part.normalised()[1])
+        result = diagnose(
+            part, own, Choice(alpha, jnp.array(False)), noise, "gcv", False, "simultaneous"
+        )
+        fields = {name: getattr(result, name) for name in _DIAGNOSED}
+        fields["weights"] = _at_points(part)
+        return fields, part.weights, (strengths, profile), (first, long_gap)
+
+    fields, weights, (strengths, profile), (first, long_gaps) = by_chunks(finish, given)
+    for name in ("values", "weights"):
+        fields[name] = jnp.moveaxis(fields[name], -1, given.home or given.axis)
+    result = Fit(
+        **fields,
+        penalty=replaced(penalty, strengths=strengths, profile=profile),
+        noise=noise,
+        criterion="gcv",
+        scheme="simultaneous",
+        _design=Design.of(given.arranged().replace(weights=weights)),
+    )
+    return result, first, None if first is None else long_gaps.any()
+
+
+@compiled
+def without_spikes(given: Curves) -> Array:
+    """The weights at the caller's points, with 0 for what robust smoothing rejects outright."""
+    dtype = given.y.dtype
+    band, penalty = passband(White(), dtype), whittaker(min(2, given.length - 1))
+
+    def kept(part: Curves) -> Points:
+        curves = standardised(constant(part))[0]
+        curves = _weighted(curves, 1 / first_size(curves, band).shape)
+        if curves.ties is not None:
+            ties = curves.ties
+            y = jnp.nan_to_num(gather(curves.y, curves.places)) + ties.deviations
+            curves = curves.replace(ties=ties._replace(y=y))
+        settings = np.asarray(THRESHOLDS["bisquare"], dtype), (np.asarray(1e-2, dtype), 20)
+        found = reweight_all(curves, penalty, _AMONG_SPIKES, *settings, "bisquare", False)
+        return jnp.where(found.weights == 0, 0, _at_points(part))
+
+    return jnp.moveaxis(by_chunks(kept, given), -1, given.home or given.axis)
+
+
+def _strengths(penalty: Penalty, found: Found, long_gap: Bool[Array, "*batch 1"] | None) -> Array:
+    """1 for the chosen order, and for order 1 if it has a gap to calm."""
+    orders = np.array(penalty.orders, np.int32)
+    calms = False if long_gap is None else (orders == 1) & long_gap
+    return ((orders == found.order) | calms).astype(found.profile.dtype)
+
+
+def _by_order(penalty: Penalty, profile: Points, first: Points | None) -> Any:
+    return profile if first is None else dict.fromkeys(penalty.orders, profile) | {1: first}
+
+
+def _weighted(curves: Curves, factors: Points) -> Curves:
+    """Arranged curves, with their weights multiplied by a factor for each place on the grid."""
+    ties = curves.ties
+    ties = ties and ties._replace(weights=ties.weights * gather(factors, curves.places))
+    return curves.replace(weights=curves.weights * factors, ties=ties)
+
+
+def _at_points(curves: Curves) -> Points:
+    """The weights at the caller's points, with 0 in the gaps."""
+    if curves.ties is not None:
+        return curves.ties.weights
+    return jnp.broadcast_to(curves.observed_weights(), curves.y.shape)

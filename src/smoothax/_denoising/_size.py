@@ -1,0 +1,115 @@
+"""How large the noise is, and how its size changes along a curve.
+
+It is read from the residuals of a light smoother, in which there is little signal whatever the
+profile turns out to be. Residuals of the fit itself would not do: a feature that was smoothed away
+would look like loud noise, and so be smoothed harder.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from smoothax import _loops
+from smoothax._denoising._local import local_mean, mean, over_curves
+from smoothax._denoising._passband import Passband
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._layout import gather
+from smoothax._smoothing._weight_rules import PerCurve, Points
+
+_RANGES = (48.0, 12.0, 3.0)  # of the averages, in points: from wide to narrow
+_PASSES = 2
+_CONVINCING = 4.0  # standard errors, at which half of a local change in size is believed
+_LOCAL_CAP, _LEVEL_CAP = 9.0, 2.0  # the most that one squared residual counts, over the variance
+_WIDEST = 1e4  # the most by which the local variance differs from the typical one
+
+
+class Size(NamedTuple):
+    """The noise's variance at a point is level · shape / weight."""
+
+    level: PerCurve
+    shape: Points
+
+
+class _Squares(NamedTuple):
+    """At each of the caller's points, an estimate of the variance, and how much it counts."""
+
+    values: Points
+    mass: Points
+
+
+def noise_size(
+    curves: Curves,
+    residuals: Points,
+    leverage: Points,
+    band: Passband,
+    shape: Points,
+    pooled: bool,
+    finest: float = 0,
+) -> Size:
+    """Start from `shape`, and depart from it where one curve, or the `pooled` batch, insists."""
+    squares = _squares(curves, residuals, band.residual(leverage))
+    mass = _on_grid(curves, squares.mass)
+    total, count = (over_curves(mass), curves.y.size // curves.length) if pooled else (mass, 1)
+    ranges = jnp.asarray(
+        np.maximum(np.tile(_RANGES, _PASSES), finest) * min(1, 1.5 / count**0.5), mass.dtype
+    )
+
+    def relative(size: Size) -> Points:
+        return squares.values / (size.level * gather(size.shape, curves.places))
+
+    def levelled(size: Size, cap: float) -> Size:
+        change = mean(_capped(relative(size), cap), squares.mass) ** (1 + cap**-0.5)
+        return size._replace(level=size.level * jnp.where(change > 0, change, 1))
+
+    def refine(size: Size, reach: Array) -> tuple[Size, None]:
+        size = levelled(size, _LOCAL_CAP)
+        excess = _on_grid(curves, squares.mass * _capped(relative(size), _LOCAL_CAP))
+        excess = (over_curves(excess) if pooled else excess) / jnp.where(total > 0, total, 1)
+        ratio, error = local_mean(excess, total, reach**2 * total.mean(-1, keepdims=True))
+        # The fourth root of a mean of squares is close to normal, with a variance of `error` / 8.
+        change = jnp.sqrt(jnp.sqrt(jnp.clip(jnp.nan_to_num(ratio, nan=1), 1e-2))) - 1
+        evidence = (8 * change**2 / (error * band.dependence)) ** 3
+        belief = 1 - _CONVINCING**6 / (jnp.nan_to_num(evidence) + _CONVINCING**6)
+        return size._replace(shape=size.shape * (1 + belief * change) ** 4), None
+
+    logs = jnp.log(squares.values / gather(shape, curves.places))
+    level = jnp.exp(mean(logs, squares.mass) + 1.15)
+    size = _loops.scan(refine, Size(level, jnp.broadcast_to(shape, total.shape)), ranges)[0]
+    typical = jnp.exp(mean(jnp.log(size.shape), total))
+    size = Size(size.level * typical, jnp.clip(size.shape / typical, 1 / _WIDEST, _WIDEST))
+    size = _loops.fori_loop(0, 3, lambda _, size: levelled(size, _LEVEL_CAP), size)
+    return size._replace(level=jnp.where(jnp.isfinite(size.level), size.level, 1))
+
+
+def _squares(curves: Curves, residuals: Points, expected: Points) -> _Squares:
+    weights, eps = curves.observed_weights(), float(np.finfo(residuals.dtype).eps)
+    if (ties := curves.ties) is not None:  # the scatter within a tie is noise that nothing passes
+        pooled, residuals, expected = (
+            gather(part, curves.places) for part in (weights, residuals, expected)
+        )
+        weights, residuals = ties.weights, residuals + ties.deviations
+        expected = 1 - (1 - expected) * weights / pooled
+    seen = jnp.broadcast_to(weights > 0, residuals.shape)
+    # Where the pilot follows a feature, its residuals say little.
+    mass = jnp.where(seen, jnp.minimum(expected / mean(expected, seen.astype(weights.dtype)), 1), 0)
+    values = jnp.where(seen, weights * residuals**2 / expected, 1)
+    # One that happens to vanish must not sink the logarithms, and rounding is noise too.
+    typical = mean(jnp.sqrt(jnp.sqrt(values)), mass) ** 4
+    return _Squares(jnp.maximum(values, 1e-2 * typical + (16 * eps) ** 2), mass)
+
+
+def _capped(ratio: Points, cap: float) -> Points:
+    """About `ratio`, but bounded, and still with a mean of 1 under normal noise."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    return ratio / (ratio + cap) / float(np.average(nodes**2 / (nodes**2 + cap), weights=weights))
+
+
+def _on_grid(curves: Curves, values: Points) -> Points:
+    """The sum over the caller's points at each place."""
+    if curves.places is None:
+        return values
+    grid = jnp.zeros_like(values, shape=curves.y.shape)
+    return jax.vjp(lambda grid: gather(grid, curves.places), grid)[1](values)[0]

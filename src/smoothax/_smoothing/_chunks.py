@@ -1,0 +1,52 @@
+"""Working on some of a batch's curves at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from smoothax import _banded
+from smoothax._smoothing._curves import Curves
+
+_POINTS, _FEWEST_CURVES = 2**17, 8  # in a chunk
+_DEVICES = 24  # a multiple of their usual numbers
+
+
+def by_chunks(function: Callable[[Curves], Any], given: Curves) -> Any:
+    """`function(curves)` in bounded memory. It gets two batch axes, and must return them.
+
+    Only the second is cut, so that a chunk of a sharded batch has curves on every device.
+    """
+    batch, count = given.batch, math.prod(given.batch)
+    lead, size = math.gcd(count, _DEVICES), max(_POINTS // given.length, _FEWEST_CURVES)
+    results = _banded.in_chunks(function, 2, size, axis=1)(_regrouped(given, lead, count // lead))
+    return jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), results)
+
+
+def sample_of(given: Curves, wanted: int) -> Curves:
+    """Some curves from all over the batch, with two batch axes."""
+    index = spread_indices(count := math.prod(given.batch), wanted)
+    curves = _regrouped(given, 1, count)
+    return jax.tree.map(lambda a: a[:, index] if a.shape[1] > len(index) else a, curves)
+
+
+def spread_indices(count: int, wanted: int) -> Int[np.ndarray, " n"]:
+    """All, unless that is over twice too many. The golden ratio lets no period resonate."""
+    if count <= 2 * wanted:
+        return np.arange(count)
+    edges = np.linspace(0, count, wanted + 1).astype(int)
+    fractions = np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1
+    return edges[:-1] + (fractions * np.diff(edges)).astype(int)
+
+
+def _regrouped(given: Curves, *shape: int) -> Curves:
+    def regroup(array: Array) -> Array:
+        if (points := array.shape[-1]) == array.size:
+            return array.reshape(*[1] * len(shape), points)
+        return jnp.broadcast_to(array, (*given.batch, points)).reshape(*shape, points)
+
+    return jax.tree.map(regroup, given.arranged().replace(home=-1))

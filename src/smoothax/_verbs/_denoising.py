@@ -1,0 +1,79 @@
+"""The verb that chooses a strength for every point."""
+
+from typing import Any
+
+import numpy as np
+
+from smoothax._containers._call import verb
+from smoothax._denoising._denoise import denoise_all, without_spikes
+from smoothax._noise import AbstractNoise, check_noise
+from smoothax._penalty import Penalty
+from smoothax._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
+from smoothax._selection._fit import assumed_noise, report
+from smoothax._selection._result import Fit
+from smoothax._selection._unresolved import mark_unresolved
+from smoothax._smoothing._prepare import as_curves, prepare
+
+_HIGHEST_ORDER = 4
+
+
+@verb(Fit, weights=PER_POINT, x=POSITIONS)
+def denoise(
+    y: Like | Plain,
+    *,
+    noise: AbstractNoise | None = None,
+    robust: bool = False,
+    weights: Numbers | None = None,
+    x: Any = None,
+    max_gap: Any = None,
+    extrapolate: bool = True,
+    axis: Axis = None,
+) -> Fit[Like]:
+    """Remove noise with a strength that varies along the curve: sharp at features, calm elsewhere.
+
+    It estimates the noise's spectrum, and how its size changes along the curve. For each curve it
+    then chooses an order from 1 to 4, and a profile: a flat one, the curve's own, or one that the
+    batch shares. So pass repeats, or curves with like features, together. Long gaps and missing
+    ends are filled with a curve that levels off, inside a wide band.
+
+    The result is one banded solve, which `smooth(y, r.alpha, r.penalty, weights=r.weights)` repeats
+    given the same `x`, `max_gap`, `extrapolate` and `axis`. Derivatives are those of that solve:
+    what was chosen counts as a constant.
+
+    Args:
+        y: Curves, as for `smooth`; so are `x`, `max_gap`, `extrapolate` and `axis`.
+        noise: Its correlation, as from `calibrate`. The default is estimated as in `fit`.
+        robust: Whether to remove spikes first, as `reweight` finds them. They get a weight of 0.
+            Otherwise a spike is a feature, and is kept.
+        weights: What is known of the points' inverse variances. Zero is a gap.
+
+    Returns:
+        A `Fit`. The noise at a point has the size `scale / sqrt(weights)`. `penalty.strengths` is 1
+        for each curve's order, and `alpha` is its typical strength. `penalty.profile` has the
+        points on its last axis. Where there are long gaps, and always under a trace, it is a dict
+        by order, in which order 1 also calms those gaps.
+
+    Examples:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> truth = np.repeat([0.0, 5.0, 2.0], 100)
+        >>> y = truth + np.random.default_rng(0).normal(0, 0.5, 300)
+        >>> error = lambda result: np.mean((result.values - truth) ** 2)
+        >>> bool(error(sx.denoise(y)) < error(sx.fit(y)) / 5)
+        True
+    """
+    if noise is not None:
+        check_noise(noise)
+    if not isinstance(robust, bool | np.bool_):
+        raise TypeError(f"`robust` must be True or False, and static. Got {robust!r}.")
+    highest = max(1, min(_HIGHEST_ORDER, as_curves(y, None, axis).length - 2))
+    penalty = Penalty(range(1, highest + 1), eta=0)
+    curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
+    for _ in range(2 if robust else 0):  # the flanks of a wide spike stand out once its top is gone
+        weights = without_spikes(curves)
+        curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
+    # A profile relies on the spectrum more than one alpha does, so what is in doubt is signal.
+    noise, ambiguous = assumed_noise(noise, curves, "gcv", steep=0.0)
+    result = denoise_all(curves, penalty, noise)
+    report(result, curves, penalty)
+    return mark_unresolved(result, curves, ambiguous)
