@@ -14,10 +14,9 @@ import scipy.signal as dsp
 from tqdm import tqdm
 
 import smoothax as sx
-from benchmarks.signals import HELD_OUT, TUNING, signal
+from benchmarks.signals import HELD_OUT, SMOOTH, TUNING, signal
 
 CURVES, LENGTH, SCALE = 30, 1000, 0.2
-SMOOTH = ("sinusoid", "damped", "growth", "wander")  # along which the bands are checked
 Filter = Callable[[np.ndarray], np.ndarray]
 
 

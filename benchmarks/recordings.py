@@ -1,4 +1,4 @@
-"""Score `fit` on recordings whose truth is known.
+"""Score `fit` and `denoise` on recordings whose truth is known.
 
     python -m benchmarks.recordings FOLDER [--plot FILE]
 
@@ -51,25 +51,25 @@ def _best(recording: Recording) -> float:
 
 def table(sets: list[Recording], draw: Callable[[Recording, sx.Fit], None] | None = None) -> None:
     """Print each set's scores, and their geometric means."""
-    print("| Set | Shape | Raw data | Plain GCV | `fit` | Its noise | Unresolved curves |")
-    print("|---" * 7 + "|")
+    columns = "Raw data | Plain GCV | `fit` | `denoise` | Noise of `fit` | Its unresolved curves"
+    print(f"| Set | Shape | {columns} |\n|{'---|' * 8}")
     scores = []
     for one in sets:
-        result = sx.fit(one.y)
-        methods = one.y, sx.fit(one.y, noise=sx.White()).values, result.values
+        result, denoised = sx.fit(one.y), sx.denoise(one.y)
+        methods = one.y, sx.fit(one.y, noise=sx.White()).values, result.values, denoised.values
         scores.append([one.score(values) for values in methods])
         cells = [f"`{one.name}`", " × ".join(f"{size:,}" for size in one.y.shape)]
         cells += [f"{score:.2f}" for score in scores[-1]]
         cells += [type(result.noise).__name__, str(np.sum(result.status == sx.Status.UNRESOLVED))]
         print(f"| {' | '.join(cells)} |", flush=True)
         if draw:
-            draw(one, result)
+            draw(one, denoised)
     means = " | ".join(f"{mean:.2f}" for mean in np.exp(np.log(scores).mean(0)))
     print(f"| Geometric mean | | {means} | | |")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description="Score `fit` on recordings whose truth is known.")
+    parser = argparse.ArgumentParser(description="Score recordings whose truth is known.")
     parser.add_argument("folder", type=Path, help="holds .npz files with `y` and `truth`")
     parser.add_argument("--plot", type=Path, help="a picture to draw each set's first curve into")
     options = parser.parse_args(arguments)

@@ -40,8 +40,32 @@ HELD_OUT = {
     "wander": _wander,
 }
 
+# Donoho and Johnstone's, from "Ideal spatial adaptation by wavelet shrinkage" (1994), and two more.
+_PLACES = np.array([[0.1, 0.13, 0.15, 0.23, 0.25, 0.4, 0.44, 0.65, 0.76, 0.78, 0.81]]).T
+_JUMPS = np.array([4, -5, 3, -4, 5, -4.2, 2.1, 4.3, -3.1, 2.1, -4.2])
+_HEIGHTS = np.array([4, 5, 3, 4, 5, 4.2, 2.1, 4.3, 3.1, 5.1, 4.2])
+_WIDTHS = np.array([[5, 5, 6, 10, 10, 30, 10, 10, 5, 8, 5]]).T / 1000
+FEATURED = {
+    "blocks": lambda t: _JUMPS @ (t > _PLACES),
+    "bumps": lambda t: _HEIGHTS @ (1 + np.abs(t - _PLACES) / _WIDTHS) ** -4,
+    "heavisine": HELD_OUT["heavisine"],
+    "fast doppler": lambda t: np.sqrt(t * (1 - t)) * np.sin(2.1 * np.pi / (t + 0.05)),
+    "narrow lines": lambda t: sum(
+        height * _bump(t, centre, width)
+        for height, centre, width in (
+            (1, 0.17, 0.002),
+            (0.5, 0.35, 0.003),
+            (0.8, 0.58, 0.002),
+            (0.3, 0.6, 0.004),
+            (0.6, 0.85, 0.005),
+        )
+    ),
+    "decay": lambda t: np.where(t > 0.15, np.exp(-(t - 0.15) / 0.08), 0),
+}
+SMOOTH = ("sinusoid", "damped", "growth", "wander")
+
 
 def signal(name: str, d: int) -> np.ndarray:
     """The named signal at d points, with the standard deviation of a unit sinusoid."""
-    values = (TUNING | HELD_OUT)[name](np.linspace(0, 1, d))
+    values = (TUNING | HELD_OUT | FEATURED)[name](np.linspace(0, 1, d))
     return values / (np.sqrt(2) * values.std())

@@ -4,6 +4,7 @@ Each function draws on the axes it is given, or on a new figure, and returns the
 saves anything.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 else:
     pyplot = require("matplotlib.pyplot", "plot")
 
-__all__ = ["autocorrelation", "criterion", "fit", "response", "sensitivity", "stencils"]
+__all__ = ["autocorrelation", "criterion", "denoise", "fit", "response", "sensitivity", "stencils"]
 
 _GREY = "0.55"
 
@@ -48,23 +49,52 @@ def fit(
         >>> top, bottom = sx.plot.fit(y, sx.fit(y))
     """
     data, (where, name) = _one_curve(y, result), _abscissa(y, x)
-    if ax is None:
-        ax = pyplot.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
-    if ax is None or np.shape(ax) != (2,):
-        raise ValueError("`ax` must be two axes: one for the fit, and one for the residuals.")
-    top, bottom = ax
-    order, lines = np.argsort(where), (where, data, result.values, *result.band(level))
-    where, data, values, low, high = (np.asarray(line)[order] for line in lines)
-    top.plot(where, data, ".", color=_GREY, markersize=3, label="data")
-    (line,) = top.plot(where, values, label=f"fit, edf {float(result.edf):.1f}")
-    band = f"{100 * level:g}% band"
-    top.fill_between(where, low, high, color=line.get_color(), alpha=0.3, linewidth=0, label=band)
-    top.set_ylabel(str(getattr(y, "name", None) or "y"))
-    top.legend()
-    bottom.axhline(0, color=line.get_color(), linewidth=1)
-    bottom.plot(where, data - values, ".", color=_GREY, markersize=3)
+    top, bottom = _stacked(ax, "the fit", "the residuals")
+    colour = _draw_fit(top, where, y, result, level)
+    bottom.axhline(0, color=colour, linewidth=1)
+    bottom.plot(*_in_order(where, data - np.asarray(result.values)), ".", color=_GREY, markersize=3)
     bottom.set(xlabel=name, ylabel="residual")
     return top, bottom
+
+
+def denoise(
+    y: Any, result: sx.Fit, *, x: Any = None, level: float = 0.95, ax: Sequence[Any] | None = None
+) -> tuple[Any, Any, Any]:
+    """One curve with its fit and band, above the fit's local resolution and the noise's size.
+
+    The resolution is 1 / leverage: the width, in points, of a moving average that would lean as
+    much on the point itself. Crosses mark the spikes that were removed.
+
+    Args:
+        y: The curve that was denoised. `x` and `level` are as in `sx.plot.fit`.
+        result: Its `Fit`, from `sx.denoise`.
+        ax: Three axes.
+
+    Examples:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> y = np.repeat([0.0, 5.0, 2.0], 100) + np.random.default_rng(0).normal(0, 0.5, 300)
+        >>> curve, resolution, size = sx.plot.denoise(y, sx.denoise(y))
+    """
+    data, (where, name) = _one_curve(y, result), _abscissa(y, x)
+    if result.weights is None:
+        raise ValueError("`result` must come from `sx.denoise`. For others, use `sx.plot.fit`.")
+    top, middle, bottom = _stacked(ax, "the fit", "its resolution", "the noise")
+    weights = np.asarray(result.weights)
+    if (unused := (weights == 0) & ~np.isnan(data)).any():
+        top.plot(where[unused], data[unused], "x", color="C3", label="left out")
+    colour = _draw_fit(top, where, y, result, level)
+    size = float(result.scale) / np.sqrt(np.where(weights > 0, weights, np.nan))
+    # Under white noise, a squared standard error is the noise's variance times the leverage.
+    errors = np.asarray(dataclasses.replace(result, noise=sx.White()).stderr())
+    with np.errstate(invalid="ignore"):  # a curve with no noise
+        middle.semilogy(*_in_order(where, (size / errors) ** 2), color=colour)
+    middle.set_ylabel("resolution,\nin points")
+    bottom.plot(*_in_order(where, size), color=colour)
+    bottom.set(xlabel=name, ylabel="noise")
+    bottom.update_datalim([(0, 0)], updatex=False)
+    bottom.set_ylim(bottom=0)
+    return top, middle, bottom
 
 
 def criterion(
@@ -219,6 +249,36 @@ def sensitivity(
 
 def _axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _stacked(ax: Any, *contents: str) -> Any:
+    """A large panel over small ones."""
+    if ax is None:
+        heights = [3] + [1] * (len(contents) - 1)
+        return pyplot.subplots(
+            len(heights), sharex=True, height_ratios=heights, layout="constrained"
+        )[1]
+    if np.shape(ax) != (len(contents),):
+        raise ValueError(f"`ax` must be {len(contents)} axes, for {' and '.join(contents)}.")
+    return ax
+
+
+def _draw_fit(ax: Any, where: Any, y: Any, result: sx.Fit, level: float) -> Any:
+    """Returns the fit's colour."""
+    lines = _one_curve(y), result.values, *result.band(level)
+    where, data, values, low, high = _in_order(where, *lines)
+    ax.plot(where, data, ".", color=_GREY, markersize=3, label="data")
+    (line,) = ax.plot(where, values, label=f"fit, edf {float(result.edf):.1f}")
+    band = f"{100 * level:g}% band"
+    ax.fill_between(where, low, high, color=line.get_color(), alpha=0.3, linewidth=0, label=band)
+    ax.set_ylabel(str(getattr(y, "name", None) or "y"))
+    ax.legend()
+    return line.get_color()
+
+
+def _in_order(where: Any, *lines: Any) -> list[np.ndarray]:
+    order = np.argsort(where)
+    return [np.asarray(line)[order] for line in (where, *lines)]
 
 
 def _one_curve(y: Any, result: sx.Fit | None = None) -> Float[np.ndarray, " d"]:

@@ -1,17 +1,20 @@
 """A scikit-learn transformer. It needs the `sklearn` extra."""
 
-import functools
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from smoothax import fit, smooth
 from smoothax._checks import non_negative
+from smoothax._denoising._denoise import candidates, denoise_all, learn
+from smoothax._denoising._search import Shared
 from smoothax._extras import require
 from smoothax._float64 import in_dtype_of
-from smoothax._noise import AbstractNoise
+from smoothax._noise import AbstractNoise, check_noise
 from smoothax._penalty import Penalty, check_penalty, width_of
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._prepare import prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
 
 if TYPE_CHECKING:
@@ -27,24 +30,29 @@ __all__ = ["Smoother"]
 class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimator):
     """Smooth each row of X as a curve over the features. NaN is a gap, and is filled in.
 
-    All rows get the same alpha, so a row's result does not depend on the rows it comes with. Rows
-    too short for the penalty's widest stencil pass unchanged. The result has the dtype of X, and is
-    computed in it, whatever JAX's x64 switch says.
+    Whatever is pooled over rows is learnt in `fit`, so a row's result does not depend on the rows it
+    comes with. Rows too short for the penalty's widest stencil pass unchanged. The result has the
+    dtype of X, and is computed in it, whatever JAX's x64 switch says.
 
     Args:
         alpha: The strength. By default `fit` chooses it, as `sx.fit(X, penalty, shared=True)` does.
         penalty: The default is `sx.whittaker(2)`.
         noise: What the choice of alpha assumes. By default it is estimated from X.
         x: The features' positions, if they are uneven. Column names are not used.
+        denoise: Whether to use `sx.denoise`, in place of `alpha` and `penalty`. `fit` learns the
+            noise and the profile that the rows share, and `transform` adapts them to each row.
 
     Attributes:
-        alpha_: The strength that `transform` uses.
+        alpha_: The strength that `transform` uses, unless it denoises.
+        noise_: The noise model that it denoises with.
 
     Examples:
         >>> from smoothax.sklearn import Smoother
         >>> Smoother(alpha=10).fit_transform([[1, 2, float("nan"), 4]]).round(3)
         array([[1., 2., 3., 4.]])
     """
+
+    denoise = False  # for pickles that have no such parameter
 
     def __init__(
         self,
@@ -53,16 +61,24 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         *,
         noise: AbstractNoise | None = None,
         x: Any = None,
+        denoise: bool = False,
     ) -> None:
         self.alpha = alpha
         self.penalty = penalty
         self.noise = noise
         self.x = x
+        self.denoise = denoise
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose alpha from the rows of X, unless it was given. `y` is ignored."""
+        """Learn from the rows of X whatever was not given. `y` is ignored."""
         curves, penalty = self._validated(X, reset=True), self._penalty()
-        if self.alpha is not None:
+        if self.denoise:
+            if self.alpha is not None or self.penalty is not None:
+                raise ValueError("`denoise=True` chooses `alpha` and `penalty`. Leave them None.")
+            self.noise_, self._shared = self.noise, None
+            if not self._is_too_short(curves):
+                self.noise_, self._shared = in_dtype_of(curves, lambda: self._learnt(curves))
+        elif self.alpha is not None:
             if non_negative(self.alpha, "alpha").ndim:
                 raise ValueError(f"`alpha` must be one number for all rows. Got {self.alpha!r}.")
             self.alpha_ = float(self.alpha)
@@ -82,14 +98,30 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         curves = self._validated(X, reset=False)
         if self._is_too_short(curves):
             return curves.copy()
-        call = functools.partial(smooth, curves, self.alpha_, self._penalty(), x=self.x)
-        return np.array(in_dtype_of(curves, call), curves.dtype)
+        return np.array(in_dtype_of(curves, lambda: self._smoothed(curves)), curves.dtype)
 
     def __sklearn_tags__(self) -> Any:
         tags: Any = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _learnt(self, rows: Float[np.ndarray, "rows features"]) -> tuple[AbstractNoise, Any]:
+        if self.noise is not None:
+            check_noise(self.noise)
+        noise, shared, _ = learn(*self._prepared(rows), self.noise)
+        return noise, shared and tuple(map(np.asarray, shared))  # a pickle names no private class
+
+    def _smoothed(self, rows: Float[np.ndarray, "rows features"]) -> Any:
+        if not self.denoise:
+            return smooth(rows, self.alpha_, self._penalty(), x=self.x)
+        curves, penalty = self._prepared(rows)
+        learnt: Any = self.noise_, self._shared and Shared(*cast(Any, self._shared))
+        return denoise_all(curves, penalty, *learnt).values
+
+    def _prepared(self, rows: Float[np.ndarray, "rows features"]) -> tuple[Curves, Penalty]:
+        penalty = candidates(rows.shape[1])
+        return prepare(rows, penalty, None, self.x, None).inspected(), penalty
 
     def _validated(self, X: Any, reset: bool) -> Any:
         return validation.validate_data(

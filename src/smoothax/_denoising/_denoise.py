@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool
 from smoothax._compile import compiled, constant, is_readable
 from smoothax._denoising._gaps import calmed
 from smoothax._denoising._passband import passband
-from smoothax._denoising._search import Found, first_size, search
+from smoothax._denoising._search import Found, Shared, first_size, search
 from smoothax._noise import AbstractNoise, White
 from smoothax._penalty import Penalty, replaced, whittaker
 from smoothax._selection._criteria import standardised
-from smoothax._selection._fit import diagnose
+from smoothax._selection._fit import assumed_noise, diagnose
 from smoothax._selection._result import Design, Fit
 from smoothax._selection._search import Choice
 from smoothax._smoothing._chunks import by_chunks, sample_of
@@ -25,14 +25,38 @@ from smoothax._smoothing._layout import gather
 from smoothax._smoothing._reweight import THRESHOLDS, reweight_all
 from smoothax._smoothing._weight_rules import Points
 
+_HIGHEST_ORDER = 4
 _SAMPLE = 32  # curves that a shared profile is learnt from
 _AMONG_SPIKES = 200.0  # the strength that spikes stand out at. It halves a period of 24 points.
 _DIAGNOSED = ("values", "alpha", "edf", "score", "scale", "status")
 
 
-def denoise_all(given: Curves, penalty: Penalty, noise: AbstractNoise) -> Fit:
-    """The fit with the best of the orders of `penalty`, each with its profile."""
-    result, first, any_long_gap = _fit_all(given, penalty, noise)
+def candidates(d: int) -> Penalty:
+    """The orders that curves of d points choose from."""
+    return Penalty(range(1, max(1, min(_HIGHEST_ORDER, d - 2)) + 1), eta=0)
+
+
+def learn(
+    given: Curves, penalty: Penalty, noise: AbstractNoise | None
+) -> tuple[AbstractNoise, Shared | None, Any]:
+    """What is pooled over a batch, and whether its signal and noise are ambiguous."""
+    # A profile relies on the spectrum more than one alpha does, so what is in doubt is signal.
+    noise, ambiguous = assumed_noise(noise, given, "gcv", steep=0.0)
+    return noise, _share(given, penalty, noise) if math.prod(given.batch) > 1 else None, ambiguous
+
+
+@compiled
+def _share(given: Curves, penalty: Penalty, noise: AbstractNoise) -> Shared:
+    some = standardised(sample_of(constant(given), _SAMPLE))[0]
+    found = search(some, passband(constant(noise), some.y.dtype), penalty.orders, None, pooled=True)
+    return Shared(found.order.squeeze(), found.profile[0, 0], found.size.shape[0, 0])
+
+
+def denoise_all(
+    given: Curves, penalty: Penalty, noise: AbstractNoise, shared: Shared | None
+) -> Fit:
+    """Each curve's fit with the best of the orders of `penalty`, whatever the other curves are."""
+    result, first, any_long_gap = _fit_all(given, penalty, noise, shared)
     if first is None or (is_readable(any_long_gap) and not any_long_gap):
         return result
     # Out here the orders can share one array.
@@ -41,11 +65,10 @@ def denoise_all(given: Curves, penalty: Penalty, noise: AbstractNoise) -> Fit:
 
 
 @compiled
-def _fit_all(given: Curves, penalty: Penalty, noise: AbstractNoise) -> tuple[Fit, Any, Any]:
-    band, shared = passband(constant(noise), given.y.dtype), None
-    if math.prod(given.batch) > 1:
-        some = standardised(sample_of(constant(given), _SAMPLE))[0]
-        shared = search(some, band, penalty.orders, None, pooled=True)
+def _fit_all(
+    given: Curves, penalty: Penalty, noise: AbstractNoise, shared: Shared | None
+) -> tuple[Fit, Any, Any]:
+    band = passband(constant(noise), given.y.dtype)
 
     def finish(part: Curves) -> tuple[dict[str, Array], Any, Any, Any]:
         curves, units = standardised(constant(part))

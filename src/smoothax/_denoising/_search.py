@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from smoothax import _loops
 from smoothax._denoising._local import local_mean, over_curves
@@ -40,13 +40,21 @@ class Found(NamedTuple):
     reach: PerCurve
 
 
+class Shared(NamedTuple):
+    """What the curves of a batch have in common, on their grid."""
+
+    order: Int[Array, ""]
+    profile: Float[Array, " d"]
+    variance: Float[Array, " d"]  # the noise's, relative to its typical one
+
+
 def search(
-    curves: Curves, band: Passband, orders: tuple[int, ...], shared: Found | None, pooled: bool
+    curves: Curves, band: Passband, orders: tuple[int, ...], shared: Shared | None, pooled: bool
 ) -> Found:
     """For standardised curves: each one's choice, or if `pooled`, one that they can share."""
     unit, effort = _unit(curves), _POOLED_EFFORT if pooled else 1
     shape = jnp.ones_like(curves.y[(slice(1),) * (curves.y.ndim - 1)] if pooled else curves.y)
-    prior = shape if shared is None else shared.size.shape * shape
+    prior = shape if shared is None else shared.variance * shape
     order = min(PILOT_ORDER, orders[-1])
 
     def problem_at(size: Size) -> Problem:
@@ -90,7 +98,7 @@ def search(
     entries += [(r, 1 if r == order else effort * _LOCAL_ROUNDS, _LOCAL) for r in orders]
     table = jnp.array(entries, np.int32)
     if shared is not None:
-        table = jnp.vstack([table, jnp.array([shared.order.squeeze(), 0, _SHARED], np.int32)])
+        table = jnp.vstack([table, jnp.array([shared.order, 0, _SHARED], np.int32)])
     nothing = jnp.full_like(shape[..., :1], np.inf), jnp.ones_like(shape[..., :1], np.int32), flat
     _, chosen, profile = _loops.scan(contend, nothing, table)[0]
     return Found(chosen, profile, size, flat[..., :1] ** 0.25)

@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 
 from smoothax._containers._call import verb
-from smoothax._denoising._denoise import denoise_all, without_spikes
+from smoothax._denoising._denoise import candidates, denoise_all, learn, without_spikes
 from smoothax._noise import AbstractNoise, check_noise
-from smoothax._penalty import Penalty
 from smoothax._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
-from smoothax._selection._fit import assumed_noise, report
+from smoothax._selection._fit import report
 from smoothax._selection._result import Fit
 from smoothax._selection._unresolved import mark_unresolved
 from smoothax._smoothing._prepare import as_curves, prepare
-
-_HIGHEST_ORDER = 4
 
 
 @verb(Fit, weights=PER_POINT, x=POSITIONS)
@@ -66,14 +63,12 @@ def denoise(
         check_noise(noise)
     if not isinstance(robust, bool | np.bool_):
         raise TypeError(f"`robust` must be True or False, and static. Got {robust!r}.")
-    highest = max(1, min(_HIGHEST_ORDER, as_curves(y, None, axis).length - 2))
-    penalty = Penalty(range(1, highest + 1), eta=0)
+    penalty = candidates(as_curves(y, None, axis).length)
     curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
     for _ in range(2 if robust else 0):  # the flanks of a wide spike stand out once its top is gone
         weights = without_spikes(curves)
         curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
-    # A profile relies on the spectrum more than one alpha does, so what is in doubt is signal.
-    noise, ambiguous = assumed_noise(noise, curves, "gcv", steep=0.0)
-    result = denoise_all(curves, penalty, noise)
+    noise, shared, ambiguous = learn(curves, penalty, noise)
+    result = denoise_all(curves, penalty, noise, shared)
     report(result, curves, penalty)
     return mark_unresolved(result, curves, ambiguous)
