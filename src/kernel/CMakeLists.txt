@@ -55,6 +55,7 @@ include(CheckCXXSymbolExists)
 check_cxx_symbol_exists(__x86_64__ "" X86_64)
 if(X86_64)
   target_compile_definitions(kernel PRIVATE SMOOTHAX_AVX2)
+  add_blocks(avx512 64 1 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=icelake-server)
   add_blocks(avx2 32 1 -mavx2 -mfma -mtune=haswell)
   add_blocks(baseline 16 0) # too rare to be worth its build time unrolled
 else()

@@ -271,7 +271,11 @@ void run(const Task& task, const Curve* curves, Scratch& scratch) {
 
 template <int P, int M>
 Blocks blocks() {
-  return {kLanes<Vector>, run<Band<P, M>, Vector>, run<Band<P, M>, Real>};
+  if constexpr (sizeof(Vector) == 64) {
+    return {kLanes<Vector>, run<Band<P, M>, Vector>, nullptr};
+  } else {
+    return {kLanes<Vector>, run<Band<P, M>, Vector>, run<Band<P, M>, Real>};
+  }
 }
 
 }  // namespace

@@ -39,10 +39,17 @@ void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t byte
 #endif
 }
 
-Blocks choose_blocks(const Task& task, bool is_double) {
+Blocks choose_blocks(const Task& task, bool is_double, [[maybe_unused]] int64_t curves) {
 #ifdef SMOOTHAX_AVX2
   static const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
                            !std::getenv("SMOOTHAX_NO_AVX2");
+  static const bool avx512 = avx2 && __builtin_cpu_supports("avx512dq") &&
+                             __builtin_cpu_supports("avx512vl") &&
+                             !std::getenv("SMOOTHAX_NO_AVX512");
+  // Wide blocks need enough curves for two threads.
+  if (avx512 && curves >= (is_double ? 16 : 32)) {
+    return is_double ? avx512_double(task) : avx512_float(task);
+  }
   if (avx2) return is_double ? avx2_double(task) : avx2_float(task);
 #endif
   return is_double ? baseline_double(task) : baseline_float(task);
@@ -148,7 +155,7 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   }
 
   const bool is_double = out(0).element_type() == ffi::F64;
-  job->blocks = choose_blocks(task, is_double);
+  job->blocks = choose_blocks(task, is_double, job->curves);
   if (job->curves < job->blocks.lanes) job->blocks.lanes = 1;  // idle lanes would cost memory
   const int64_t lanes = job->blocks.lanes, threads = std::max<int64_t>(pool.num_threads(), 1);
   // Large shares keep threads out of each other's pages; several each even out the load.

@@ -6,7 +6,7 @@
 
 #include <cfloat>
 #include <cstdint>
-#if SMOOTHAX_VECTOR_BYTES == 32
+#if SMOOTHAX_VECTOR_BYTES >= 32
 #include <immintrin.h>
 #endif
 
@@ -37,17 +37,28 @@ SMOOTHAX_INLINE void set_lane(Vector& x, int i, Real value) { x[i] = value; }
 
 SMOOTHAX_INLINE bool any(bool x) { return x; }
 SMOOTHAX_INLINE bool any(Mask x) {
+#if SMOOTHAX_VECTOR_BYTES == 64
+  return _mm512_test_epi32_mask((__m512i)x, (__m512i)x);
+#else
   bool found = false;
   for (int i = 0; i < kLanes<Vector>; ++i) found |= x[i] != 0;
   return found;
+#endif
 }
 
 SMOOTHAX_INLINE Real square_root(Real x) {
   return kDouble ? __builtin_sqrt(x) : __builtin_sqrtf(x);
 }
 SMOOTHAX_INLINE Vector square_root(Vector x) {
+#if SMOOTHAX_VECTOR_BYTES == 64
+  return kDouble ? (Vector)_mm512_maskz_sqrt_pd(-1, (__m512d)x)
+                 : (Vector)_mm512_maskz_sqrt_ps(-1, (__m512)x);
+#elif SMOOTHAX_VECTOR_BYTES == 32
+  return kDouble ? (Vector)_mm256_sqrt_pd((__m256d)x) : (Vector)_mm256_sqrt_ps((__m256)x);
+#else
   for (int i = 0; i < kLanes<Vector>; ++i) x[i] = square_root(x[i]);
   return x;
+#endif
 }
 
 // Scales a positive x into [1, 2) and returns the power of two that was taken out.
@@ -91,6 +102,12 @@ template <class V>
 SMOOTHAX_INLINE void interleave(V a, V b, V& low, V& high) {
   if constexpr (kLanes<V> == 2) {
     low = SMOOTHAX_SHUFFLE(a, b, 0, 2), high = SMOOTHAX_SHUFFLE(a, b, 1, 3);
+  } else if constexpr (kLanes<V> == 16) {
+    low = SMOOTHAX_SHUFFLE(a, b, 0, 16, 1, 17, 4, 20, 5, 21, 8, 24, 9, 25, 12, 28, 13, 29);
+    high = SMOOTHAX_SHUFFLE(a, b, 2, 18, 3, 19, 6, 22, 7, 23, 10, 26, 11, 27, 14, 30, 15, 31);
+  } else if constexpr (kLanes<V> == 8 && kDouble) {
+    low = SMOOTHAX_SHUFFLE(a, b, 0, 8, 2, 10, 4, 12, 6, 14);
+    high = SMOOTHAX_SHUFFLE(a, b, 1, 9, 3, 11, 5, 13, 7, 15);
   } else if constexpr (kLanes<V> == 8) {
     low = SMOOTHAX_SHUFFLE(a, b, 0, 8, 1, 9, 4, 12, 5, 13);
     high = SMOOTHAX_SHUFFLE(a, b, 2, 10, 3, 11, 6, 14, 7, 15);
@@ -116,7 +133,12 @@ SMOOTHAX_INLINE void store_part(Part part, Real* to) { __builtin_memcpy(to, &par
 
 SMOOTHAX_INLINE Vector load_parts(const Real* const* rows, int64_t j) {
   const Part low = load_part(rows[0] + j);
-#if SMOOTHAX_VECTOR_BYTES == 32
+#if SMOOTHAX_VECTOR_BYTES == 64
+  __m512 all = _mm512_zextps128_ps512((__m128)low);
+  all = _mm512_insertf32x4(all, (__m128)load_part(rows[kPart] + j), 1);
+  all = _mm512_insertf32x4(all, (__m128)load_part(rows[2 * kPart] + j), 2);
+  return (Vector)_mm512_insertf32x4(all, (__m128)load_part(rows[3 * kPart] + j), 3);
+#elif SMOOTHAX_VECTOR_BYTES == 32
   const Part high = load_part(rows[kPart] + j);
   return (Vector)_mm256_set_m128((__m128)high, (__m128)low);
 #else
@@ -125,7 +147,12 @@ SMOOTHAX_INLINE Vector load_parts(const Real* const* rows, int64_t j) {
 }
 
 SMOOTHAX_INLINE void store_parts(Vector v, Real* const* rows, int64_t j) {
-#if SMOOTHAX_VECTOR_BYTES == 32
+#if SMOOTHAX_VECTOR_BYTES == 64
+  store_part((Part)_mm512_maskz_extractf32x4_ps(-1, (__m512)v, 0), rows[0] + j);
+  store_part((Part)_mm512_maskz_extractf32x4_ps(-1, (__m512)v, 1), rows[kPart] + j);
+  store_part((Part)_mm512_maskz_extractf32x4_ps(-1, (__m512)v, 2), rows[2 * kPart] + j);
+  store_part((Part)_mm512_maskz_extractf32x4_ps(-1, (__m512)v, 3), rows[3 * kPart] + j);
+#elif SMOOTHAX_VECTOR_BYTES == 32
   store_part((Part)_mm256_castps256_ps128((__m256)v), rows[0] + j);
   store_part((Part)_mm256_extractf128_ps((__m256)v, 1), rows[kPart] + j);
 #else

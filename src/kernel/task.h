@@ -9,7 +9,7 @@ namespace smoothax {
 constexpr int kVersion = 3;  // of the operands' layout: a stored program of another one is refused
 constexpr int kMaxWidth = 18;
 constexpr int kMaxRows = 12;
-constexpr int kMaxLanes = 8;
+constexpr int kMaxLanes = 16;
 
 // These two follow the order of `_banded/_backends/_native.py`.
 enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms, kPosterior };
@@ -76,5 +76,6 @@ struct Blocks {
 
 Blocks baseline_float(const Task&), baseline_double(const Task&);
 Blocks avx2_float(const Task&), avx2_double(const Task&);
+Blocks avx512_float(const Task&), avx512_double(const Task&);  // these have no `one`
 
 }  // namespace smoothax

@@ -57,7 +57,7 @@ def posteriors(curves, penalty, alpha):
 def test_odd_shapes(dtype, penalty, shortest):
     """An empty batch, one curve, the shortest curves, and remainders of lanes and of tiles."""
     tolerance = 1e4 * np.finfo(dtype).eps
-    for count, d, shared in [(0, 9, 1), (1, shortest, 1), (9, shortest, 0), (17, 23, 1)]:
+    for count, d, shared in [(0, 9, 1), (1, shortest, 1), (9, shortest, 0), (35, 23, 1)]:
         y = noisy_curves(count, d).astype(dtype)
         y[9:10, 1] = np.nan
         alpha = np.array(5.0) if shared else np.full(count, 5.0)
@@ -74,7 +74,7 @@ def test_odd_shapes(dtype, penalty, shortest):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize(("count", "d", "shared"), [(1, 4, True), (11, 4, False), (17, 23, True)])
+@pytest.mark.parametrize(("count", "d", "shared"), [(1, 4, True), (11, 4, False), (35, 23, True)])
 def test_odd_shapes_with_a_profile(dtype, count, d, shared):
     y = noisy_curves(count, d).astype(dtype)
     y[9:10, 1] = np.nan
@@ -118,15 +118,16 @@ def test_many_python_threads():
             assert np.isfinite(values).all()
 
 
-def test_the_baseline_instruction_set():
+@pytest.mark.parametrize("switch", ["SMOOTHAX_NO_AVX2", "SMOOTHAX_NO_AVX512"])
+def test_the_narrower_instruction_sets(switch):
     code = (
         "import numpy as np, smoothax as sx\n"
-        "y = np.tile([1, 2, np.nan, 4, 5, 6, 7, 8, 9.0], (11, 1)) * np.arange(11)[:, None]\n"
-        "np.testing.assert_allclose(sx.smooth(y, 3.0), np.outer(range(11), range(1, 10)), 1e-5)\n"
+        "y = np.tile([1, 2, np.nan, 4, 5, 6, 7, 8, 9.0], (35, 1)) * np.arange(35)[:, None]\n"
+        "np.testing.assert_allclose(sx.smooth(y, 3.0), np.outer(range(35), range(1, 10)), 1e-5)\n"
         "import jax; jax.config.update('jax_enable_x64', True)\n"
-        "np.testing.assert_allclose(sx.smooth(y, 3.0), np.outer(range(11), range(1, 10)), 1e-13)"
+        "np.testing.assert_allclose(sx.smooth(y, 3.0), np.outer(range(35), range(1, 10)), 1e-13)"
     )
-    settings = {"SMOOTHAX_NO_AVX2": "1", "SMOOTHAX_BACKEND": "native"}
+    settings = {switch: "1", "SMOOTHAX_BACKEND": "native"}
     subprocess.run([sys.executable, "-c", code], env=os.environ | settings, check=True)
 
 
