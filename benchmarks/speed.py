@@ -1,7 +1,7 @@
 """Speed and memory, beside the fastest peer.
 
-    python -m benchmarks.speed [shared] [per_curve] [automatic] [baselines] [single] [gradients]
-                               [portable] [first_call] [scaling] [memory]
+    python -m benchmarks.speed [shared] [per_curve] [automatic] [denoising] [baselines] [single]
+                               [gradients] [portable] [first_call] [scaling] [memory]
 
 Each side gets its data as it likes it: ours on the device, the peers' in NumPy. Results are checked
 equal. A peer's loop over curves is timed on some of them and scaled up.
@@ -149,6 +149,12 @@ def automatic() -> None:
         row(f"{work}, REML, order 2", "a loop of SciPy's REML", ours, 20 * peer.warm)
 
 
+def denoising() -> None:
+    y = jnp.asarray(curves(1000, 1000))
+    ours, plain = timed(lambda: sx.denoise(y).values, lambda: sx.fit(y).values, seconds=15)
+    row("`denoise`, 1,000 × 1,000", "`fit`", ours, plain.warm, "≤ 10×")
+
+
 def baselines() -> None:
     t = np.linspace(0, 1, 1000)
     host = 0.1 * (curves(1000, 1000) + 20 * t) + 5 * np.exp(-0.5 * ((t % 0.2 - 0.1) / 0.004) ** 2)
@@ -246,6 +252,7 @@ def first_call() -> None:
         "sx.smooth(y, 100.0, sx.Penalty((1, 2, 3), noise=sx.AR1(0.6)))",
         "sx.fit(y, noise=sx.AR1(0.6))",
         "sx.fit(y)",
+        "sx.denoise(y)",
     ):
         print(f"| `{call}` | {fresh(call, (1000, 1000))[0]:.2f} |", flush=True)
 
@@ -255,6 +262,7 @@ def scaling() -> None:
     for call, shape in (
         ("sx.smooth(y, 100.0)", (5000, 1000)),
         ("sx.fit(y, noise=sx.White())", (2000, 1000)),
+        ("sx.denoise(y, noise=sx.White())", (500, 1000)),
     ):
         base = fresh(call, shape)
         for larger in ((shape[0], 10 * shape[1]), (10 * shape[0], shape[1])):
@@ -272,6 +280,7 @@ def memory() -> None:
         ("sx.smooth(y, 100.0)", (1, 10**7), ""),
         ("sx.smooth(y, 100.0)", (1, 10**7), "portable"),
         ("sx.fit(y)", (30_000, 1000), ""),
+        ("sx.denoise(y)", (30_000, 1000), ""),
     ):
         sizes = 8 * shape[0] * shape[1], *fresh(call, shape, backend)[2:]
         figures = " | ".join(f"{size / 1e6:,.0f}" for size in sizes)
@@ -282,6 +291,7 @@ def plot(path: Path) -> None:
     import matplotlib.pyplot as plt
 
     rows = [r for r in ROWS if "2 * y" not in r["against"] and "value" not in r["against"]]
+    rows = [r for r in rows if r["against"] != "`fit`"]
     rows = [r for r in rows if "float32" not in r["work"]][::-1]
     figure, axes = plt.subplots(figsize=(9, 0.8 + 0.27 * len(rows)), layout="constrained")
     labels = [f"{r['work']}  vs  {r['against']}".replace("`", "") for r in rows]
@@ -300,6 +310,7 @@ if __name__ == "__main__":
         shared,
         per_curve,
         automatic,
+        denoising,
         baselines,
         single,
         gradients,

@@ -61,3 +61,16 @@ def test_sensitivity():
     wanted = (dense_smooth(Y, 2, high) - dense_smooth(Y, 2, low)) / 2e-5
     ax = sx.plot.sensitivity(Y, 2.0, penalty)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), wanted, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_denoised_curve_its_resolution_and_its_noise():
+    series = pd.Series(Y + 3 * (np.arange(D) > 30), np.arange(D)[::-1] / 2)
+    result = sx.denoise(series, noise=sx.White())
+    _, resolution, size = sx.plot.denoise(series, result)
+    weights = result.weights.to_numpy()
+    leverage = np.diag(dense_smoother(result.penalty, float(result.alpha), weights))
+    np.testing.assert_allclose(resolution.lines[0].get_ydata()[::-1], 1 / leverage, 1e-5)
+    np.testing.assert_allclose(size.lines[0].get_ydata()[::-1], result.scale / np.sqrt(weights))
+    with pytest.raises(ValueError, match="`result` must come from"):
+        sx.plot.denoise(Y, sx.fit(Y))

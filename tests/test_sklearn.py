@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,3 +50,15 @@ def test_float64_in_worker_processes(default_float32):
     np.testing.assert_allclose(two, one, rtol=1e-12)
     wanted = dense_smooth(X[0], 10, sx.whittaker())
     assert relative_error(Smoother(10).fit_transform(rows)[0] - 1e7, wanted) < 1e-8
+
+
+@pytest.mark.slow
+def test_denoise_learns_from_some_rows_and_treats_each_alone(default_float32):
+    truth = 1e7 + 3.0 * (np.arange(60) > 25)
+    rows = truth + 0.2 * np.random.default_rng(0).normal(size=(20, 60))
+    smoother = pickle.loads(pickle.dumps(Smoother(denoise=True).fit(rows[:10])))
+    found = smoother.transform(rows[10:])
+    assert np.std(found - truth) < np.std(Smoother().fit_transform(rows) - truth) / 2
+    np.testing.assert_allclose(smoother.transform(rows[12:13]), found[2:3], atol=1e-7, rtol=0)
+    with pytest.raises(ValueError, match="`alpha`"):
+        Smoother(1.0, denoise=True).fit(rows)

@@ -89,6 +89,10 @@ def denoise(
     errors = np.asarray(dataclasses.replace(result, noise=sx.White()).stderr())
     with np.errstate(invalid="ignore"):  # a curve with no noise
         middle.semilogy(*_in_order(where, (size / errors) ** 2), color=colour)
+    middle.yaxis.set_major_formatter("{x:g}")
+    middle.yaxis.set_minor_formatter("")
+    middle.update_datalim([(0, 1)], updatex=False)
+    middle.autoscale(axis="y")
     middle.set_ylabel("resolution,\nin points")
     bottom.plot(*_in_order(where, size), color=colour)
     bottom.set(xlabel=name, ylabel="noise")

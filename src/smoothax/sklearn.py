@@ -30,9 +30,9 @@ __all__ = ["Smoother"]
 class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstimator):
     """Smooth each row of X as a curve over the features. NaN is a gap, and is filled in.
 
-    Whatever is pooled over rows is learnt in `fit`, so a row's result does not depend on the rows it
-    comes with. Rows too short for the penalty's widest stencil pass unchanged. The result has the
-    dtype of X, and is computed in it, whatever JAX's x64 switch says.
+    Whatever is pooled over rows is learnt in `fit`, so a row's result does not depend on the rows
+    it comes with. Rows too short for the penalty's widest stencil pass unchanged. The result has
+    the dtype of X, and is computed in it, whatever JAX's x64 switch says.
 
     Args:
         alpha: The strength. By default `fit` chooses it, as `sx.fit(X, penalty, shared=True)` does.

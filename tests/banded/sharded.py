@@ -50,13 +50,18 @@ def fitted(y):
     return result.values, result.alpha, result.noise.rho
 
 
+def denoised(y):
+    result = sx.denoise(y, noise=sx.White())
+    return result.values, result.weights
+
+
 def fit_gradient(y):
     return (
         jax.grad(lambda y: jnp.sum(sx.fit(y, sx.whittaker(1), noise=sx.White()).values ** 2))(y),
     )
 
 
-def check(function, kind):
+def check(function, kind, gathers=False):
     """The results stay sharded and equal one device's, and only small statistics are exchanged."""
     mesh = jax.make_mesh((4,), ("curves",), axis_types=(kind,))
     sharding = jax.NamedSharding(mesh, jax.P("curves"))
@@ -65,7 +70,7 @@ def check(function, kind):
         program = jax.jit(function).lower(y).compile()
         results = program(y)
     text = program.as_text()
-    assert not re.search("all-gather|all-to-all|collective-permute", text), function
+    assert gathers or not re.search("all-gather|all-to-all|collective-permute", text), function
     with _backends.override("native"):
         wanted = jax.jit(function)(Y)
     assert results[0].sharding.is_equivalent_to(sharding, 2), function
@@ -82,6 +87,7 @@ with _backends.override(sys.argv[1]):
         check(fit_gradient, AUTO)
     if sys.argv[1:] == ["native"]:
         check(gradient, EXPLICIT)
+        check(denoised, AUTO, gathers=True)
         mesh, spec = jax.make_mesh((4,), ("curves",)), jax.P("curves")
         y = jax.device_put(Y, jax.NamedSharding(mesh, spec))
         eager = sx.smooth(y, np.linspace(1, 9, COUNT))

@@ -60,6 +60,15 @@ def test_fit_score_and_bands():
     np.testing.assert_allclose(sx.score(Y, 30.0), gcv, rtol=1e-4)
 
 
+def test_denoise():
+    truth = 1e3 + 3 * (np.arange(D) >= 50) + TRUTH
+    result = sx.denoise(GAPPED - TRUTH + truth, noise=sx.White())
+    assert result.values.dtype == "float32"
+    assert (result.status == sx.Status.OK).all()
+    assert np.median((result.values - truth) ** 2) < np.median((Y - TRUTH) ** 2) / 4
+    assert (np.diff(result.values[:, [48, 51]]) > 2).all()
+
+
 def test_tune():
     tuned = sx.tune(Y[0], sx.Penalty((1, 2), eta=0), loss=lambda z: ((z - TRUTH) ** 2).mean())
     errors = [((dense_smooth(Y[0], a, SECOND) - TRUTH) ** 2).mean() for a in (3, 10, 30, 100)]

@@ -30,6 +30,7 @@ def labelled(series: pd.Series, frame: pd.DataFrame, cube: xr.DataArray) -> None
     assert_type(sx.fit(series).values, pd.Series)
     assert_type(sx.fit(frame, weights=frame).stderr(), pd.DataFrame)
     assert_type(sx.fit(cube, axis="time").band()[0], xr.DataArray)
+    assert_type(sx.denoise(frame, robust=True).values, pd.DataFrame)
     assert_type(sx.reweight(frame, 1.0, p=series).weights, pd.DataFrame)
     assert_type(sx.derivative(frame, unit="D"), pd.DataFrame)
     assert_type(sx.evaluate(series, ["2020-01-01"]), pd.Series)

@@ -27,6 +27,7 @@ def risk(y):
 CALLS = {
     "smooth": lambda y: sx.smooth(y, 3.0, adapted(y), weights=np.linspace(1, 2, 40), max_gap=2),
     "fit": lambda y: sx.fit(y, FIRST, x=X).band()[0],
+    "denoise": lambda y: sx.denoise(y, noise=sx.White(), robust=True).values,
     "score": lambda y: sx.score(y, y[:, 0] ** 2, criterion="reml"),
     "tune": tuned,
     "reweight": lambda y: sx.reweight(y, 3.0).values,

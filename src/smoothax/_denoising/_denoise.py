@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 from smoothax._compile import compiled, constant, is_readable
 from smoothax._denoising._gaps import calmed
 from smoothax._denoising._passband import passband
-from smoothax._denoising._search import Found, Shared, first_size, search
+from smoothax._denoising._search import Found, Shared, first_size, search, share
 from smoothax._noise import AbstractNoise, White
 from smoothax._penalty import Penalty, replaced, whittaker
 from smoothax._selection._criteria import standardised
@@ -40,16 +40,14 @@ def learn(
     given: Curves, penalty: Penalty, noise: AbstractNoise | None
 ) -> tuple[AbstractNoise, Shared | None, Any]:
     """What is pooled over a batch, and whether its signal and noise are ambiguous."""
-    # A profile relies on the spectrum more than one alpha does, so what is in doubt is signal.
-    noise, ambiguous = assumed_noise(noise, given, "gcv", steep=0.0)
+    noise, ambiguous = assumed_noise(noise, given, "gcv", for_profile=True)
     return noise, _share(given, penalty, noise) if math.prod(given.batch) > 1 else None, ambiguous
 
 
 @compiled
 def _share(given: Curves, penalty: Penalty, noise: AbstractNoise) -> Shared:
     some = standardised(sample_of(constant(given), _SAMPLE))[0]
-    found = search(some, passband(constant(noise), some.y.dtype), penalty.orders, None, pooled=True)
-    return Shared(found.order.squeeze(), found.profile[0, 0], found.size.shape[0, 0])
+    return share(some, passband(constant(noise), some.y.dtype), penalty.orders)
 
 
 def denoise_all(
@@ -72,7 +70,7 @@ def _fit_all(
 
     def finish(part: Curves) -> tuple[dict[str, Array], Any, Any, Any]:
         curves, units = standardised(constant(part))
-        found = search(curves, band, penalty.orders, shared, pooled=False)
+        found = search(curves, band, penalty.orders, shared)
         may_fill = given.gapped or given.weights is not None
         profile, first, long_gap = (
             calmed(curves, found) if may_fill else (found.profile, None, None)

@@ -32,7 +32,8 @@ def calmed(curves: Curves, found: Found) -> tuple[Points, Points, Bool[Array, "*
     )
     reach = jnp.minimum(found.reach, _SHARE * d)
     near = jnp.maximum(reach, _NEAREST)
-    long = ~seen & ((right - left > 2 * near) | (before < 0) | (after == d))
+    at_end = (before < 0) | (after == d)
+    long = ~seen & ((right - left > 2 * near) | at_end)
     if curves.ages is not None:
         long &= curves.ages >= 0
 
@@ -40,6 +41,7 @@ def calmed(curves: Curves, found: Found) -> tuple[Points, Points, Bool[Array, "*
     spread = mean(curves.y**2, seen.astype(dtype))
     walk = found.size.level * (right - left) / (2 * jnp.maximum(spread, found.size.level))
     loose = jnp.minimum(found.profile, reach ** (2 * found.order.astype(dtype)))
+    loose = jnp.where(at_end, jnp.minimum(loose, walk * loose / reach**2), loose)
     loose = jnp.where(found.order == 1, walk, loose)
     profile = jnp.where(long & (distance > near), loose, found.profile)
     any_long = long.any(-1, keepdims=True)

@@ -17,6 +17,7 @@ from smoothax._noise import AbstractNoise, correlations
 from smoothax._smoothing._weight_rules import Points
 
 PILOT_ORDER = 2  # of the smoother that measures the noise, and finds the features first
+WHITE_DEPENDENCE = 1.7  # a smoother correlates the residuals of white noise too
 _LAGS, _NODES, _DEGREE = 96, 40, 9
 _LIGHT = 0.7  # the share of the noise's variance that a light smoother passes
 
@@ -49,7 +50,7 @@ def passband(noise: AbstractNoise, dtype: Any) -> Passband:
     rho = correlations(noise, _LAGS).astype(dtype)
     passed, left, traces, logs = (table.astype(dtype) for table in _tables())
     light = jnp.exp(jnp.asarray(logs)[jnp.argmax(matmul(traces, rho) > _LIGHT)])
-    dependence = 1.7 + 5 * jnp.sum(rho[1:] ** 2)
+    dependence = WHITE_DEPENDENCE + 5 * jnp.sum(rho[1:] ** 2)
     return Passband(matmul(passed, rho), matmul(left, rho), light, dependence)
 
 

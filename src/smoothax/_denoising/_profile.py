@@ -10,7 +10,6 @@ a point or two at a step.
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,7 +17,7 @@ from jaxtyping import Array
 from smoothax import _banded, _loops
 from smoothax._denoising._local import local_mean, mean, over_curves
 from smoothax._denoising._passband import PILOT_ORDER, Passband
-from smoothax._penalty import Penalty, replaced, row_profiles, whittaker
+from smoothax._penalty import Penalty, replaced, whittaker
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._weight_rules import PerCurve, Points
 
@@ -42,70 +41,80 @@ class Problem(NamedTuple):
 
     curves: Curves
     unit: Points
+    least_unit: PerCurve
     band: Passband
     orders: tuple[int, ...]
     pooled: bool
 
+    @property
+    def pilot_order(self) -> int:
+        return min(PILOT_ORDER, self.orders[-1])
+
+    def residuals(self, trial: "Trial") -> Points:
+        return jnp.where(self.curves.observed_weights() > 0, self.curves.y - trial.values, 0)
+
+    def point_weights(self) -> Points:
+        """In a gap, the weight that a point would have."""
+        weights = self.curves.observed_weights()
+        return jnp.where(weights > 0, weights, weights.mean(-1, keepdims=True))
+
 
 class Trial(NamedTuple):
-    """One smoothing. Freedom and roughness are those that each value of the profile governs."""
+    """One smoothing, as in `Posterior`."""
 
-    residuals: Points
-    leverage: Points
-    freedom: Points
-    roughness: Points
-    misfit: PerCurve
-    spent: PerCurve  # tr(SΣ)
+    values: Points
+    variances: Points
+    differences: Points
+    difference_variances: Points
+
+    def leverage(self, weights: Points) -> Points:
+        return jnp.minimum(self.variances * weights, 1)
 
 
-def examine(problem: Problem, order: int, profile: Points) -> Trial:
-    def one(curve: Curves, penalty: Penalty) -> Trial:
-        system = curve.system(penalty, jnp.ones((), profile.dtype))
-        found, weights = _banded.posterior(system, curve.y), system.masked(system.weights)
-        residuals = jnp.where(weights > 0, curve.y - found.values, 0)
-        # In a gap, the leverage that a point would have.
-        leverage = jnp.minimum(found.variances * jnp.where(weights > 0, weights, weights.mean()), 1)
-        power, variances = problem.band.power(leverage), found.difference_variances
-        spare = jnp.where(variances > 0, jnp.maximum(1 / system.profile - variances, 0), 0)
-        to_points = jax.vjp(
-            lambda profile: row_profiles(replaced(penalty, profile=profile), profile.dtype),
-            penalty.profile,
-        )[1]
-        freedom, rough = (penalty.profile * to_points(a)[0] for a in (spare, found.differences**2))
-        enough = jnp.sum(weights > 0, dtype=weights.dtype) > system.nullity
-        misfit = jnp.where(enough, jnp.sum(weights * residuals**2), np.nan)
-        spent = jnp.where(weights > 0, leverage * power, 0).sum()
-        return Trial(residuals, leverage, freedom, rough / power, misfit[None], spent[None])
+def examine(problem: Problem, order: Any, profile: Points) -> Trial:
+    """Smooth at an order that may be traced."""
+    rows = _at_rows(profile, order)
 
-    return problem.curves.map(one, replaced(whittaker(order), profile=profile))
+    def at(order: int) -> Trial:
+        def one(curve: Curves, penalty: Penalty) -> Trial:
+            system = curve.system(whittaker(order), jnp.ones((), profile.dtype))
+            found = _banded.posterior(system.replace(profile=penalty.profile[None]), curve.y)
+            return Trial(*found[:2], found.differences[0], found.difference_variances[0])
+
+        return problem.curves.map(one, replaced(whittaker(order), profile=rows))
+
+    if isinstance(order, int):
+        return at(order)
+    return _loops.switch(order - 1, [functools.partial(at, r) for r in problem.orders])
 
 
 def adapt(
-    problem: Problem, order: Any, profile: Points, rounds: Any, local: Any
+    problem: Problem, order: Any, profile: Points, rounds: Any, local: Any, judged: bool = True
 ) -> tuple[Points, PerCurve]:
-    """The profile after some rounds, and an estimate of its risk, up to a constant.
+    """The profile after some rounds; and if `judged`, an estimate of its risk, up to a constant.
 
-    Unless `local`, the profile is only scaled. The order may be traced, as may the last two.
+    Unless `local`, the profile is only scaled. That may be traced, as may order and rounds.
     """
     dtype, d = profile.dtype, problem.curves.length
     count = problem.curves.y.size // d if problem.pooled else 1
     power = jnp.asarray(order, dtype) / PILOT_ORDER
-    least = jnp.maximum(_WEAKEST * _scaled(problem.unit, order), np.finfo(dtype).tiny ** 0.7)
+    unit = jnp.where(local, problem.unit, problem.least_unit)
+    least = jnp.maximum(_WEAKEST * _scaled(unit, order), np.finfo(dtype).tiny ** 0.7)
     most = jnp.minimum(float(d) ** (4 * power), np.finfo(dtype).max ** 0.7)
     if problem.pooled:
         least = least.min(tuple(range(least.ndim - 1)), keepdims=True)
-
-    def trial_of(profile: Points) -> Trial:
-        if isinstance(order, int):
-            return examine(problem, order, profile)
-        branches = [functools.partial(examine, problem, r, profile) for r in problem.orders]
-        return _loops.switch(order - 1, branches)
+    weights, point_weights = problem.curves.observed_weights(), problem.point_weights()
+    enough = jnp.sum(weights > 0, -1, keepdims=True, dtype=np.int32) > order
 
     def moved(profile: Points, trial: Trial) -> Points:
-        parts = trial.leverage, trial.freedom, trial.roughness
+        leverage, variances = trial.leverage(point_weights), trial.difference_variances
+        spare = jnp.maximum(1 / _at_rows(profile, order) - variances, 0)
+        at_rows = jnp.where(variances > 0, spare, 0), trial.differences**2
+        freedom, roughness = (profile * _at_rows(a, order, back=True) for a in at_rows)
+        parts = leverage, freedom, roughness / problem.band.power(leverage)
         if problem.pooled:
-            fitted = over_curves(jnp.isfinite(trial.misfit).astype(dtype))
-            parts = (over_curves(part + 0 * trial.misfit) / fitted for part in parts)
+            fitted = enough & jnp.isfinite(trial.values[..., :1])
+            parts = (over_curves(jnp.where(fitted, a, 0)) / fitted.sum(dtype=dtype) for a in parts)
         leverage, freedom, roughness = parts
         mass = freedom + _PRIOR * leverage
         ratios = (roughness + _PRIOR * leverage) / mass
@@ -113,24 +122,47 @@ def adapt(
         def locally() -> Points:
             reach = (_POOLED_RANGE + (_RANGE - _POOLED_RANGE) / count) * power**0.7
             stiffness = 2 * reach**2 / (leverage + jnp.roll(leverage, 1, -1))
-            return local_mean(ratios, mass, stiffness)[0] / (1 + (_THRIFT - 1) / count)
+            return stepped(local_mean(ratios, mass, stiffness)[0] / (1 + (_THRIFT - 1) / count))
 
         def overall() -> Points:
-            return jnp.broadcast_to(mean(ratios, mass), mass.shape)
+            return stepped(mean(ratios, mass))
 
-        ratio = jnp.clip(_loops.cond(local, locally, overall), 1e-2, 1e2)
-        ratio = jnp.where(jnp.isnan(ratio), 1, ratio)
-        new = profile / (ratio * jnp.sqrt(ratio))  # a full step of 1 / ratio falls short
-        return jnp.clip(new, jnp.where(local, least, least.min(-1, keepdims=True)), most)
+        def stepped(ratio: Points) -> Points:
+            ratio = jnp.where(jnp.isnan(ratio), 1, jnp.clip(ratio, 1e-2, 1e2))
+            # A step of 1 / ratio falls short.
+            return jnp.clip(profile / (ratio * jnp.sqrt(ratio)), least, most)
+
+        if isinstance(local, bool):
+            return locally() if local else overall()
+        return _loops.cond(local, locally, overall)
+
+    def risk_of(trial: Trial) -> PerCurve:
+        leverage = trial.leverage(weights)
+        price = (_PRICE + jnp.asarray(local, dtype) / count) * problem.band.power(leverage)
+        terms = weights * problem.residuals(trial) ** 2 + price * leverage
+        return jnp.where(enough, terms.sum(-1, keepdims=True), np.nan)
 
     def step(i: Array, state: tuple[Points, PerCurve]) -> tuple[Points, PerCurve]:
-        trial = trial_of(state[0])
-        risk = trial.misfit + (_PRICE + jnp.asarray(local, dtype) / count) * trial.spent
-        profile = _loops.cond(i < rounds, lambda: moved(state[0], trial), lambda: state[0])
-        return profile, risk
+        profile, risk = state
+        trial = examine(problem, order, profile)
+        if not judged:
+            return moved(profile, trial), risk
+        return _loops.cond(
+            i < rounds, lambda: (moved(profile, trial), risk), lambda: (profile, risk_of(trial))
+        )
 
     start = jnp.minimum(profile, most), jnp.zeros_like(problem.curves.y[..., :1])
-    return _loops.fori_loop(np.int32(0), jnp.asarray(rounds + 1, np.int32), step, start)
+    return _loops.fori_loop(np.int32(0), jnp.asarray(rounds + int(judged), np.int32), step, start)
+
+
+def _at_rows(values: Points, order: Any, back: bool = False) -> Points:
+    """`row_profiles` for an order that may be traced; or going `back`, its transpose.
+
+    What wraps around belongs to rows that do not exist.
+    """
+    lags = (order + 1) // 2, order // 2
+    early, late = (jnp.roll(values, -lag if back else lag, -1) for lag in lags)
+    return early / 2 + late / 2
 
 
 def at_order(profile: Points, order: Any) -> Points:

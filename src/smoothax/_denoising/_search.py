@@ -24,6 +24,7 @@ from smoothax._smoothing._weight_rules import PerCurve, Points
 _PILOT_ROUNDS = np.array([[7, 6], [1, 3]], np.int32)
 _FLAT_ROUNDS, _LOCAL_ROUNDS = 2, 7
 _POOLED_EFFORT = 2  # times as many rounds, since a batch has evidence for finer detail
+_POOLED_ROUNDS = 4, 18
 _FLAT, _LOCAL, _SHARED = range(3)
 
 
@@ -48,37 +49,70 @@ class Shared(NamedTuple):
     variance: Float[Array, " d"]  # the noise's, relative to its typical one
 
 
-def search(
-    curves: Curves, band: Passband, orders: tuple[int, ...], shared: Shared | None, pooled: bool
-) -> Found:
-    """For standardised curves: each one's choice, or if `pooled`, one that they can share."""
-    unit, effort = _unit(curves), _POOLED_EFFORT if pooled else 1
-    shape = jnp.ones_like(curves.y[(slice(1),) * (curves.y.ndim - 1)] if pooled else curves.y)
-    prior = shape if shared is None else shared.variance * shape
-    order = min(PILOT_ORDER, orders[-1])
+class _Pilot(NamedTuple):
+    """Profiles of the pilot's order. `local` is None or infinite until it has been adapted."""
 
-    def problem_at(size: Size) -> Problem:
-        y, weights = curves.y / jnp.sqrt(size.level), curves.weights / size.shape
-        bare = curves.replace(y=y, weights=weights, places=None, hidden=None, ties=None)
-        return Problem(bare, unit / size.shape, band, orders, pooled)
+    size: Size
+    flat: Points
+    local: Any
 
-    def pilot(state: tuple[Size, Points, Points], rounds: Array) -> tuple[Any, None]:
-        size, flat, local = state
-        first = rounds[0] == _PILOT_ROUNDS[0, 0]
-        problem = problem_at(size)
-        light = jnp.minimum(band.light * problem.unit, jnp.where(first, np.inf, local))
-        trial = examine(problem, order, light)
-        residuals = trial.residuals * jnp.sqrt(size.level)
-        size = noise_size(curves, residuals, trial.leverage, band, prior, pooled)
-        problem = problem_at(size)
-        flat = adapt(problem, order, flat, rounds[0], False)[0]
-        local = adapt(problem, order, jnp.where(first, flat, local), effort * rounds[1], True)[0]
-        return (size, flat, local), None
 
-    start = band.light * jnp.exp(jnp.log(unit).mean(None if pooled else -1, keepdims=True)) * shape
-    state = Size(jnp.ones_like(curves.y[..., :1]), prior), start, start
-    size, flat, local = _loops.scan(pilot, state, _PILOT_ROUNDS)[0]
-    problem = problem_at(size)
+def search(curves: Curves, band: Passband, orders: tuple[int, ...], shared: Shared | None) -> Found:
+    """Each standardised curve's choice."""
+    plain = _plain(curves, band, orders)
+    prior = jnp.ones_like(curves.y) * (1 if shared is None else shared.variance)
+    pilot = _pilot(curves, plain, prior, _PILOT_ROUNDS)
+    order, profile = _contest(_scaled(plain, pilot.size), pilot, shared)
+    return Found(order, profile, pilot.size, pilot.flat[..., :1] ** 0.25)
+
+
+def share(curves: Curves, band: Passband, orders: tuple[int, ...]) -> Shared:
+    """The choice that standardised curves can share."""
+    plain, axes = _plain(curves, band, orders), tuple(range(curves.y.ndim - 1))
+    # Only a curve's own pilot keeps its features out of the noise, if they move between curves.
+    own = _pilot(curves, plain, jnp.ones_like(curves.y), _PILOT_ROUNDS[:1])
+    size = _measured(curves, plain, own, jnp.ones_like(own.flat.sum(axes, keepdims=True)), True)
+    problem = _scaled(plain, size)._replace(pooled=True)
+    start = jnp.exp(jnp.nanmean(jnp.log(own.flat), axes, keepdims=True))
+    pilot = _adapted(problem, _Pilot(size, start, None), _POOLED_ROUNDS)
+    order, profile = _contest(problem, pilot, None)
+    return Shared(order.squeeze(), profile.squeeze(axes), size.shape.squeeze(axes))
+
+
+def _pilot(curves: Curves, plain: Problem, prior: Points, rounds: np.ndarray) -> _Pilot:
+    def step(pilot: _Pilot, rounds: Array) -> tuple[_Pilot, None]:
+        size = _measured(curves, plain, pilot, prior, False)
+        return _adapted(_scaled(plain, size), pilot._replace(size=size), rounds), None
+
+    flat = plain.band.light * jnp.exp(jnp.log(plain.unit).mean(-1, keepdims=True))
+    size, ones = Size(jnp.ones_like(curves.y[..., :1]), prior), jnp.ones_like(curves.y)
+    return _loops.scan(step, _Pilot(size, flat * ones, np.inf * ones), rounds)[0]
+
+
+def _measured(
+    curves: Curves, plain: Problem, pilot: _Pilot, prior: Points, pooled: bool, finest: float = 0
+) -> Size:
+    """The noise's size, from a light smoother that gives way wherever the pilot does."""
+    problem = _scaled(plain, pilot.size)
+    light = jnp.minimum(plain.band.light * problem.unit, pilot.local)
+    trial = examine(problem, plain.pilot_order, light)
+    residuals = problem.residuals(trial) * jnp.sqrt(pilot.size.level)
+    leverage = trial.leverage(problem.point_weights())
+    return noise_size(curves, residuals, leverage, plain.band, prior, pooled, finest)
+
+
+def _adapted(problem: Problem, pilot: _Pilot, rounds: Any) -> _Pilot:
+    flat = adapt(problem, problem.pilot_order, pilot.flat, rounds[0], False, judged=False)[0]
+    local = flat if pilot.local is None else jnp.where(jnp.isinf(pilot.local), flat, pilot.local)
+    local = adapt(problem, problem.pilot_order, local, rounds[1], True, judged=False)[0]
+    return _Pilot(pilot.size, flat, local)
+
+
+def _contest(
+    problem: Problem, pilot: _Pilot, shared: Shared | None
+) -> tuple[Int[Array, "*batch 1"], Points]:
+    """The order and the profile of least risk."""
+    _, flat, local = pilot
 
     def contend(best: tuple[Array, Array, Points], entry: Array) -> tuple[Any, None]:
         order, rounds, kind = entry
@@ -89,28 +123,43 @@ def search(
         if shared is not None:
             profile = jnp.where(kind == _SHARED, shared.profile, profile)
         profile, risk = adapt(problem, order, profile, rounds, kind == _LOCAL)
-        if pooled:
+        if problem.pooled:
             risk = over_curves(jnp.where(jnp.isnan(risk), 1e6, risk))
         new = risk, order, profile
         return jax.tree.map(lambda a, b: jnp.where(risk < best[0], a, b), new, best), None
 
-    entries = [(r, _FLAT_ROUNDS, _FLAT) for r in orders]
-    entries += [(r, 1 if r == order else effort * _LOCAL_ROUNDS, _LOCAL) for r in orders]
+    rounds = _LOCAL_ROUNDS * (_POOLED_EFFORT if problem.pooled else 1)
+    entries = [(r, 0 if r == problem.pilot_order else _FLAT_ROUNDS, _FLAT) for r in problem.orders]
+    entries += [(r, 1 if r == problem.pilot_order else rounds, _LOCAL) for r in problem.orders]
     table = jnp.array(entries, np.int32)
     if shared is not None:
         table = jnp.vstack([table, jnp.array([shared.order, 0, _SHARED], np.int32)])
-    nothing = jnp.full_like(shape[..., :1], np.inf), jnp.ones_like(shape[..., :1], np.int32), flat
-    _, chosen, profile = _loops.scan(contend, nothing, table)[0]
-    return Found(chosen, profile, size, flat[..., :1] ** 0.25)
+    nothing = jnp.full_like(flat[..., :1], np.inf), jnp.ones_like(flat[..., :1], np.int32), flat
+    return _loops.scan(contend, nothing, table)[0][1:]
+
+
+def _plain(curves: Curves, band: Passband, orders: tuple[int, ...]) -> Problem:
+    """The problem as if the given weights were right."""
+    bare = curves.replace(places=None, hidden=None, ties=None)
+    unit = _unit(curves)
+    return Problem(bare, unit, unit.min(-1, keepdims=True), band, orders, pooled=False)
+
+
+def _scaled(plain: Problem, size: Size) -> Problem:
+    y, weights = plain.curves.y / jnp.sqrt(size.level), plain.curves.weights / size.shape
+    curves, unit = plain.curves.replace(y=y, weights=weights), plain.unit / size.shape
+    return plain._replace(curves=curves, unit=unit, least_unit=unit.min(-1, keepdims=True))
 
 
 def first_size(curves: Curves, band: Passband) -> Size:
     """The noise's size in each standardised curve, with no pilot to tell it from features."""
-    unit = _unit(curves)
-    bare = curves.replace(places=None, hidden=None, ties=None)
-    order = min(PILOT_ORDER, curves.length - 1)
-    trial = examine(Problem(bare, unit, band, (order,), False), order, band.light * unit)
-    return noise_size(curves, trial.residuals, trial.leverage, band, jnp.ones_like(unit), False, 24)
+    plain, ones = (
+        _plain(curves, band, (min(PILOT_ORDER, curves.length - 1),)),
+        jnp.ones_like(curves.y),
+    )
+    return _measured(
+        curves, plain, _Pilot(Size(ones[..., :1], ones), ones, np.inf), ones, False, 24
+    )
 
 
 def _unit(curves: Curves) -> Points:

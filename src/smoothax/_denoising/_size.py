@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from smoothax import _loops
 from smoothax._denoising._local import local_mean, mean, over_curves
-from smoothax._denoising._passband import Passband
+from smoothax._denoising._passband import WHITE_DEPENDENCE, Passband
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import gather
 from smoothax._smoothing._weight_rules import PerCurve, Points
@@ -23,6 +23,7 @@ _RANGES = (48.0, 12.0, 3.0)  # of the averages, in points: from wide to narrow
 _PASSES = 2
 _CONVINCING = 4.0  # standard errors, at which half of a local change in size is believed
 _LOCAL_CAP, _LEVEL_CAP = 9.0, 2.0  # the most that one squared residual counts, over the variance
+_LEAK = 0.4  # the share of a local estimate's variance that more curves do not average away
 _WIDEST = 1e4  # the most by which the local variance differs from the typical one
 
 
@@ -50,12 +51,17 @@ def noise_size(
     finest: float = 0,
 ) -> Size:
     """Start from `shape`, and depart from it where one curve, or the `pooled` batch, insists."""
-    squares = _squares(curves, residuals, band.residual(leverage))
+    squares = _squares(
+        curves, _unshared(residuals) if pooled else residuals, band.residual(leverage)
+    )
     mass = _on_grid(curves, squares.mass)
     total, count = (over_curves(mass), curves.y.size // curves.length) if pooled else (mass, 1)
     ranges = jnp.asarray(
         np.maximum(np.tile(_RANGES, _PASSES), finest) * min(1, 1.5 / count**0.5), mass.dtype
     )
+
+    # Under correlated noise, features leak into the residuals of every curve, and look like a rise.
+    doubt = 1 + _LEAK * (count - 1) * (1 - WHITE_DEPENDENCE / band.dependence)
 
     def relative(size: Size) -> Points:
         return squares.values / (size.level * gather(size.shape, curves.places))
@@ -71,7 +77,9 @@ def noise_size(
         ratio, error = local_mean(excess, total, reach**2 * total.mean(-1, keepdims=True))
         # The fourth root of a mean of squares is close to normal, with a variance of `error` / 8.
         change = jnp.sqrt(jnp.sqrt(jnp.clip(jnp.nan_to_num(ratio, nan=1), 1e-2))) - 1
-        evidence = (8 * change**2 / (error * band.dependence)) ** 3
+        evidence = (
+            8 * change**2 / (error * band.dependence * jnp.where(change > 0, doubt, 1))
+        ) ** 3
         belief = 1 - _CONVINCING**6 / (jnp.nan_to_num(evidence) + _CONVINCING**6)
         return size._replace(shape=size.shape * (1 + belief * change) ** 4), None
 
@@ -81,7 +89,17 @@ def noise_size(
     typical = jnp.exp(mean(jnp.log(size.shape), total))
     size = Size(size.level * typical, jnp.clip(size.shape / typical, 1 / _WIDEST, _WIDEST))
     size = _loops.fori_loop(0, 3, lambda _, size: levelled(size, _LEVEL_CAP), size)
-    return size._replace(level=jnp.where(jnp.isfinite(size.level), size.level, 1))
+    return Size(*(jnp.where(jnp.isfinite(part), part, 1) for part in size))
+
+
+def _unshared(residuals: Points) -> Points:
+    """Less what the other curves predict of them. What repeats at one place is a feature."""
+    residuals = jnp.where(jnp.isfinite(residuals), residuals, 0)
+    norm = jnp.sqrt(jnp.mean(residuals**2, -1, keepdims=True)) + np.finfo(residuals.dtype).tiny
+    others = over_curves(residuals / norm) - residuals / norm
+    sums = jnp.concatenate([over_curves(residuals / norm * others), over_curves(others**2)])
+    cross, square = local_mean(sums, jnp.ones_like(sums), jnp.full_like(sums, 2))[0]
+    return residuals - cross / jnp.where(square > 0, square, 1) * others * norm
 
 
 def _squares(curves: Curves, residuals: Points, expected: Points) -> _Squares:

@@ -63,17 +63,19 @@ class NoiseEstimate(Stored):
         )
 
 
-def estimate(curves: Curves, steep: float = CAUTIOUS) -> tuple[AbstractNoise, Bool[Array, ""]]:
+def estimate(curves: Curves, for_profile: bool) -> tuple[AbstractNoise, Bool[Array, ""]]:
     """A model for choosing alpha, and whether signal and noise are ambiguous. It never raises.
 
     The model is AR(1) unless the noise is clearly filtered. Under a trace its type cannot depend
     on the values, so there it is always `Spectral`, with the same autocorrelation. A spectrum that
-    is too steep for AR(1), and is not clearly filtered noise, gets a correlation of `steep`.
+    is too steep for AR(1), and is not clearly filtered noise, gets a cautious correlation; or none
+    `for_profile`, since a profile relies on the spectrum more than one alpha does.
     """
-    ar1, departs = _estimate_ar1(curves, np.asarray(steep, curves.y.dtype))
+    steep = np.asarray(0 if for_profile else CAUTIOUS, curves.y.dtype)
+    ar1, departs = _estimate_ar1(curves, steep)
     if is_readable(departs) and not departs:
         return ar1, departs
-    spectral, trusted, ambiguous = _estimate_filtered(curves, ar1, departs)
+    spectral, trusted, ambiguous = _estimate_filtered(curves, ar1, departs, np.bool_(for_profile))
     return ar1 if is_readable(trusted) and not trusted else spectral, ambiguous
 
 
@@ -86,7 +88,7 @@ def _estimate_ar1(curves: Curves, steep: Any) -> tuple[AbstractNoise, Bool[Array
 
 @compiled
 def _estimate_filtered(
-    curves: Curves, ar1: AbstractNoise, departs: Bool[Array, ""]
+    curves: Curves, ar1: AbstractNoise, departs: Bool[Array, ""], for_profile: Any
 ) -> tuple[Spectral, Bool[Array, ""], Bool[Array, ""]]:
     """The spectrum, or `ar1` if that is not trusted; whether it is; whether it is ambiguous."""
     fallback = jnp.pad(ravel(ar1)[0], (0, _PARTIALS - 1))
@@ -94,7 +96,7 @@ def _estimate_filtered(
         return Spectral(fallback), departs, departs
 
     def filtered() -> tuple[Array, Array, Array]:
-        plateau = fit_plateau(periodogram(*_sampled(_as_rows(curves)[:3])))
+        plateau = fit_plateau(periodogram(*_sampled(_as_rows(curves)[:3])), for_profile)
         trusted = departs & plateau.trusted
         partials = jnp.where(trusted, partials_of(plateau.power, _PARTIALS), fallback)
         return partials, trusted, departs & plateau.ambiguous

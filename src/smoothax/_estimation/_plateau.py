@@ -5,7 +5,7 @@ below some *cut*. Every pair of a shape and a cut is scored, and the likely ones
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ class Plateau(NamedTuple):
     ambiguous: Bool[Array, ""]
 
 
-def fit_plateau(found: Periodogram) -> Plateau:
+def fit_plateau(found: Periodogram, for_profile: Any = False) -> Plateau:
     dtype, window = found.power.dtype, found.response.shape[1]
     table, logs = shapes(window), log_power(found)
     frequency, knees = logs.frequency, table.knee.astype(dtype)
@@ -74,7 +74,7 @@ def fit_plateau(found: Periodogram) -> Plateau:
 
     knee = jnp.exp(jnp.sum(chance * np.log(knees)))
     evidence = Evidence(logs, power, knee, jnp.sum(chance * freedom), plateau < rising)
-    is_noise, in_doubt = judge(found, evidence)
+    is_noise, in_doubt = judge(found, evidence, for_profile)
     return Plateau(power / variance, variance, seen, seen & is_noise, seen & in_doubt)
 
 

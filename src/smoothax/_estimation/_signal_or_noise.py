@@ -5,7 +5,7 @@ To remove signal does far more harm than to leave noise, so what stays in doubt 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -41,13 +41,16 @@ class Evidence(NamedTuple):
     fits_best: Bool[Array, ""]
 
 
-def judge(found: Periodogram, evidence: Evidence) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+def judge(
+    found: Periodogram, evidence: Evidence, for_profile: Any
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether to smooth the plateau away as noise, and whether that choice is in doubt."""
     logs, power, knee, freedom, fits_best = evidence
     near_knee = jnp.exp(-4 * jnp.log(logs.frequency / (0.8 * knee)) ** 2)
     shared = jnp.exp(jnp.average(jnp.log(found.shared), weights=near_knee))
     # Where shared signal fills the plateau the best alpha keeps all of it, and GCV would not.
-    is_signal = (shared > 3) | (_has_cycle(logs) & (knee < 0.45))
+    # A profile keeps it where it is, and smooths elsewhere.
+    is_signal = jnp.where(for_profile, False, shared > 3) | (_has_cycle(logs) & (knee < 0.45))
     is_signal |= (found.kurtosis < _KURTOSIS[0]) | (found.kurtosis > _KURTOSIS[1])
 
     # Smooth random signal has a plateau too. That is less likely if some other signal stands out,

@@ -12,7 +12,6 @@ from smoothax._banded import Toeplitz
 from smoothax._checks import USE_FLOAT64
 from smoothax._compile import compiled, constant, is_readable
 from smoothax._estimation._estimate import estimate
-from smoothax._estimation._spectrum import CAUTIOUS
 from smoothax._noise import AbstractNoise, White, astype
 from smoothax._penalty import Penalty, replaced, stages
 from smoothax._selection._criteria import (
@@ -48,7 +47,7 @@ def check_strength(penalty: Penalty) -> None:
 
 
 def assumed_noise(
-    noise: AbstractNoise | None, curves: Curves, criterion: str, steep: float = CAUTIOUS
+    noise: AbstractNoise | None, curves: Curves, criterion: str, for_profile: bool = False
 ) -> tuple[AbstractNoise, Any]:
     """The noise that was given, or else the best that the criterion can honour.
 
@@ -56,7 +55,7 @@ def assumed_noise(
     """
     if noise is not None or not curves.y.size:
         return astype(White() if noise is None else noise), None
-    return estimate(curves, steep) if criterion in WITH_NOISE else (White(), np.False_)
+    return estimate(curves, for_profile) if criterion in WITH_NOISE else (White(), np.False_)
 
 
 def diagnose(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from smoothax._compile import is_readable
 from smoothax._containers._call import verb
 from smoothax._denoising._denoise import candidates, denoise_all, learn, without_spikes
 from smoothax._noise import AbstractNoise, check_noise
@@ -12,6 +13,7 @@ from smoothax._selection._fit import report
 from smoothax._selection._result import Fit
 from smoothax._selection._unresolved import mark_unresolved
 from smoothax._smoothing._prepare import as_curves, prepare
+from smoothax._status import Status
 
 
 @verb(Fit, weights=PER_POINT, x=POSITIONS)
@@ -70,5 +72,7 @@ def denoise(
         curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
     noise, shared, ambiguous = learn(curves, penalty, noise)
     result = denoise_all(curves, penalty, noise, shared)
+    if not curves.batch and is_readable(result.status) and result.status == Status.TOO_FEW_POINTS:
+        raise ValueError("`y` needs at least 2 points, outside its gaps and zero `weights`.")
     report(result, curves, penalty)
     return mark_unresolved(result, curves, ambiguous)

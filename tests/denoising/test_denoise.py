@@ -1,0 +1,155 @@
+"""`denoise` as a verb: gaps, grids, spikes, containers and JAX's transformations."""
+
+import pickle
+
+import dask
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from reference import dense_smooth, relative_error
+
+import smoothax as sx
+from smoothax._banded import _backends
+
+D = 240
+T = np.arange(D)
+TRUTH = 6 * np.exp(-0.5 * ((T - 60) / 3) ** 2) + 4 * (T > 150) + np.sin(T / 30)
+Y = TRUTH + 0.2 * np.random.default_rng(0).normal(size=(6, D))
+WHITE = sx.White()
+
+
+def rms(values, truth=TRUTH):
+    return np.sqrt(np.nanmean((np.asarray(values) - truth) ** 2))
+
+
+def without(y, where):
+    return np.where(where, np.nan, y)
+
+
+@pytest.mark.parametrize("y", [Y[0], without(Y[0], (T > 90) & (T < 130))], ids=["whole", "gap"])
+def test_the_result_is_one_solve(y):
+    result = pickle.loads(pickle.dumps(sx.denoise(y, noise=WHITE)))
+    again = sx.smooth(y, result.alpha, result.penalty, weights=result.weights)
+    assert relative_error(again, result.values) < 1e-12
+    dense = dense_smooth(y, float(result.alpha), result.penalty, np.asarray(result.weights))
+    assert relative_error(result.values, dense) < 1e-5
+    assert rms(result.values[:90], TRUTH[:90]) < 0.12
+    assert "with a profile" in repr(result)
+
+
+@pytest.mark.parametrize("missing", [T < 55, (T > 62) & (T < 140), T > 152])
+def test_long_gaps_and_missing_ends_are_filled_calmly(missing):
+    y = without(Y[0], missing)
+    result = sx.denoise(y, noise=WHITE)
+    assert result.status == sx.Status.OK
+    assert np.nanmin(y) - 1 < result.values.min() < result.values.max() < np.nanmax(y) + 1
+    errors = result.stderr()
+    assert np.median(errors[missing]) > 5 * np.median(errors[~missing])
+
+
+def test_a_curve_that_cannot_be_fitted_spoils_no_other():
+    y = np.vstack([Y[:3], np.full(D, np.nan), without(Y[4], T != 9), np.full(D, 7.0)])
+    result = sx.denoise(y, noise=WHITE)
+    assert rms(result.values[:3]) < 0.1
+    assert (result.status[:3] == sx.Status.OK).all()
+    assert (result.status[3:5] == sx.Status.TOO_FEW_POINTS).all()
+    np.testing.assert_allclose(result.values[5], 7)
+
+
+@pytest.mark.slow
+def test_robust_removes_spikes_and_keeps_peaks():
+    spikes = np.isin(T, [20, 100, 101, 200])
+    y = Y[0] + 9 * spikes
+    result = sx.denoise(y, noise=WHITE, robust=True)
+    assert not result.weights[spikes].any()
+    assert np.abs(result.values - TRUTH)[spikes | (T == 60)].max() < 0.5
+    assert (sx.denoise(y, noise=WHITE).values - TRUTH)[spikes].min() > 8
+
+
+@pytest.mark.slow
+def test_unsorted_and_repeated_x_with_a_split():
+    order = np.random.default_rng(1).permutation(2 * D)
+    x, y, truth = (np.ravel(a)[order] for a in ([T + 99 * (T > 150)] * 2, Y[:2], [TRUTH] * 2))
+    options = {"x": x, "max_gap": 10}
+    result = sx.denoise(y, noise=WHITE, **options)
+    assert rms(result.values, truth) < 0.08
+    again = sx.smooth(y, result.alpha, result.penalty, weights=result.weights, **options)
+    assert relative_error(again, result.values) < 1e-10
+
+
+@pytest.mark.slow
+def test_the_shortest_curves():
+    np.testing.assert_allclose(sx.denoise([0.0, 1, 2, 3, 4]).values, T[:5], atol=1e-2)
+    assert sx.denoise([1.0, 2]).values.sum() == pytest.approx(3)
+    with pytest.raises(ValueError, match="`y` needs at least 2 points"):
+        sx.denoise([1.0])
+
+
+@pytest.mark.slow
+def test_jit_vmap_and_the_gradient():
+    def call(y):
+        return sx.denoise(y, noise=WHITE).values
+
+    result = sx.denoise(Y[1], noise=WHITE)
+    assert relative_error(jax.jit(jax.vmap(call))(Y)[1], result.values) < 1e-8
+
+    def solve(y):
+        return sx.smooth(y, result.alpha, result.penalty, weights=result.weights)
+
+    found, wanted = (jax.grad(lambda y, f=f: (f(y) ** 2).sum())(Y[1]) for f in (call, solve))
+    assert relative_error(found, wanted) < 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["portable", "parallel"])
+def test_other_back_ends_agree(name):
+    wanted = sx.denoise(Y[0], noise=WHITE).values
+    with _backends.override(name):
+        assert relative_error(sx.denoise(Y[0], noise=WHITE).values, wanted) < 1e-7
+
+
+@pytest.mark.slow
+def test_a_large_batch_is_done_in_chunks(monkeypatch):
+    monkeypatch.setattr("smoothax._smoothing._chunks._POINTS", 1)
+    result = sx.denoise(np.tile(Y[:5], (7, 1, 1)), noise=WHITE)
+    assert rms(result.values) < 0.1
+    np.testing.assert_allclose(result.values, np.broadcast_to(result.values[0], (7, 5, D)), 1e-9)
+
+
+def test_a_series_keeps_its_labels():
+    series = pd.Series(Y[0], pd.date_range("2020", periods=D))
+    result = sx.denoise(series, noise=WHITE)
+    for part in (result.values, result.weights, *result.band()):
+        assert part.index.equals(series.index)
+    np.testing.assert_array_equal(result.values, sx.denoise(Y[0], noise=WHITE).values)
+    again = sx.smooth(series, result.alpha, result.penalty, weights=result.weights)
+    assert relative_error(again, result.values) < 1e-12
+
+
+@pytest.mark.slow
+def test_a_lazy_cube():
+    y = without(Y, (T > 90) & (T < 130) & (np.arange(6) < 3)[:, None])
+    cube = xr.DataArray(y.T, dims=("time", "pixel")).chunk(pixel=3)
+    lazy = sx.denoise(cube, noise=WHITE, axis="time")
+    again = sx.smooth(cube, lazy.alpha, lazy.penalty, weights=lazy.weights, axis="time")
+    result, again = dask.compute(lazy, again)
+    assert relative_error(result.values.T[:3], sx.denoise(y[:3], noise=WHITE).values) < 1e-12
+    assert relative_error(again, result.values) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("arguments", "name"),
+    [
+        ({"robust": "yes"}, "robust"),
+        ({"noise": 0.2}, "noise"),
+        ({"weights": -np.ones(D)}, "weights"),
+        ({"x": T[1:]}, "x"),
+        ({"axis": 2}, "axis"),
+        ({"y": np.where(T == 3, np.inf, Y[0])}, "y"),
+    ],
+)
+def test_bad_input_is_named(arguments, name):
+    with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
+        sx.denoise(**{"y": Y[0]} | arguments)

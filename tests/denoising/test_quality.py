@@ -1,0 +1,103 @@
+"""What `denoise` gains. All cases have one shape, and so share one compilation."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import median_filter
+
+import smoothax as sx
+from benchmarks.filtered import TUNING_FILTERS, filtered_noise
+from benchmarks.signals import FEATURED, SMOOTH, signal
+
+CURVES, D = 12, 1024
+T = np.arange(D)
+
+
+def white(seed=0):
+    return np.random.default_rng(seed).normal(size=(CURVES, D))
+
+
+def error(values, truth):
+    return np.mean((np.asarray(values) - truth) ** 2)
+
+
+def best_alpha(y, truth):
+    smoothed = (sx.smooth(y, alpha, sx.whittaker(3)) for alpha in np.geomspace(1e-3, 1e13, 49))
+    return min(error(values, truth) for values in smoothed)
+
+
+def unlike(name):
+    """The signal at another place in each curve, so that there is nothing to share."""
+    return np.stack([np.roll(10 * signal(name, D), 67 * k) for k in range(CURVES)])
+
+
+@pytest.mark.parametrize("name", ["blocks", "bumps", "narrow lines", "decay"])
+def test_features_come_out_far_better_than_at_any_one_alpha(name):
+    truth = unlike(name)
+    y = truth + white()
+    result = sx.denoise(y)
+    assert error(result.values, truth) < 0.3 * best_alpha(y, truth)
+    assert (result.status == sx.Status.OK).all()
+    np.testing.assert_allclose(result.scale, 1, rtol=0.1)
+    low, high = result.band()
+    assert 0.9 < np.mean((low < truth) & (truth < high)) < 0.98
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_an_evenly_smooth_signal_loses_nothing(name):
+    truth = 10 * signal(name, D)
+    y = truth + white()
+    assert error(sx.denoise(y).values, truth) < 1.1 * best_alpha(y, truth)
+
+
+def test_a_batch_gains_from_what_its_curves_share():
+    truth, apart = 10 * signal("blocks", D), unlike("blocks")
+    shared = error(sx.denoise(truth + white()).values, truth)
+    assert shared < 0.7 * error(sx.denoise(apart + white()).values, apart)
+
+
+@pytest.mark.parametrize("shift", [0, 1], ids=["in one place", "shifting"])
+@pytest.mark.parametrize("name", ["blocks", "bumps"])
+def test_shared_features_are_not_taken_for_filtered_noise(name, shift):
+    truth = np.stack([np.roll(10 * signal(name, D), shift * k % 7) for k in range(CURVES)])
+    y = truth + filtered_noise(TUNING_FILTERS["Bessel, 4 poles, at 0.2"], (CURVES, D), 0)
+    result = sx.denoise(y)
+    assert isinstance(result.noise, sx.Spectral)
+    assert error(result.values, truth) < 0.5 * best_alpha(y, truth)
+
+
+@pytest.mark.parametrize("size", [np.geomspace(1, 10, D), 1 + 9.0 * (T > 600)])
+def test_noise_whose_size_changes(size):
+    truth = 4 * unlike("narrow lines")
+    y = truth + size * white()
+    result = sx.denoise(y)
+    assert error(result.values, truth) < 0.4 * best_alpha(y, truth)
+    found = result.scale[:, None] / np.sqrt(result.weights)
+    assert np.quantile(np.abs(np.log(found / size)), 0.9) < 0.25
+
+
+def test_a_square_wave_beats_a_median():
+    truth = (T + np.arange(CURVES)[:, None] * 3) // 20 % 2
+    y = truth + 0.05 * white()
+    assert error(sx.denoise(y).values, truth) < error(median_filter(y, (1, 9)), truth) / 2
+
+
+@pytest.mark.parametrize("name", [name for name in FEATURED if name != "fast doppler"])
+def test_a_curve_without_noise_is_kept(name):
+    """The fast Doppler starts above the Nyquist frequency, and that cannot be told from noise."""
+    truth = unlike(name)
+    assert error(sx.denoise(truth).values, truth) < 1e-4 * truth.var()
+
+
+def test_copies_of_one_curve_are_still_denoised():
+    truth = 10 * signal("blocks", D)
+    y = np.tile(truth + white()[0], (CURVES, 1))
+    assert error(sx.denoise(y).values, truth) < 0.3 * best_alpha(y, truth)
+
+
+def test_units_change_nothing():
+    y = unlike("bumps") + white()
+    wanted = sx.denoise(y).values
+    for unit in (1e-120, -1e120):
+        np.testing.assert_allclose(
+            sx.denoise(unit * (y + 1e3)).values / unit - 1e3, wanted, atol=1e-6
+        )
