@@ -1,6 +1,7 @@
-"""The main job on real data: calibrate the noise, choose alpha, and smooth 1,629 spectra.
+"""The main jobs on real data: smooth 1,629 spectra under calibrated noise, and denoise a recording.
 
 The infrared spectra of a fermentation are from Cabaneros Lopez et al., as shipped with chemotools.
+The membrane potential is from Matplotlib's sample data. No noise is added to either.
 """
 
 import time
@@ -12,10 +13,15 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from chemotools.datasets import load_fermentation_test
+from matplotlib import cbook
 
 import smoothax as sx
 
 CHANNELS = slice(400, 1010)  # outside these the detector gives wild noise, or zeros
+PARTS = {  # of the recording: the points, and the range to show
+    "At rest, magnified": (np.arange(650, 1012), (-0.68, -0.65)),
+    "A spike": (np.arange(1450, 1530), (-0.58, -0.05)),
+}
 PICTURE = Path("build/demo.png")
 
 
@@ -41,10 +47,10 @@ def noise_samples(spectra: np.ndarray) -> np.ndarray:
     return differences - np.asarray(sx.smooth(differences, sx.alpha_for_period(100)))
 
 
-def main() -> None:
-    table = load_fermentation_test()[0].iloc[:, CHANNELS]
-    wavenumbers, spectra = table.columns.to_numpy(float), table.to_numpy()
-    print(f"{len(spectra):,} spectra of {len(wavenumbers)} channels; back end: {sx.backend()}")
+def fermentation() -> None:
+    """Calibrate the noise, adapt the stencils to it, and choose each spectrum's alpha."""
+    spectra = load_fermentation_test()[0].to_numpy()[:, CHANNELS]
+    print(f"{len(spectra):,} spectra of {spectra.shape[1]} channels; back end: {sx.backend()}")
 
     samples = noise_samples(spectra)
     weights = samples.var() / samples.var(axis=0)  # some channels are noisier than others
@@ -63,27 +69,34 @@ def main() -> None:
         "Smooth at those alphas", lambda: sx.smooth(spectra, result.alpha, penalty, weights=weights)
     )
 
-    figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
-    middle, values = len(spectra) // 2, np.asarray(result.values)
-    axes[0].plot(wavenumbers, spectra[middle], color="C1", linewidth=0.8, label="measured")
-    axes[0].plot(wavenumbers, values[middle], linewidth=1.2, label="smoothed")
-    axes[0].set(
-        xlim=(1560, 1780),
-        title="Part of one spectrum",
-        xlabel="Wavenumber, 1/cm",
-        ylabel="Absorbance",
-    )
-    axes[0].legend(frameon=False)
-    for i in range(0, len(values), 40):
-        axes[1].plot(wavenumbers, values[i], color=plt.cm.viridis(i / len(values)), linewidth=0.7)
-    axes[1].set(title="Smoothed, from first (dark) to last", xlabel="Wavenumber, 1/cm")
-    usable = np.asarray(result.status) == sx.Status.OK  # the last three spectra are blank
-    axes[2].plot(np.flatnonzero(usable), np.asarray(result.alpha)[usable], ".", markersize=2)
-    axes[2].set(title="The chosen alpha", xlabel="Spectrum")
+
+def recording() -> None:
+    """One alpha must leave the rest rough or blunt the spikes. A profile does neither."""
+    y = np.fromfile(cbook.get_sample_data("membrane.dat", asfileobj=False), np.float32)
+    denoised, fitted = twice(f"Denoise {len(y):,} points", lambda: sx.denoise(y)), sx.fit(y)
+    print(denoised)
+    curves = {
+        f"sx.fit: {fitted.edf:,.0f} degrees of freedom": fitted.values,
+        "A stiffer alpha": sx.smooth(y, sx.alpha_for_period(60, fitted.penalty), fitted.penalty),
+        f"sx.denoise: {denoised.edf:,.0f} degrees of freedom": denoised.values,
+    }
+    figure = plt.figure(figsize=(12, 5.6), layout="constrained")
+    panels = figure.subplot_mosaic("WWW;abc;ABC", height_ratios=(2, 3, 3))
+    panels["W"].plot(y[:4000], color="0.55", linewidth=0.7)
+    panels["W"].set(title="A membrane potential, and two parts of it", xlim=(0, 4000), yticks=[])
+    for names, (label, (part, limits)) in zip(("abc", "ABC"), PARTS.items(), strict=True):
+        panels["W"].axvspan(part[0], part[-1], color="C1", alpha=0.2, linewidth=0)
+        panels[names[0]].set_ylabel(label)
+        for name, (title, values) in zip(names, curves.items(), strict=True):
+            colour = "C0" if name in "cC" else "C3"
+            panels[name].plot(part, y[part], ".", color="0.55", markersize=3)
+            panels[name].plot(part, np.asarray(values)[part], color=colour, linewidth=1.5)
+            panels[name].set(ylim=limits, yticks=[], title=title if name.islower() else "")
     PICTURE.parent.mkdir(exist_ok=True)
     figure.savefig(PICTURE, dpi=100)
     print(f"\nSaved {PICTURE}")
 
 
 if __name__ == "__main__":
-    main()
+    fermentation()
+    recording()

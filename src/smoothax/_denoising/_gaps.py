@@ -41,9 +41,12 @@ def calmed(curves: Curves, found: Found) -> tuple[Points, Points, Bool[Array, "*
     spread = mean(curves.y**2, seen.astype(dtype))
     walk = found.size.level * (right - left) / (2 * jnp.maximum(spread, found.size.level))
     loose = jnp.minimum(found.profile, reach ** (2 * found.order.astype(dtype)))
-    loose = jnp.where(at_end, jnp.minimum(loose, walk * loose / reach**2), loose)
+    # Nothing holds the far side of a missing end, so there the slope dies away within the reach.
+    loose = jnp.where(at_end, loose * jnp.minimum(walk / reach**2, 1), loose)
     loose = jnp.where(found.order == 1, walk, loose)
-    profile = jnp.where(long & (distance > near), loose, found.profile)
+    profile = jnp.where(
+        long & (distance > jnp.where(at_end, reach / 2, near)), loose, found.profile
+    )
     any_long = long.any(-1, keepdims=True)
     first = jnp.where(any_long & (found.order > 1), jnp.where(long, walk, 0), profile)
     return profile, first, any_long
