@@ -7,6 +7,7 @@ nav:
   - index.md
   - Guides:
       - Choosing: choosing.md
+      - Denoising: denoising.md
       - Your data: data.md
       - Noise: noise.md
       - Outliers and baselines: reweighting.md
