@@ -1,6 +1,7 @@
 // Runs an operation on one block of curves: into lanes, through the sweeps, and out again.
 #include "refine.h"
 #include "sweeps.h"
+#include "variances.h"
 
 namespace smoothax {
 namespace {
@@ -43,6 +44,11 @@ class Block {
     return tile;
   }
 
+  Toeplitz<V> toeplitz() {
+    const int64_t p = task_.width, q = task_.kernel_order;
+    return {load(kFirst, q * q), load(kSecond, q), load(kThird, q), take(q * p), take(q * p)};
+  }
+
   // Where to compute a result: in place for one curve, and otherwise in a tile for `store`.
   V* result(int index, int64_t size) {
     if constexpr (kLanes<V> == 1) {
@@ -56,6 +62,7 @@ class Block {
   void store(int index, const V* tile, int64_t size) const {
     Real* rows[kLanes<V>];
     for (int i = 0; i < kLanes<V>; ++i) rows[i] = static_cast<Real*>(curves_[i].out[index]);
+    if (stride(index) > 1) return scatter_across(tile, stride(index), size, rows);
     if (rows[0] && rows[0] != static_cast<const void*>(tile)) scatter(tile, size, rows);
   }
 
@@ -66,28 +73,30 @@ class Block {
     for (int i = 0; i < kLanes<V>; ++i) {
       Real* row = static_cast<Real*>(curves_[i].out[index]);
       if (!row || lane(system.root[0], i) != 0) continue;
-      for (int64_t j = from; j < to; ++j) row[j] = value;
+      for (int64_t j = from; j < to; ++j) row[j * stride(index)] = value;
     }
   }
 
   // Where the next block's curves lie, if the batch is in order; or else `spare`.
-  uintptr_t after(Operand operand, const V* spare) const {
-    const Real* next = raw(operand, kLanes<V> - 1) + task_.length;
-    const bool inside =
-        static_cast<const Real*>(task_.ends[operand]) - next >= kLanes<V> * task_.length;
-    return inside ? reinterpret_cast<uintptr_t>(next) : reinterpret_cast<uintptr_t>(spare);
+  Stream after(Operand operand, const V* spare) const {
+    const int64_t d = task_.length, across = operand == kFirst ? task_.stride_in : 1;
+    const Real* next = raw(operand, kLanes<V> - 1) + (across > 1 ? 1 : d);
+    const int64_t needed = across > 1 ? (d - 1) * across + kLanes<V> : d * kLanes<V>;
+    const bool inside = static_cast<const Real*>(task_.ends[operand]) - next >= needed;
+    return inside ? stream(next, across) : stream(spare, 1);
   }
 
   // Where this block's curves go, with its pages mapped; or else `spare`.
-  uintptr_t destination(const V* spare) const {
+  Stream destination(const V* spare) const {
     Real* const start = static_cast<Real*>(curves_[0].out[0]);
+    if (task_.stride_out > 1) return stream(start, task_.stride_out);
     const int64_t span = static_cast<Real*>(curves_[kLanes<V> - 1].out[0]) - start;
     if (kLanes<V> == 1 || task_.operation != kSolve || task_.mode.channels_out > 1 ||
         span != (kLanes<V> - 1) * task_.length) {
-      return reinterpret_cast<uintptr_t>(spare);
+      return stream(spare, 1);
     }
     for (int64_t j = 0; j < span + task_.length; j += 4096 / sizeof(Real)) start[j] = 0;
-    return reinterpret_cast<uintptr_t>(start);
+    return stream(start, 1);
   }
 
   // Whether any lane does. For a shared system, the last block's answer holds.
@@ -157,8 +166,16 @@ class Block {
   bool read(Operand operand, int64_t size, V* tile) const {
     const Real* rows[kLanes<V>];
     for (int i = 0; i < kLanes<V>; ++i) rows[i] = raw(operand, i);
-    return gather(rows, size, tile);
+    const bool across = task_.stride_in > 1 && (operand == kGaps || operand == kFirst);
+    return across ? gather_across(rows, task_.stride_in, size, tile) : gather(rows, size, tile);
   }
+
+  static Stream stream(const void* start, int64_t stride) {
+    const int64_t step = stride > 1 ? stride * sizeof(Real) : sizeof(V);
+    return {reinterpret_cast<uintptr_t>(start), step};
+  }
+
+  int64_t stride(int result) const { return result ? 1 : task_.stride_out; }
 
   const Task& task_;
   const Curve* curves_;
@@ -250,10 +267,15 @@ void run(const Task& task, const Curve* curves, Scratch& scratch) {
     block.template own_system<B>(factor, root);
     block.store(0, factor, d * (p + 1));
     block.store(1, root, p * p);
+  } else if (task.operation == kVariances) {
+    const System<V> system = block.template own_system<B>();
+    V* result = block.result(0, 3 * d);
+    variances<B>(task, system, block.toeplitz(), result, block.take(d * (p * p + q)));
+    block.store(0, result, 3 * d);
+    block.fill_singular(system, 0, 0, 3 * d, kNaN);
   } else if (task.operation == kInvert) {
     const System<V> system = block.template own_system<B>();
-    const Toeplitz<V> toeplitz{block.load(kFirst, q * q), block.load(kSecond, q),
-                               block.load(kThird, q), block.take(q * p), block.take(q * p)};
+    const Toeplitz<V> toeplitz = block.toeplitz();
     V totals[3], *diagonal = block.wants(1) ? block.result(1, d) : nullptr;
     invert<B>(task, system, toeplitz, totals, diagonal);
     block.store(0, totals, 3);

@@ -65,9 +65,9 @@ struct Job {
   char* data[kOperands + kResults];
   std::atomic<int64_t> claimed{0};
 
-  void add_buffer(int slot, const ffi::AnyBuffer& buffer) {
-    const auto shape = buffer.dimensions();
-    int64_t stride = buffer.size_bytes();
+  void add_buffer(int slot, const ffi::AnyBuffer& buffer, bool side_by_side) {
+    const int64_t* shape = buffer.dimensions().begin() + side_by_side;
+    int64_t stride = buffer.size_bytes() / (side_by_side ? task.length : 1);
     data[slot] = stride ? static_cast<char*>(buffer.untyped_data()) : nullptr;
     for (size_t axis = 0; stride && axis < batch.size(); ++axis) {
       stride /= shape[axis];
@@ -117,7 +117,7 @@ ffi::Future finished(ffi::Error error) {
 ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
                    int64_t operation, int64_t version, int64_t rank, int64_t length, int64_t depth,
                    ffi::Span<const int64_t> spans, bool weigh_in, bool weigh_out, bool states,
-                   bool fill_nan) {
+                   bool fill_nan, bool across_in, bool across_out) {
   if (version != kVersion || operands.size() != kOperands || results.size() != kResults ||
       spans.size() > 2 * kMaxRows) {
     return finished(ffi::Error::InvalidArgument(
@@ -133,24 +133,26 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   task.width = in(kRows).dimensions().back() - 1;
   for (int r = 0; r < task.rows; ++r) task.low[r] = spans[2 * r], task.high[r] = spans[2 * r + 1];
   task.uniform_weights = in(kWeights).dimensions().back() == 1;
-  task.mode.channels_in = operation == kSolve ? in(kFirst).dimensions()[rank] : 1;
+  task.mode.channels_in = operation == kSolve && !across_in ? in(kFirst).dimensions()[rank] : 1;
   task.mode.channels_out = states ? task.width + 1 : 1;
   task.mode.weigh_in = weigh_in, task.mode.weigh_out = weigh_out, task.fill_nan = fill_nan;
-  task.kernel_order = operation == kInvert ? in(kSecond).dimensions().back() : 0;
+  task.kernel_order =
+      operation == kInvert || operation == kVariances ? in(kSecond).dimensions().back() : 0;
   if (task.width > kMaxWidth) return finished(ffi::Error::InvalidArgument("The band is too wide."));
 
-  const auto shape = out(0).dimensions();
-  job->batch.assign(shape.begin(), shape.begin() + rank);
+  const int64_t* shape = out(0).dimensions().begin() + across_out;
+  job->batch.assign(shape, shape + rank);
   job->curves = 1;
   for (const int64_t size : job->batch) job->curves *= size;
   if (job->curves == 0) return finished(ffi::Error::Success());
+  task.stride_in = across_in ? job->curves : 1, task.stride_out = across_out ? job->curves : 1;
   job->strides.resize(rank * (kOperands + kResults));
   for (int i = 0; i < kOperands; ++i) {
-    job->add_buffer(i, in(i));
+    job->add_buffer(i, in(i), across_in && (i == kGaps || i == kFirst));
     task.ends[i] = job->data[i] + in(i).size_bytes();
   }
   for (int i = 0; i < kResults; ++i) {
-    job->add_buffer(kOperands + i, out(i));
+    job->add_buffer(kOperands + i, out(i), across_out && i == 0);
     prefer_huge_pages(out(i).untyped_data(), out(i).size_bytes());
   }
 
@@ -207,5 +209,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(smoothax_banded, smoothax::banded,
                                   .Attr<bool>("weigh_in")
                                   .Attr<bool>("weigh_out")
                                   .Attr<bool>("states")
-                                  .Attr<bool>("fill_nan"));
+                                  .Attr<bool>("fill_nan")
+                                  .Attr<bool>("across_in")
+                                  .Attr<bool>("across_out"));
 #pragma GCC visibility pop

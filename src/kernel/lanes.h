@@ -210,5 +210,33 @@ void scatter(const V* __restrict tile, int64_t size, Real* const* __restrict row
   }
 }
 
+// The same two for curves that lie side by side: tile[j][i] is rows[i][j · stride]. Each point is
+// in a cache line of its own, so the lines are asked for well ahead.
+constexpr int kAhead = 16;
+
+template <class V>
+bool gather_across(const Real* const* rows, int64_t stride, int64_t size, V* __restrict tile) {
+  const bool adjacent = rows[kLanes<V> - 1] == rows[0] + kLanes<V> - 1;
+  decltype(V{} < V{}) nan{};
+  for (int64_t j = 0; j < size; ++j) {
+    V entry{};
+    if (j + kAhead < size) __builtin_prefetch(rows[kLanes<V> - 1] + (j + kAhead) * stride);
+    if (adjacent) __builtin_memcpy(&entry, rows[0] + j * stride, sizeof(V));
+    for (int i = 0; !adjacent && i < kLanes<V>; ++i) set_lane(entry, i, rows[i][j * stride]);
+    tile[j] = entry, nan |= entry != entry;
+  }
+  return any(nan);
+}
+
+template <class V>
+void scatter_across(const V* __restrict tile, int64_t stride, int64_t size, Real* const* rows) {
+  const bool adjacent = rows[kLanes<V> - 1] == rows[0] + kLanes<V> - 1;
+  for (int64_t j = 0; j < size; ++j) {
+    if (j + kAhead < size) __builtin_prefetch(rows[kLanes<V> - 1] + (j + kAhead) * stride, 1);
+    if (adjacent) __builtin_memcpy(rows[0] + j * stride, tile + j, sizeof(V));
+    for (int i = 0; !adjacent && i < kLanes<V>; ++i) rows[i][j * stride] = lane(tile[j], i);
+  }
+}
+
 }  // namespace
 }  // namespace smoothax

@@ -17,6 +17,12 @@ struct Band {
   static SMOOTHAX_INLINE int depth(const Task& task) { return P ? M : task.depth; }
 };
 
+// Memory to fetch, a vector at each point.
+struct Stream {
+  uintptr_t start;
+  int64_t step;
+};
+
 // A system and its factor. C is Real if all lanes share them, and Vector if each has its own.
 template <class C>
 struct System {
@@ -26,7 +32,7 @@ struct System {
   const C *factor, *root;
   // Memory that the block will need next. The sweeps fetch it while they wait on arithmetic. It
   // must be mapped: a prefetch that misses the page table takes far longer than a point does.
-  uintptr_t next_read = 0, next_write = 0;
+  Stream next_read{}, next_write{};
 
   SMOOTHAX_INLINE C weight(int64_t j) const { return weights[j * weight_stride]; }
   // `value` times the profile, if there is one, of row r in the window that ends at point j.
@@ -47,8 +53,9 @@ SMOOTHAX_INLINE C reaches(const C* h, int m, int back) {
 }
 
 template <class V>
-SMOOTHAX_INLINE void prefetch(uintptr_t start, int64_t j) {
-  if (kLanes<V> > 1) __builtin_prefetch(reinterpret_cast<const void*>(start + j * sizeof(V)), 0, 2);
+SMOOTHAX_INLINE void prefetch(Stream stream, int64_t j) {
+  const void* address = reinterpret_cast<const void*>(stream.start + j * stream.step);
+  if (kLanes<V> > 1) __builtin_prefetch(address, 0, 2);
 }
 
 // The previous point's state from this point's extended state, in place.

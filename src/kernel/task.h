@@ -12,7 +12,7 @@ constexpr int kMaxRows = 12;
 constexpr int kMaxLanes = 16;
 
 // These two follow the order of `_banded/_backends/_native.py`.
-enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms, kPosterior };
+enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms, kPosterior, kVariances };
 enum Operand {
   kRows,
   kStrengths,
@@ -52,7 +52,9 @@ struct Task {
   Mode mode;                          // kSolve and kNorms
   bool fill_nan;
   const void* ends[kOperands];  // of the operands' whole buffers
-  int kernel_order;             // kInvert: the size of the Toeplitz matrix's realisation
+  int kernel_order;             // the size of the Toeplitz matrix's realisation, if there is one
+  // From point to point of the curves that come in, and go out. Above 1 they lie side by side.
+  int64_t stride_in, stride_out;
 };
 
 // One thread's memory. A block asks for the pieces that it turns out to need, and the next block

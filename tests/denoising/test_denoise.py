@@ -49,6 +49,49 @@ def test_long_gaps_and_missing_ends_are_filled_calmly(missing):
     assert np.median(errors[missing]) > 5 * np.median(errors[~missing])
 
 
+RNG = np.random.default_rng(2)
+WAVE, E = np.sin(T / 40), RNG.normal(size=D)
+STUCK = {
+    "rounded": (np.round(3 * WAVE + 0.25 * E), 3 * WAVE),
+    "clipped": (np.minimum(WAVE + 0.2 * E, 0), np.minimum(WAVE, 0)),
+    "padded": ((WAVE + 0.2 * E) * (T < 100), WAVE * (T < 100)),
+    "low counts": (RNG.poisson(0.3, D).astype(float), 0.3),
+}
+
+
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("name", STUCK)
+def test_runs_of_one_value_do_not_hide_the_noise(name, robust):
+    y, truth = STUCK[name]
+    result = sx.denoise(y, noise=WHITE, robust=robust)
+    assert rms(result.values, truth) < rms(y, truth) / 2
+    assert np.mean(result.weights == 0) < 0.02
+
+
+def test_sticks_without_noise_are_kept():
+    y = np.zeros(D)
+    y[10::23] = np.geomspace(1, 30, 10)
+    assert rms(sx.denoise(y, noise=WHITE).values, y) < 1e-3
+
+
+def test_robust_keeps_the_edges_of_steps():
+    truth = np.repeat([0, 5, 2, 7, 1, 9, 3, 8.0], D // 8)
+    assert np.abs(sx.denoise(truth + 0.1 * E, noise=WHITE, robust=True).values - truth).max() < 0.3
+
+
+def test_scattered_observations_are_smoothed():
+    y = without(WAVE + 0.2 * E, np.random.default_rng(0).random(D) < 0.85)
+    assert rms(sx.denoise(y, noise=WHITE).values + 0 * y, WAVE) < 0.7 * rms(y, WAVE)
+
+
+@pytest.mark.slow
+def test_a_clustered_grid_in_float32(default_float32):
+    rng = np.random.default_rng(1)
+    x = np.sort(rng.integers(0, 5, 500) / 5 + 1e-3 * rng.random(500))
+    result = sx.denoise(np.sin(6 * x) + 0.1 * rng.normal(size=500), x=x)
+    assert rms(result.values, np.sin(6 * x)) < 0.02
+
+
 def test_a_curve_that_cannot_be_fitted_spoils_no_other():
     y = np.vstack([Y[:3], np.full(D, np.nan), without(Y[4], T != 9), np.full(D, 7.0)])
     result = sx.denoise(y, noise=WHITE)
@@ -58,7 +101,6 @@ def test_a_curve_that_cannot_be_fitted_spoils_no_other():
     np.testing.assert_allclose(result.values[5], 7)
 
 
-@pytest.mark.slow
 def test_robust_removes_spikes_and_keeps_peaks():
     spikes = np.isin(T, [20, 100, 101, 200])
     y = Y[0] + 9 * spikes

@@ -9,7 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parents[2] / "src" / "smoothax"
 # From the bottom. Names on one line may not import each other.
 LAYERS = """
-_compile _extras _linalg _loops _storage
+_compile _extras _host _linalg _loops _storage
 _checks _float64 _roles _status
 _summaries
 _banded._system

@@ -28,6 +28,7 @@ class Task:
     names: tuple[Any, ...]  # of the arguments that come in chunks; (name, index) for a leaf of one
     shared: dict[str, Any]
     x64: bool  # as the caller needs it: a worker thread or process has its own setting
+    orders: tuple[int, ...]  # of a penalty that the verb chooses. A chunk may use fewer.
     method: str = ""  # of the result, to call in place of returning it
 
     def __call__(self, *chunks: np.ndarray) -> Any:
@@ -38,7 +39,7 @@ class Task:
             result = self.verb(**arguments)
             result = getattr(result, self.method)() if self.method else result
         if isinstance(result, Result):
-            return tuple(map(np.array, _parts(result)))
+            return tuple(map(np.array, _parts(result, self.orders)))
         return np.array(result)
 
 
@@ -87,7 +88,9 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     x64 |= container.labelled and data.dtype == np.float64
     with jax.enable_x64(x64):
         like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
-    task = Task(verb.public, tuple(chunked), shared, x64)
+    chosen = like._chosen_penalty() if isinstance(like, Result) else ""
+    orders = getattr(like, chosen).orders if chosen else ()
+    task = Task(verb.public, tuple(chunked), shared, x64, orders)
     inputs = ",".join(core_axes)
 
     def run(task: Task, outputs: list[tuple[Any, Role | None]]) -> list[Any]:
@@ -117,11 +120,11 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     found, methods = vars(like) | like._unevaluated(arguments), {}
     names = list(_with_roles(like))
     roles_of = [like._roles[name] for name in names]
-    arrays = run(task, list(itertools.zip_longest(_parts(like), roles_of)))
+    arrays = run(task, list(itertools.zip_longest(_parts(like, orders), roles_of)))
     found |= zip(names, arrays, strict=False)
-    if chosen := like._chosen_penalty():
+    if chosen:
         strengths, *profiles = arrays[len(names) :]
-        profile = dict(zip(found[chosen].orders, profiles, strict=True))
+        profile = dict(zip(orders, profiles, strict=True))
         found[chosen] = replaced(found[chosen], strengths=strengths, profile=profile)
     for name in like._roles.keys() - found.keys():
         output = like.values, like._roles[name]
@@ -134,12 +137,15 @@ def _with_roles(result: Result) -> dict[str, Any]:
     return {name: a for name, a in vars(result).items() if name in result._roles and a is not None}
 
 
-def _parts(result: Result) -> list[Any]:
+def _parts(result: Result, orders: tuple[int, ...]) -> list[Any]:
     """What a chunk gives: those arrays, and then those of a penalty that was chosen for it."""
     arrays = list(_with_roles(result).values())
     if chosen := result._chosen_penalty():
         penalty = getattr(result, chosen)
-        arrays += [penalty.strengths, *(profile_of(penalty, order) for order in penalty.orders)]
+        strengths, unused = penalty.strengths, len(orders) - len(penalty.orders)
+        if unused:
+            strengths = np.pad(strengths, [(0, 0)] * (strengths.ndim - 1) + [(0, unused)])
+        arrays += [strengths, *(profile_of(penalty, min(r, penalty.orders[-1])) for r in orders)]
     return arrays
 
 

@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool
 
 from smoothax._compile import compiled, constant, is_readable
 from smoothax._denoising._gaps import calmed
+from smoothax._denoising._local import at_points, weighted
 from smoothax._denoising._passband import passband
-from smoothax._denoising._search import Found, Shared, first_size, search, share
-from smoothax._noise import AbstractNoise, White
-from smoothax._penalty import Penalty, replaced, whittaker
+from smoothax._denoising._search import Found, Shared, search, share
+from smoothax._noise import AbstractNoise
+from smoothax._penalty import Penalty, replaced
 from smoothax._selection._criteria import standardised
 from smoothax._selection._fit import assumed_noise, diagnose
 from smoothax._selection._result import Design, Fit
@@ -22,12 +23,11 @@ from smoothax._selection._search import Choice
 from smoothax._smoothing._chunks import by_chunks, sample_of
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import gather
-from smoothax._smoothing._reweight import THRESHOLDS, reweight_all
 from smoothax._smoothing._weight_rules import Points
+from smoothax._status import Status
 
 _HIGHEST_ORDER = 4
 _SAMPLE = 32  # curves that a shared profile is learnt from
-_AMONG_SPIKES = 200.0  # the strength that spikes stand out at. It halves a period of 24 points.
 _DIAGNOSED = ("values", "alpha", "edf", "score", "scale", "status")
 
 
@@ -55,9 +55,15 @@ def denoise_all(
 ) -> Fit:
     """Each curve's fit with the best of the orders of `penalty`, whatever the other curves are."""
     result, first, any_long_gap = _fit_all(given, penalty, noise, shared)
+    # On a clustered grid, a low order loses its digits in the wide band of a high one.
+    if given.spacing is not None and len(penalty.orders) > 1 and (lost := _imprecise(result)):
+        lower = Penalty(penalty.orders[: len(penalty.orders) // 2], eta=0)
+        again = denoise_all(given, lower, noise, shared and _share(given, lower, noise))
+        if _imprecise(again) < lost:
+            return again
     if first is None or (is_readable(any_long_gap) and not any_long_gap):
         return result
-    # Out here the orders can share one array.
+    # A compiled function would return a copy of the profile for each order.
     profile = _by_order(penalty, result.penalty.profile, first)
     return dataclasses.replace(result, penalty=replaced(result.penalty, profile=profile))
 
@@ -66,6 +72,7 @@ def denoise_all(
 def _fit_all(
     given: Curves, penalty: Penalty, noise: AbstractNoise, shared: Shared | None
 ) -> tuple[Fit, Any, Any]:
+    """The fit; and if there may be gaps, the profile of order 1 and whether any gap is long."""
     band = passband(constant(noise), given.y.dtype)
 
     def finish(part: Curves) -> tuple[dict[str, Array], Any, Any, Any]:
@@ -80,18 +87,18 @@ def _fit_all(
         strengths = _strengths(penalty, found, long_gap)
         own = replaced(penalty, strengths=strengths, profile=_by_order(penalty, profile, first))
 
-        part = _weighted(part, 1 / found.size.shape)
+        part = weighted(part, 1 / found.size.shape)
         alpha = typical[..., 0] * (units.weight / part.normalised()[1])
         result = diagnose(
             part, own, Choice(alpha, jnp.array(False)), noise, "gcv", False, "simultaneous"
         )
         fields = {name: getattr(result, name) for name in _DIAGNOSED}
-        fields["weights"] = _at_points(part)
+        fields["weights"] = at_points(part)
         return fields, part.weights, (strengths, profile), (first, long_gap)
 
     fields, weights, (strengths, profile), (first, long_gaps) = by_chunks(finish, given)
     for name in ("values", "weights"):
-        fields[name] = jnp.moveaxis(fields[name], -1, given.home or given.axis)
+        fields[name] = jnp.moveaxis(fields[name], -1, given.caller_axis)
     result = Fit(
         **fields,
         penalty=replaced(penalty, strengths=strengths, profile=profile),
@@ -103,24 +110,11 @@ def _fit_all(
     return result, first, None if first is None else long_gaps.any()
 
 
-@compiled
-def without_spikes(given: Curves) -> Array:
-    """The weights at the caller's points, with 0 for what robust smoothing rejects outright."""
-    dtype = given.y.dtype
-    band, penalty = passband(White(), dtype), whittaker(min(2, given.length - 1))
-
-    def kept(part: Curves) -> Points:
-        curves = standardised(constant(part))[0]
-        curves = _weighted(curves, 1 / first_size(curves, band).shape)
-        if curves.ties is not None:
-            ties = curves.ties
-            y = jnp.nan_to_num(gather(curves.y, curves.places)) + ties.deviations
-            curves = curves.replace(ties=ties._replace(y=y))
-        settings = np.asarray(THRESHOLDS["bisquare"], dtype), (np.asarray(1e-2, dtype), 20)
-        found = reweight_all(curves, penalty, _AMONG_SPIKES, *settings, "bisquare", False)
-        return jnp.where(found.weights == 0, 0, _at_points(part))
-
-    return jnp.moveaxis(by_chunks(kept, given), -1, given.home or given.axis)
+def _imprecise(result: Fit) -> int:
+    """How many curves are known to have lost their digits."""
+    if not is_readable(result.status):
+        return 0
+    return int(np.isin(result.status, (Status.IMPRECISE, Status.INVALID)).sum())
 
 
 def _strengths(penalty: Penalty, found: Found, long_gap: Bool[Array, "*batch 1"] | None) -> Array:
@@ -132,17 +126,3 @@ def _strengths(penalty: Penalty, found: Found, long_gap: Bool[Array, "*batch 1"]
 
 def _by_order(penalty: Penalty, profile: Points, first: Points | None) -> Any:
     return profile if first is None else dict.fromkeys(penalty.orders, profile) | {1: first}
-
-
-def _weighted(curves: Curves, factors: Points) -> Curves:
-    """Arranged curves, with their weights multiplied by a factor for each place on the grid."""
-    ties = curves.ties
-    ties = ties and ties._replace(weights=ties.weights * gather(factors, curves.places))
-    return curves.replace(weights=curves.weights * factors, ties=ties)
-
-
-def _at_points(curves: Curves) -> Points:
-    """The weights at the caller's points, with 0 in the gaps."""
-    if curves.ties is not None:
-        return curves.ties.weights
-    return jnp.broadcast_to(curves.observed_weights(), curves.y.shape)

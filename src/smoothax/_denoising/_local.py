@@ -1,11 +1,14 @@
-"""Averages along a curve, and over a batch."""
+"""Averages along a curve and over a batch, and weights on the grid and at the caller's points."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from smoothax import _banded
 from smoothax._penalty import system, whittaker
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._layout import gather
 from smoothax._smoothing._weight_rules import PerCurve, Points
 
 _FIRST_ORDER = whittaker(1)
@@ -37,3 +40,25 @@ def over_curves(values: Points) -> Points:
     """The sum over a batch, as a batch of one. Curves that cannot be fitted have no say."""
     finite = jnp.where(jnp.isfinite(values), values, 0)
     return finite.sum(tuple(range(values.ndim - 1)), keepdims=True)
+
+
+def on_grid(curves: Curves, values: Points) -> Points:
+    """The sum over the caller's points at each place."""
+    if curves.places is None:
+        return values
+    grid = jnp.zeros_like(values, shape=curves.y.shape)
+    return jax.vjp(lambda grid: gather(grid, curves.places), grid)[1](values)[0]
+
+
+def weighted(curves: Curves, factors: Points) -> Curves:
+    """Arranged curves, with their weights multiplied by a factor for each place on the grid."""
+    ties = curves.ties
+    ties = ties and ties._replace(weights=ties.weights * gather(factors, curves.places))
+    return curves.replace(weights=curves.weights * factors, ties=ties)
+
+
+def at_points(curves: Curves) -> Points:
+    """The weights at the caller's points, with 0 in the gaps."""
+    if curves.ties is not None:
+        return curves.ties.weights
+    return jnp.broadcast_to(curves.observed_weights(), curves.y.shape)

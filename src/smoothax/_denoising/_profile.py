@@ -33,7 +33,7 @@ class Problem(NamedTuple):
 
     Attributes:
         curves: With no ties or places.
-        unit: The strength at order 2 with a reach of one point, for each point's weight and step.
+        unit: The strength at order 2 with a reach of one observation, given weights and steps.
         band: The noise.
         orders: Those that the curves are long enough for.
         pooled: Whether all curves share one profile.

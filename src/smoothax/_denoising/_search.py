@@ -13,11 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from smoothax import _loops
-from smoothax._denoising._local import local_mean, over_curves
+from smoothax._denoising._local import local_mean, mean, over_curves
 from smoothax._denoising._passband import PILOT_ORDER, Passband
 from smoothax._denoising._profile import Problem, adapt, at_order, examine
 from smoothax._denoising._size import Size, noise_size
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._layout import next_mark, previous_mark
 from smoothax._smoothing._weight_rules import PerCurve, Points
 
 # Rounds of the flat pilot and of the adaptive one: before the size is measured again, and after.
@@ -25,6 +26,7 @@ _PILOT_ROUNDS = np.array([[7, 6], [1, 3]], np.int32)
 _FLAT_ROUNDS, _LOCAL_ROUNDS = 2, 7
 _POOLED_EFFORT = 2  # times as many rounds, since a batch has evidence for finer detail
 _POOLED_ROUNDS = 4, 18
+_WIDER_THAN_SPIKES = 24  # points
 _FLAT, _LOCAL, _SHARED = range(3)
 
 
@@ -158,20 +160,34 @@ def first_size(curves: Curves, band: Passband) -> Size:
         jnp.ones_like(curves.y),
     )
     return _measured(
-        curves, plain, _Pilot(Size(ones[..., :1], ones), ones, np.inf), ones, False, 24
+        curves,
+        plain,
+        _Pilot(Size(ones[..., :1], ones), ones, np.inf),
+        ones,
+        False,
+        _WIDER_THAN_SPIKES,
     )
 
 
 def _unit(curves: Curves) -> Points:
     """As in `Problem`, for the given weights."""
-    if curves.spacing is None and curves.weights.shape[-1] == 1:
-        return curves.weights * jnp.ones_like(curves.y, shape=curves.length)
-    seen = (jnp.broadcast_to(curves.observed_weights(), curves.y.shape) > 0).astype(curves.y.dtype)
-    logs = jnp.log(jnp.where(seen > 0, curves.weights, 1))
+    d, dtype = curves.length, curves.y.dtype
+    if curves.spacing is None and curves.weights.shape[-1] == 1 and not curves.gapped:
+        return curves.weights * jnp.ones_like(curves.y, shape=d)
+    seen = jnp.broadcast_to(curves.observed_weights() > 0, curves.y.shape)
+    logs = jnp.log(jnp.where(seen, curves.weights, 1))
     if curves.spacing is not None:
         steps = jnp.pad(curves.spacing, [(0, 0)] * (seen.ndim - 1) + [(1, 1)], "edge")
         logs += 2 * PILOT_ORDER * jnp.log((steps[..., 1:] + steps[..., :-1]) / 2)
-    limit = 0.3 * float(np.log(np.finfo(logs.dtype).max))
-    return jnp.exp(
-        jnp.clip(jnp.nan_to_num(local_mean(logs, seen, jnp.full_like(seen, 4))[0]), -limit, limit)
+    # Among scattered gaps the reach must span the observations. One long gap does not count.
+    index = jnp.arange(d, dtype=np.int32)
+    back = (index - jnp.roll(previous_mark(seen, -d), 1, -1)) % d
+    ahead = (jnp.roll(next_mark(seen, 2 * d), -1, -1) - index) % d
+    apart = jnp.minimum(
+        (back + ahead).astype(dtype) / 2, 3 * jnp.minimum(back, ahead).astype(dtype) - 2
     )
+    sparse, mass = jnp.log(jnp.maximum(apart, 1)), seen.astype(dtype)
+    logs += (2 * PILOT_ORDER - 1) * sparse
+    typical = local_mean(logs, mass, 4 * jnp.exp(mean(sparse, mass)))[0]
+    limit = 0.3 * float(np.log(np.finfo(dtype).max))
+    return jnp.exp(jnp.clip(jnp.nan_to_num(typical), -limit, limit))

@@ -7,13 +7,12 @@ would look like loud noise, and so be smoothed harder.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from smoothax import _loops
-from smoothax._denoising._local import local_mean, mean, over_curves
+from smoothax._denoising._local import local_mean, mean, on_grid, over_curves
 from smoothax._denoising._passband import WHITE_DEPENDENCE, Passband
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import gather
@@ -24,6 +23,7 @@ _PASSES = 2
 _CONVINCING = 4.0  # standard errors, at which half of a local change in size is believed
 _LOCAL_CAP, _LEVEL_CAP = 9.0, 2.0  # the most that one squared residual counts, over the variance
 _LEAK = 0.4  # the share of a local estimate's variance that more curves do not average away
+_TURNING = 0.1  # the share of changing points that are extremes. White noise has two thirds.
 _WIDEST = 1e4  # the most by which the local variance differs from the typical one
 
 
@@ -50,11 +50,14 @@ def noise_size(
     pooled: bool,
     finest: float = 0,
 ) -> Size:
-    """Start from `shape`, and depart from it where one curve, or the `pooled` batch, insists."""
+    """Start from `shape`, and depart from it where one curve, or the `pooled` batch, insists.
+
+    No average has a range of fewer points than `finest`.
+    """
     squares = _squares(
         curves, _unshared(residuals) if pooled else residuals, band.residual(leverage)
     )
-    mass = _on_grid(curves, squares.mass)
+    mass = on_grid(curves, squares.mass)
     total, count = (over_curves(mass), curves.y.size // curves.length) if pooled else (mass, 1)
     ranges = jnp.asarray(
         np.maximum(np.tile(_RANGES, _PASSES), finest) * min(1, 1.5 / count**0.5), mass.dtype
@@ -67,12 +70,13 @@ def noise_size(
         return squares.values / (size.level * gather(size.shape, curves.places))
 
     def levelled(size: Size, cap: float) -> Size:
+        # The cap damps every step towards the fixed point, and the power makes up for it.
         change = mean(_capped(relative(size), cap), squares.mass) ** (1 + cap**-0.5)
         return size._replace(level=size.level * jnp.where(change > 0, change, 1))
 
     def refine(size: Size, reach: Array) -> tuple[Size, None]:
         size = levelled(size, _LOCAL_CAP)
-        excess = _on_grid(curves, squares.mass * _capped(relative(size), _LOCAL_CAP))
+        excess = on_grid(curves, squares.mass * _capped(relative(size), _LOCAL_CAP))
         excess = (over_curves(excess) if pooled else excess) / jnp.where(total > 0, total, 1)
         ratio, error = local_mean(excess, total, reach**2 * total.mean(-1, keepdims=True))
         # The fourth root of a mean of squares is close to normal, with a variance of `error` / 8.
@@ -84,12 +88,30 @@ def noise_size(
         return size._replace(shape=size.shape * (1 + belief * change) ** 4), None
 
     logs = jnp.log(squares.values / gather(shape, curves.places))
-    level = jnp.exp(mean(logs, squares.mass) + 1.15)
+    level = jnp.exp(mean(logs, squares.mass) + 1.15)  # E log of a floored χ² is −1.15
     size = _loops.scan(refine, Size(level, jnp.broadcast_to(shape, total.shape)), ranges)[0]
     typical = jnp.exp(mean(jnp.log(size.shape), total))
     size = Size(size.level * typical, jnp.clip(size.shape / typical, 1 / _WIDEST, _WIDEST))
     size = _loops.fori_loop(0, 3, lambda _, size: levelled(size, _LEVEL_CAP), size)
     return Size(*(jnp.where(jnp.isfinite(part), part, 1) for part in size))
+
+
+def is_stuck(curves: Curves) -> Bool[Array, "*batch d"]:
+    """Runs of one value in a noisy curve, as from clipping, padding, rounding or low counts.
+
+    They say nothing of the noise. A curve that hardly ever turns sharply has none to speak of, and
+    its runs do say that. A lone stick is no such turn, unless it is one step of the rounding.
+    """
+    before, after = (jnp.roll(curves.y, shift, -1) - curves.y for shift in (1, -1))
+    flat = (before == 0) & (after == 0)
+    sizes = jnp.abs(before)
+    step = sizes.min(-1, where=sizes > 0, initial=np.inf, keepdims=True)
+    turning = (before * after > 0) & ((before != after) | (sizes < 1.5 * step))
+    turns, changes = (
+        jnp.sum(mask, -1, keepdims=True, dtype=curves.y.dtype)
+        for mask in (turning, ~flat & ~jnp.isnan(before + after))
+    )
+    return flat & (turns > _TURNING * changes + 2)
 
 
 def _unshared(residuals: Points) -> Points:
@@ -110,7 +132,7 @@ def _squares(curves: Curves, residuals: Points, expected: Points) -> _Squares:
         )
         weights, residuals = ties.weights, residuals + ties.deviations
         expected = 1 - (1 - expected) * weights / pooled
-    seen = jnp.broadcast_to(weights > 0, residuals.shape)
+    seen = (weights > 0) & ~gather(is_stuck(curves), curves.places)
     # Where the pilot follows a feature, its residuals say little.
     mass = jnp.where(seen, jnp.minimum(expected / mean(expected, seen.astype(weights.dtype)), 1), 0)
     values = jnp.where(seen, weights * residuals**2 / expected, 1)
@@ -123,11 +145,3 @@ def _capped(ratio: Points, cap: float) -> Points:
     """About `ratio`, but bounded, and still with a mean of 1 under normal noise."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
     return ratio / (ratio + cap) / float(np.average(nodes**2 / (nodes**2 + cap), weights=weights))
-
-
-def _on_grid(curves: Curves, values: Points) -> Points:
-    """The sum over the caller's points at each place."""
-    if curves.places is None:
-        return values
-    grid = jnp.zeros_like(values, shape=curves.y.shape)
-    return jax.vjp(lambda grid: gather(grid, curves.places), grid)[1](values)[0]

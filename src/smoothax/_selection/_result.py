@@ -45,7 +45,7 @@ class Design(Stored):
     def of(given: Curves) -> "Design":
         curves = given.arranged()
         gaps = jnp.isnan(curves.y) if curves.gapped else None
-        layout = curves.length, given.home or given.axis, curves.ages, curves.places, curves.hidden
+        layout = curves.length, given.caller_axis, curves.ages, curves.places, curves.hidden
         return Design(curves.weights, curves.spacing, gaps, *layout)
 
 

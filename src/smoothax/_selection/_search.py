@@ -95,7 +95,7 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
 
     def end(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
         stretch, used = jnp.asarray(d, dtype), curve.observed_weights() > 0
-        if curve.spacing is None:
+        if curve.spacing is None and (curve.gapped or len(curve.weights) > 1):
             stretch -= (jnp.argmax(used) + jnp.argmax(used[::-1])).astype(dtype)
         heaviest = jnp.log(curve.weights.max())
         high = heaviest + jnp.log(_HEAVIEST / _least_damping(penalty, 0.5 / stretch))

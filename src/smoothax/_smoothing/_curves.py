@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from smoothax import _banded
+from smoothax import _banded, _host
 from smoothax._checks import checked, non_negative
 from smoothax._compile import compiled, eagerly, is_readable
 from smoothax._penalty import Penalty, replaced, system
@@ -37,7 +37,8 @@ class Curves:
         ties: What was pooled, if anything.
         extremes: The least positive weight and the greatest, if the host knows them.
         moderate: Whether `at` may leave the weights in their own unit.
-        home: The caller's `axis`. With any of the four above, `axis` itself is the last.
+        home: The caller's `axis`, if the curves were moved. With `ages`, `places`, `hidden` or
+            `ties`, `axis` itself is the last.
     """
 
     y: Any
@@ -63,6 +64,10 @@ class Curves:
         del shape[self.axis]
         return tuple(shape)
 
+    @property
+    def caller_axis(self) -> int:
+        return self.home or self.axis
+
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
@@ -75,8 +80,20 @@ class Curves:
 
         weights = _UNIT_WEIGHT if self.weights is None else self.weights
         floats = {"y": self.y, "weights": weights, "spacing": self.spacing, "ages": self.ages}
-        home = self.home or self.axis
+        home = self.caller_axis
         return self.replace(**jax.tree.map(arrange, floats), axis=-1, home=home, extremes=None)
+
+    def in_memory_order(self) -> Self:
+        """Large curves in NumPy, as JAX can read them with no copy or transpose of its own."""
+        y, curves = self.y, self
+        if type(y) is not np.ndarray or y.nbytes < _host.LARGE or jax.default_backend() != "cpu":
+            return self
+        if self.weights is self.spacing is self.home is None and not y.flags.c_contiguous:
+            for axis in (-1, -y.ndim):
+                if (moved := np.moveaxis(y, self.axis, axis)).flags.c_contiguous:
+                    y, curves = moved, self.replace(axis=axis, home=self.axis)
+                    break
+        return curves.replace(y=y if _host.is_aligned(y) else _host.copied(y))
 
     def normalised(self, shared: bool = False) -> tuple[Self, Any]:
         """Arranged, and with weights near 1; and the power of two that they were divided by.
@@ -107,7 +124,7 @@ class Curves:
 
     def restored(self, values: Float[Array, "*batch d"]) -> Array:
         """A result of `map` at the caller's points, along the caller's axis."""
-        return restored(values, self.places, self.hidden, self.home or self.axis)
+        return restored(values, self.places, self.hidden, self.caller_axis)
 
     def map(self, function: Callable[..., Any], penalty: Penalty, *per_curve: Any) -> Any:
         """`function(curve, penalty, *scalars)` for each curve. What they share is done once.

@@ -22,7 +22,7 @@ def exceeds(ranges: Float[Array, "*batch 4"]) -> Bool[Array, "*batch"]:
 def is_far(given: Curves, values: Float[Array, "..."]) -> Bool[Array, "*batch"]:
     """For `restored` values. Two points have no range to speak of, and give only a line."""
     curves = given.arranged()
-    values, seen = jnp.moveaxis(values, given.home or given.axis, -1), curves.observed_weights() > 0
+    values, seen = jnp.moveaxis(values, given.caller_axis, -1), curves.observed_weights() > 0
     filled = ~gather(seen, curves.places) & ~jnp.isnan(values)
     ends = [
         reduce(jnp.where(mask, array, initial), -1)

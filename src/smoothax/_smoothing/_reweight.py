@@ -223,7 +223,7 @@ def reweight_all(
     weights = curves.observed_weights() * state.factors * unit[..., None]
     return Reweighted(
         values=given.restored(jnp.where(invalid[..., None], np.nan, values) if traced else values),
-        weights=jnp.moveaxis(weights, -1, given.home or given.axis),
+        weights=jnp.moveaxis(weights, -1, given.caller_axis),
         iterations=state.iterations[..., 0],
         status=status,
     )

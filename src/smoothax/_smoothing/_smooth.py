@@ -40,7 +40,10 @@ def smooth_all(
         values = curves.map(functools.partial(smooth_one, scheme=scheme), penalty, alpha)
         suspect = jnp.array(True)
     else:  # the kernel gives the ranges, which spares most calls another pass over the curves
-        values, ranges = curves.map(lambda c, *a: _banded.fill(c.system(*a), c.y), penalty, alpha)
+        rank, in_place = given.y.ndim, given.places is None and given.hidden is None
+        first = [-axis == rank > 1 and in_place for axis in (given.axis, given.caller_axis)]
+        fill = functools.partial(_banded.fill, across=(first[0], first[1]))
+        values, ranges = curves.map(lambda c, *args: fill(c.system(*args), c.y), penalty, alpha)
         suspect = exceeds(ranges).any()
     # The solve ends at the first point, so whatever goes wrong anywhere shows there.
     return curves.restored(values), jnp.stack([~jnp.isfinite(values[..., 0]).all(), suspect])

@@ -6,7 +6,8 @@ import numpy as np
 
 from smoothax._compile import is_readable
 from smoothax._containers._call import verb
-from smoothax._denoising._denoise import candidates, denoise_all, learn, without_spikes
+from smoothax._denoising._denoise import candidates, denoise_all, learn
+from smoothax._denoising._spikes import without_spikes
 from smoothax._noise import AbstractNoise, check_noise
 from smoothax._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._selection._fit import report
@@ -36,14 +37,15 @@ def denoise(
     ends are filled with a curve that levels off, inside a wide band.
 
     The result is one banded solve, which `smooth(y, r.alpha, r.penalty, weights=r.weights)` repeats
-    given the same `x`, `max_gap`, `extrapolate` and `axis`. Derivatives are those of that solve:
-    what was chosen counts as a constant.
+    given the same `x`, `max_gap`, `extrapolate` and `axis`; for a list of unequal length, curve by
+    curve. Derivatives are those of that solve: what was chosen counts as a constant.
 
     Args:
         y: Curves, as for `smooth`; so are `x`, `max_gap`, `extrapolate` and `axis`.
         noise: Its correlation, as from `calibrate`. The default is estimated as in `fit`.
         robust: Whether to remove spikes first, as `reweight` finds them. They get a weight of 0.
-            Otherwise a spike is a feature, and is kept.
+            A peak under about 5 points wide at half height counts as one. Without this, a spike is
+            a feature, and is kept.
         weights: What is known of the points' inverse variances. Zero is a gap.
 
     Returns:

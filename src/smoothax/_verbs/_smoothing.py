@@ -69,7 +69,7 @@ def smooth(
     curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
     imprecise = warn_if_imprecise(curves, penalty, strength, scheme)
     traced = is_traced(curves, penalty, strength)
-    values, flags = smooth_all(curves, penalty, strength, scheme, traced)
+    values, flags = smooth_all(curves.in_memory_order(), penalty, strength, scheme, traced)
     failed, suspect = np.asarray(flags) if is_readable(flags) else (False, False)
     if suspect and not imprecise and any_far(curves, values):
         warn_extrapolated()

@@ -16,8 +16,10 @@ from smoothax._banded._batch import batch_shape, batch_size, shared_unless_gappe
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
-_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior")  # as in `task.h`
-_VERSION = 3  # of the operands' layout, as in `task.h`
+# As in `task.h`:
+_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior", "variances")
+_VERSION = 3  # of the operands' layout
+_CURVES = 5, 10  # the operands `kGaps` and `kFirst`
 _LANES = 4
 
 
@@ -60,10 +62,10 @@ def solve(system: System, factor: Factor | None, rhs: Array, *, mode: Mode, rank
     return _call("solve", system, factor, (rhs,), [shape, (0,)], rank, mode)[0]
 
 
-def fill(system: System, y: Array, *, rank: int) -> Any:
+def fill(system: System, y: Array, *, across: tuple[bool, bool], rank: int) -> Any:
     factor, rhs = _stored(system, None, y, rank), jnp.expand_dims(y, rank)
     mode = Mode(weigh_in=True, fill_nan=True)
-    return _call("solve", system, factor, (rhs,), [(system.length,), (4,)], rank, mode)
+    return _call("solve", system, factor, (rhs,), [(system.length,), (4,)], rank, mode, across)
 
 
 def gram(system: System, factor: Factor | None, first: Array, second: Array, *, rank: int) -> Array:
@@ -79,7 +81,7 @@ def norms(system: System, y: Array, *, rough: bool, rank: int) -> Array:
 def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
     def call(system: System) -> Any:
         shapes = [(3,), (system.length if diagonal else 0,)]
-        return tuple(_call("invert", system, None, toeplitz, shapes, rank))
+        return _call("invert", system, None, toeplitz, shapes, rank)
 
     return shared_unless_gapped(call, system, toeplitz, rank)
 
@@ -87,6 +89,13 @@ def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> 
 def posterior(system: System, y: Array, *, rank: int) -> Any:
     shapes = [(2 + 2 * len(system.spans), system.length), ()]
     return _call("posterior", system, None, (y,), shapes, rank)
+
+
+def variances(system: System, toeplitz: Toeplitz, *, rank: int) -> Array:
+    def call(system: System) -> Array:
+        return _call("variances", system, None, toeplitz, [(3, system.length), (0,)], rank)[0]
+
+    return shared_unless_gapped(call, system, toeplitz, rank)
 
 
 def _stored(system: System, factor: Factor | None, operands: Any, rank: int) -> Factor | None:
@@ -110,13 +119,24 @@ def _call(
     shapes: list[tuple[int, ...]],
     rank: int,
     mode: Mode = Mode(),  # noqa: B008
+    across: tuple[bool, bool] = (False, False),
 ) -> Any:
     dtype, batch = system.rows.dtype, batch_shape((system, operands), rank)
     arrays = [system.rows, system.strengths, system.profile, system.weights, system.steps]
     arrays += [system.gaps, system.nullity, system.floor, *(factor or (None, None))]
     arrays += [*operands, *[None] * (3 - len(operands))]
-    return jax.ffi.ffi_call(_TARGET, [jax.ShapeDtypeStruct(batch + s, dtype) for s in shapes])(
-        *(jnp.zeros(0, dtype) if array is None else array for array in arrays),
+    arrays = [jnp.zeros(0, dtype) if array is None else array for array in arrays]
+    results = [jax.ShapeDtypeStruct(batch + shape, dtype) for shape in shapes]
+    across = across[0] and all(arrays[k].shape[:rank] == batch for k in _CURVES), across[1]
+    # These transposes cancel the caller's. XLA would not do that for a mere change of layout.
+    for k in _CURVES if across[0] else ():
+        arrays[k] = jnp.moveaxis(arrays[k].reshape(*batch, -1), -1, 0)
+    if across[1]:
+        results[0] = jax.ShapeDtypeStruct(shapes[0] + batch, dtype)
+    first, second = jax.ffi.ffi_call(_TARGET, results)(
+        *arrays,
+        across_in=across[0],
+        across_out=across[1],
         operation=np.int64(_OPERATIONS.index(operation)),
         version=np.int64(_VERSION),
         rank=np.int64(rank),
@@ -128,6 +148,7 @@ def _call(
         states=mode.states,
         fill_nan=mode.fill_nan,
     )
+    return jnp.moveaxis(first, 0, -1) if across[1] else first, second
 
 
 if _probe():  # a serialised executable needs the kernel before any call of ours

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from smoothax._banded import _covariance
 from smoothax._banded._backends import is_parallel
 from smoothax._banded._batch import in_chunks, over_batch
+from smoothax._banded._rules._inverse import invert
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import factorise
 from smoothax._banded._scans import recur
@@ -26,6 +27,8 @@ _CHUNK_ENTRIES = 2**22  # of the recurrences' matrices, held at a time
 
 def chain_traces(systems: list[System], toeplitz: Toeplitz) -> Float[Array, " 2"]:
     """tr(G W) and tr(G √W T √W), for G = A_1⁻¹ W A_2⁻¹ W … A_n⁻¹. The systems share W."""
+    if len(systems) == 1:
+        return jnp.stack(invert(systems[0], toeplitz)[1:3])
     return _traces(*systems, toeplitz)[0]
 
 
@@ -101,7 +104,10 @@ def _multiply(a: _Matrix, b: _Matrix, parallel: bool) -> _Matrix:
 
 
 def _operation(name: str, shape: Callable[[int], tuple[int, ...]], reduce: Any) -> Operation:
-    """The primitive for `reduce(G, √w, T, parallel)`. It holds a few curves' matrices at a time."""
+    """The primitive for `reduce(G, √w, T, parallel)`. It holds a few curves' matrices at a time.
+
+    A back end may have its own function of this name, for one system.
+    """
 
     def definition(*args: Any) -> list[Array]:
         *systems, toeplitz = args
@@ -115,8 +121,10 @@ def _operation(name: str, shape: Callable[[int], tuple[int, ...]], reduce: Any) 
         result = reduce(chain, square_root(weights), kernel, parallel)
         return [jnp.where(jnp.stack([f.singular for f in factors]).any(), jnp.nan, result)]
 
-    def run(_: Any, *args: Any, rank: int) -> Any:
+    def run(back_end: Any, *args: Any, rank: int) -> Any:
         *systems, toeplitz = args
+        if len(systems) == 1 and hasattr(back_end, name):
+            return getattr(back_end, name)(*args, rank=rank)
         size = sum(system.width for system in systems) + toeplitz.inflow.shape[-1]
         curves = max(1, _CHUNK_ENTRIES // (systems[0].length * size**2))
         return in_chunks(over_batch(definition, rank), rank, curves)(*args)
@@ -138,5 +146,5 @@ def _reduce_to_variances(chain: _Matrix, root: Curve, kernel: _Matrix, parallel:
     return jnp.stack([chain.diagonal, *sandwiches])
 
 
-_traces = _operation("chain_traces", lambda _: (2,), _reduce_to_traces)
-_variances = _operation("chain_variances", lambda d: (3, d), _reduce_to_variances)
+_traces = _operation("traces", lambda _: (2,), _reduce_to_traces)
+_variances = _operation("variances", lambda d: (3, d), _reduce_to_variances)

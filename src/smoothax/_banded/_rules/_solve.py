@@ -30,12 +30,13 @@ def solve_states(system: System, y: Curve) -> Float[Array, "p+1 d"]:
     return _apply(system, None, y[None], weigh_in=True, states=True)
 
 
-def fill(system: System, y: Curve) -> tuple[Curve, Float[Array, " 4"]]:
+def fill(system: System, y: Curve, across: tuple[bool, bool]) -> tuple[Curve, Float[Array, " 4"]]:
     """`solve` without derivatives, and its `_sweeps.ranges`, which may be 0 if there is no gap.
 
-    The kernel finds those while the curve is in its cache.
+    The kernel finds those while the curve is in its cache. `across` says, of a batch's `y` and of
+    its result, whether the curves run along the first axis in memory. That spares a transpose.
     """
-    return _fill(system, y)
+    return _fill(system, y, across=across)
 
 
 def norms(system: System, y: Curve, *, rough: bool) -> Float[Array, " 2"]:
@@ -56,7 +57,7 @@ _factorise = Operation(
 _solve = Operation(
     "solve", lambda system, *_, mode: [(system.width + 1 if mode.states else 1, system.length)]
 )
-_fill = Operation("fill", lambda system, _: [(system.length,), (4,)])
+_fill = Operation("fill", lambda system, _, across: [(system.length,), (4,)])
 _norms = Operation("norms", lambda *_, rough: [(2,)])
 
 

@@ -61,7 +61,7 @@ class Portable:
         result = self._factored(values, system, factor, (rhs.squeeze(rank),), rank, shortcut)
         return jnp.expand_dims(result, rank)
 
-    def fill(self, system: System, y: Array, *, rank: int) -> tuple[Array, Array]:
+    def fill(self, system: System, y: Array, *, rank: int, **_: Any) -> tuple[Array, Array]:
         rhs, mode = jnp.expand_dims(y, rank), Mode(weigh_in=True, fill_nan=True)
         values = self.solve(system, None, rhs, mode=mode, rank=rank).squeeze(rank)
         ranges = functools.partial(over_batch(_sweeps.ranges, rank), system, y, values)

@@ -1,0 +1,32 @@
+"""Copies of large NumPy arrays that cost no more than they must."""
+
+import concurrent.futures
+import os
+from typing import Any
+
+import numpy as np
+
+LARGE = 2**22  # bytes, from which NumPy asks for huge pages
+_ALIGNMENT = 64  # bytes. On the CPU, JAX reads such an array where it lies.
+_THREADS = 4  # more do not make memory any faster
+
+
+def is_aligned(array: np.ndarray) -> bool:
+    return array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
+
+
+def copied(source: Any) -> np.ndarray:
+    """A writeable copy in C order. A large one is aligned, and is made by several threads."""
+    source = np.asarray(source)
+    if source.nbytes < LARGE:
+        return np.array(source, order="C")
+    memory = np.empty(source.nbytes + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    result = memory[start : start + source.nbytes].view(source.dtype).reshape(source.shape)
+    count = min(_THREADS, os.cpu_count() or 1, source.nbytes // LARGE)
+    parts = (
+        np.array_split(a, count, np.argmax(np.array(a.shape) >= count)) for a in (result, source)
+    )
+    with concurrent.futures.ThreadPoolExecutor(count) as pool:
+        list(pool.map(np.copyto, *parts))
+    return result
