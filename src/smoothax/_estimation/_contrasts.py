@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from smoothax import _loops
 from smoothax._compile import anywhere
@@ -42,7 +42,7 @@ class Contrasts(NamedTuple):
     values: Float[Array, "curves windows contrasts"]
     freedom: Float[Array, "curves windows"]
     response: Float[Array, "groups lags"] | Float[np.ndarray, "groups lags"]
-    coverage: float
+    coverage: Any
     unit: Float[Array, " curves"]
     enough: Bool[Array, ""]
 
@@ -57,11 +57,13 @@ def local_contrasts(
     weights: Float[Array, "curves d"] | None,
     window: int = WINDOW,
     groups: Float[np.ndarray, "groups contrasts"] | None = None,
+    count: Int[Array, ""] | None = None,
 ) -> Contrasts:
     """The contrasts of the `observed` points, where `y` is finite and `weights` are positive.
 
     `observed=None` promises that all are, and spares compiling the code for gaps. Each row
-    of `groups` averages some contrasts, and the response is then that of those averages.
+    of `groups` averages some contrasts, and the response is then that of those averages. With a
+    `count`, the result is that for the first so many points.
     """
     d, dtype = y.shape[1], y.dtype
     m = min(d, window)
@@ -69,7 +71,7 @@ def local_contrasts(
     probes = basis.T
     if groups is not None:
         probes, complete_response = _probes(groups, basis), groups @ complete_response
-    windows = functools.partial(_windows, m=m, overlap=y.size <= _OVERLAP_UP_TO)
+    windows = functools.partial(_windows, m=m, overlap=y.size <= _OVERLAP_UP_TO, count=count)
 
     # The estimate does not depend on this shift and unit, so they need no derivative.
     halves, limit = lax.stop_gradient(y) / 2, float(jnp.finfo(dtype).max) / 2
@@ -106,6 +108,8 @@ def local_contrasts(
     rounding = float(jnp.finfo(dtype).eps) * (8 + jnp.abs(high + low) / divisor)
     noise_freedom = jnp.where(jnp.sum(contrasts**2, -1) > rounding**2 * mass, freedom, 0)
     coverage = d / (values.shape[1] * m)
+    if count is not None:
+        coverage = count.astype(dtype) / windows(jnp.ones_like(y[:1])).sum()
     return Contrasts(contrasts, noise_freedom, response, coverage, unit[:, 0], jnp.any(freedom > 0))
 
 
@@ -144,11 +148,19 @@ def _probes(
     return (np.sqrt(groups) * np.array(signs, basis.dtype)) @ basis.T
 
 
-def _windows(x: Array, m: int, overlap: bool) -> Array:
-    """Windows that cover every point: end to end, and with `overlap` also across the joins."""
+def _windows(x: Array, m: int, overlap: bool, count: Int[Array, ""] | None) -> Array:
+    """Windows that cover every point: end to end, and with `overlap` also across the joins.
+
+    With a `count`, those that a curve of that length would not have are all 0.
+    """
     n, d = x.shape
     starts = [start for start in ((0, m // 2) if overlap and m > 1 else (0,)) if start + m <= d]
     tilings = [x[:, start : d - (d - start) % m].reshape(n, -1, m) for start in starts]
+    if count is not None:
+        ends = np.concatenate([np.arange(start + m, d + 1, m, np.int32) for start in starts])
+        exists = jnp.append(ends <= count, (ends != count).all())
+        tilings.append(lax.dynamic_slice_in_dim(x, count - m, m, 1)[:, None])
+        return jnp.where(exists[:, None], jnp.concatenate(tilings, axis=1), jnp.zeros((), x.dtype))
     if all((d - start) % m for start in starts):
         tilings.append(x[:, None, d - m :])
     return jnp.concatenate(tilings, axis=1)

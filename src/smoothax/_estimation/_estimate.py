@@ -1,6 +1,5 @@
 """The noise of curves, estimated from the curves themselves."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -96,7 +95,9 @@ def _estimate_filtered(
         return Spectral(fallback), departs, departs
 
     def filtered() -> tuple[Array, Array, Array]:
-        plateau = fit_plateau(periodogram(*_sampled(_as_rows(curves)[:3])), for_profile)
+        plateau = fit_plateau(
+            periodogram(*_sampled(_as_rows(curves)[:3]), curves.count), for_profile
+        )
         trusted = departs & plateau.trusted
         partials = jnp.where(trusted, partials_of(plateau.power, _PARTIALS), fallback)
         return partials, trusted, departs & plateau.ambiguous
@@ -129,6 +130,7 @@ class _Rows(NamedTuple):
     y: Float[Array, "curves d"]
     observed: Bool[Array, "curves d"] | None
     weights: Float[Array, "curves d"] | None
+    count: Int[Array, ""] | None
     invalid: Bool[Array, ""] | bool
 
 
@@ -145,7 +147,7 @@ def _as_rows(given: Curves) -> _Rows:
             bad = (bad & observed) | ~((relative >= 0) & (relative < jnp.inf))
         bad = bad.any(axis=1, keepdims=True)
         observed, invalid = observed & ~bad, bad.all()
-    return _Rows(rows, observed, relative, invalid)
+    return _Rows(rows, observed, relative, given.count, invalid)
 
 
 def _fit_spectral(rows: _Rows, count: int) -> NoiseEstimate:
@@ -176,7 +178,7 @@ def _fit_short_windows(
     `slow_limit`.
     """
     d, invalid = rows.y.shape[1], rows.invalid
-    contrasts = local_contrasts(rows.y, rows.observed, rows.weights)
+    contrasts = local_contrasts(rows.y, rows.observed, rows.weights, count=rows.count)
     # Variances are pooled in the largest unit, so that no square overflows.
     has_noise = jnp.any(contrasts.freedom > 0, axis=1)
     units = jnp.where(has_noise | ~contrasts.enough, contrasts.unit, 0)
@@ -186,7 +188,8 @@ def _fit_short_windows(
     few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
     cap = STRONGEST
     if steep is not None:
-        cap = jnp.minimum(slow_limit(spectrum), min(max(1 - 3.5 / math.sqrt(d), 0.1), 0.94))
+        length = jnp.asarray(d if rows.count is None else rows.count, unit.dtype)
+        cap = jnp.minimum(slow_limit(spectrum), jnp.clip(1 - 3.5 / jnp.sqrt(length), 0.1, 0.94))
     noise, variance, at_bound, converged = fit_model(
         noise, spectrum, few, cap, cap if steep is None else steep
     )

@@ -67,12 +67,13 @@ def periodogram(
     y: Float[Array, "curves d"],
     observed: Bool[Array, "curves d"] | None,
     weights: Float[Array, "curves d"] | None,
+    count: Any = None,
 ) -> Periodogram:
     """Pool curves of at least `FEWEST_POINTS`. The arguments are those of `local_contrasts`."""
     d, dtype = y.shape[1], y.dtype
     window = 256 if d >= 1536 else 128 if d >= 256 else min(d, 64)
     groups, frequency = (part.astype(dtype) for part in bands(window))
-    contrasts = local_contrasts(y, observed, weights, window, groups)
+    contrasts = local_contrasts(y, observed, weights, window, groups, count)
     # The polynomial takes most of the slow noise from a window that is nearly empty.
     freedom = jnp.where(contrasts.freedom >= window / 4, contrasts.freedom, 0)
     raw = jnp.where(freedom[..., None] > 0, contrasts.values, 0)

@@ -36,6 +36,8 @@ from smoothax._smoothing._precision import (
 )
 from smoothax._status import Status, first_status
 
+_LANES = 8
+
 
 def check_strength(penalty: Penalty) -> None:
     if is_readable(penalty.strengths) and not np.any(penalty.strengths, axis=-1).all():
@@ -144,7 +146,13 @@ def total(scores: Float[Array, "*batch"]) -> Float[Array, ""]:
 
 
 def _choose(
-    curves: Curves, penalty: Penalty, noise: Toeplitz, grid: Any, criterion: str, shared: bool
+    curves: Curves,
+    penalty: Penalty,
+    noise: Toeplitz,
+    grid: Any,
+    criterion: str,
+    shared: bool,
+    alone: bool,
 ) -> Choice:
     def objective(alpha: Array, args: Any) -> Array:
         curves, penalty, noise = args
@@ -156,7 +164,11 @@ def _choose(
         return on_grid(objective, args, grid)
     points = lattice(curves, penalty)
     return continuous(
-        objective, args, points.pooled() if shared else points, criterion in UNBOUNDED
+        objective,
+        args,
+        points.pooled() if shared else points,
+        criterion in UNBOUNDED,
+        _LANES if alone else 1,
     )
 
 
@@ -169,7 +181,9 @@ def fit_all(
     criterion: str,
     shared: bool,
     scheme: str,
+    alone: bool,
 ) -> Fit:
+    """A curve that is `alone` leaves vector lanes free, and so tries several alphas at once."""
     curves, units = standardised(given, shared)
     kernel = realise(noise, curves)
     if grid is not None:  # along the first axis, and in each curve's unit of weight
@@ -177,7 +191,7 @@ def fit_all(
             jnp.asarray(grid, curves.y.dtype).reshape(-1, *[1] * units.weight.ndim) / units.weight
         )
     if scheme == "simultaneous":
-        choice = _choose(curves, penalty, kernel, grid, criterion, shared)
+        choice = _choose(curves, penalty, kernel, grid, criterion, shared, alone)
         return diagnose(given, penalty, choice, noise, criterion, shared, scheme)
 
     strengths, at_bound, score = {}, jnp.array(False), np.nan
@@ -185,7 +199,7 @@ def fit_all(
         # An order that is switched off chooses as any other, and is then passed over.
         active = stage.strengths[..., 0] > 0
         stage = replaced(stage, strengths=jnp.where(active[..., None], stage.strengths, 1))
-        choice = _choose(curves, stage, kernel, grid, criterion, shared)
+        choice = _choose(curves, stage, kernel, grid, criterion, shared, alone)
         found = assess_all(curves, stage, choice.alpha, kernel, criterion, "simultaneous")
         changed = active[..., None] & ~jnp.isnan(curves.y) & ~jnp.isnan(found.values)
         curves = curves.replace(y=jnp.where(changed, found.values, curves.y))

@@ -145,7 +145,9 @@ def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"
     return Choice(chosen, (chosen == grid.min(0)) | (chosen == grid.max(0)))
 
 
-def continuous(objective: Objective, args: PyTree, points: Lattice, interior: bool) -> Choice:
+def continuous(
+    objective: Objective, args: PyTree, points: Lattice, interior: bool, lanes: int = 1
+) -> Choice:
     """The minimiser of `objective(alpha, args)`, differentiable in `args` to any order.
 
     Args:
@@ -153,6 +155,7 @@ def continuous(objective: Objective, args: PyTree, points: Lattice, interior: bo
         args: A pytree.
         points: Where to look.
         interior: Whether to prefer any local minimum to the low end of the lattice.
+        lanes: How many alphas to try at once.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
 
@@ -161,7 +164,7 @@ def continuous(objective: Objective, args: PyTree, points: Lattice, interior: bo
 
     @jax.custom_jvp
     def solve(arrays: PyTree, points: Lattice) -> tuple[PerCurve, PerCurve]:
-        return descend(lambda t: function(t, arrays), points, interior)
+        return descend(lambda t: function(t, arrays), points, interior, lanes)
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     @with_own_settings
@@ -182,21 +185,28 @@ def continuous(objective: Objective, args: PyTree, points: Lattice, interior: bo
 
 
 def descend(
-    function: Callable[[PerCurve], PerCurve], points: Lattice, interior: bool
+    function: Callable[[PerCurve], PerCurve], points: Lattice, interior: bool, lanes: int = 1
 ) -> tuple[PerCurve, PerCurve]:
     """The minimiser of a function of log alpha, and as a float whether it is at an end."""
     function = jax.jit(function)  # traced once for each shape of its argument
     dtype, shape = points.low.dtype, jax.eval_shape(function, points.low).shape
 
-    def record(i: Array, values: Array) -> Array:
-        value = function(points.low + points.step * jnp.asarray(i, dtype))
-        wanted = (jnp.asarray(i, dtype) <= points.last) & ~jnp.isnan(value)
-        return values.at[i].set(jnp.where(wanted, value, np.inf))
+    def at_point(i: Array) -> Array:
+        value = function(points.low + points.step * i.astype(dtype))
+        return jnp.where((i.astype(dtype) <= points.last) & ~jnp.isnan(value), value, np.inf)
 
-    count = points.last.max(initial=0).astype(np.int32) + 1
-    values = _loops.fori_loop(
-        np.int32(0), count, record, jnp.full((points.size, *shape), np.inf, dtype)
-    )
+    def record(turn: Array, values: Array) -> Array:
+        first = turn * lanes
+        found = (
+            at_point(first)[None]
+            if lanes == 1
+            else jax.vmap(at_point)(first + np.arange(lanes, dtype=np.int32))
+        )
+        return lax.dynamic_update_slice_in_dim(values, found, first, 0)
+
+    turns = points.last.max(initial=0).astype(np.int32) // lanes + 1
+    blank = jnp.full((math.ceil(points.size / lanes) * lanes, *shape), np.inf, dtype)
+    values = _loops.fori_loop(np.int32(0), turns, record, blank)
     candidates = values
     if interior:
         fallen = jnp.cumsum(jnp.diff(values, axis=0, prepend=values[:1]) < 0, axis=0) > 0
@@ -206,7 +216,8 @@ def descend(
 
     centre = points.low + points.step * middle.astype(dtype)
     known = jnp.take_along_axis(values, jnp.stack([middle - 1, middle, middle + 1]), axis=0)
-    more = lax.map(lambda node: function(centre + node * points.step), _NODES[3:].astype(dtype))
+    nodes, together = _NODES[3:].astype(dtype), len(_NODES[3:]) if lanes > 1 else None
+    more = lax.map(lambda node: function(centre + node * points.step), nodes, batch_size=together)
     offset = _bottom(jnp.moveaxis(jnp.concatenate([known, more]) - known[1], 0, -1))
     position = middle.astype(dtype) + jnp.where(
         jnp.isnan(offset), (best - middle).astype(dtype), offset

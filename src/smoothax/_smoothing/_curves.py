@@ -35,6 +35,7 @@ class Curves:
         places: Where each of the caller's points lies, if they were sorted, pooled or padded.
         hidden: Where the results are to be NaN, if anywhere.
         ties: What was pooled, if anything.
+        count: The number of points before any padding that `fit` added.
         extremes: The least positive weight and the greatest, if the host knows them.
         moderate: Whether `at` may leave the weights in their own unit.
         home: The caller's `axis`, if the curves were moved. With `ages`, `places`, `hidden` or
@@ -50,6 +51,7 @@ class Curves:
     places: Any = None
     hidden: Any = None
     ties: Ties | None = None
+    count: Any = None
     extremes: Any = None
     moderate: bool = dataclasses.field(default=False, metadata={"static": True})
     home: int | None = dataclasses.field(default=None, metadata={"static": True})
@@ -81,7 +83,9 @@ class Curves:
         weights = _UNIT_WEIGHT if self.weights is None else self.weights
         floats = {"y": self.y, "weights": weights, "spacing": self.spacing, "ages": self.ages}
         home = self.caller_axis
-        return self.replace(**jax.tree.map(arrange, floats), axis=-1, home=home, extremes=None)
+        return self.replace(
+            **jax.tree.map(arrange, floats), axis=-1, home=home, count=None, extremes=None
+        )
 
     def in_memory_order(self) -> Self:
         """Large curves in NumPy, as JAX can read them with no copy or transpose of its own."""

@@ -1,5 +1,6 @@
 """The verbs that choose alpha, or judge it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers
 from smoothax._selection._criteria import check_criterion, recheck_models, score_all
 from smoothax._selection._fit import assumed_noise, check_strength, fit_all, report
 from smoothax._selection._loss import as_loss
+from smoothax._selection._padding import padded, unpadded
 from smoothax._selection._result import Fit
 from smoothax._selection._targets import solve_for_edf
 from smoothax._selection._tune import Problem, optimise
@@ -91,10 +93,14 @@ def fit(
     curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
     grid = None if alphas is None else _check_grid(alphas)
     check_strength(penalty)
-    noise, ambiguous = assumed_noise(noise, curves, criterion)
-    result = fit_all(curves, penalty, noise, grid, criterion, bool(shared), scheme)
+    longer = padded(curves, penalty, noise)
+    noise, ambiguous = assumed_noise(noise, longer, criterion)
+    # Under a trace, one curve may stand for a batch.
+    alone = math.prod(curves.batch) == 1 and is_readable(curves, penalty, noise)
+    result = fit_all(longer, penalty, noise, grid, criterion, bool(shared), scheme, alone)
     report(result, curves, penalty)
-    return mark_unresolved(result, curves, ambiguous) if grid is None else result
+    result = mark_unresolved(result, longer, ambiguous) if grid is None else result
+    return result if longer is curves else unpadded(result, curves)
 
 
 @verb(Fit, pools=True, joint="shared", weights=PER_POINT, x=POSITIONS)

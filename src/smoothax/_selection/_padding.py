@@ -1,0 +1,59 @@
+"""One compilation for a range of lengths, so that a loop over files does not compile for each.
+
+The padding is cut off from the curve as a split would cut it, and no estimate reads it. So it
+changes only the rounding.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from smoothax._compile import is_readable
+from smoothax._noise import AR1, AbstractNoise, Spectral, White
+from smoothax._penalty import Penalty, is_conventional
+from smoothax._selection._result import Fit
+from smoothax._smoothing._curves import Curves
+
+_SHORTEST = 96  # below this, the noise's windows depend on the length
+_LENGTHS = (255, 1024, 1535, 4096)  # the periodogram's window changes after the first and third
+
+
+def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None) -> Curves:
+    """One evenly spaced curve in NumPy, at the next of a few lengths. Others stay as they are."""
+    y, weights, d = curves.y, curves.weights, curves.length
+    plain = curves.spacing is curves.ages is curves.places is curves.hidden is None
+    plain &= type(y) is np.ndarray and y.ndim == 1 and _SHORTEST <= d <= _LENGTHS[-1]
+    plain &= weights is None or (type(weights) is np.ndarray and weights.shape == y.shape)
+    # Other models have tolerances, or approximations, that depend on the length.
+    plain &= is_conventional(penalty) and len(penalty.orders) == 1 and penalty.profile is None
+    if not (plain and type(noise) in (type(None), White, AR1, Spectral)):
+        return curves
+    index = np.arange(next(length for length in _LENGTHS if length >= d))
+    extra = 0, len(index) - d
+    return curves.replace(
+        y=np.pad(y, extra, constant_values=np.nan),
+        weights=None if weights is None else np.pad(weights, extra),
+        ages=np.where(index < d, index, -1).astype(y.dtype),
+        hidden=index >= d,
+        count=np.int32(d),
+        gapped=True,
+    )
+
+
+def unpadded(result: Fit, curves: Curves) -> Fit:
+    """The fit of `padded(curves)` as that of `curves`."""
+
+    def cut(array: jax.Array) -> jax.Array:  # on the host, where no length has to be compiled
+        d = curves.length
+        return jax.device_put(np.asarray(array)[:d]) if is_readable(array) else array[:d]
+
+    design = dataclasses.replace(
+        result._design,
+        weights=result._design.weights if curves.weights is None else cut(result._design.weights),
+        gaps=jax.device_put(np.isnan(curves.y)) if curves.gapped else None,
+        length=curves.length,
+        ages=None,
+        hidden=None,
+    )
+    return dataclasses.replace(result, values=cut(result.values), _design=design)
