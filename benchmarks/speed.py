@@ -1,7 +1,7 @@
 """Speed and memory, beside the fastest peer.
 
-    python -m benchmarks.speed [shared] [per_curve] [automatic] [denoising] [baselines] [single]
-                               [gradients] [portable] [first_call] [scaling] [memory]
+    python -m benchmarks.speed [shared] [layouts] [per_curve] [automatic] [beside_fit] [lengths]
+        [baselines] [single] [gradients] [portable] [first_call] [scaling] [memory]
 
 Each side gets its data as it likes it: ours on the device, the peers' in NumPy. Results are checked
 equal. A peer's loop over curves is timed on some of them and scaled up.
@@ -18,6 +18,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import scipy.linalg
 import scipy.signal
 from pybaselines import Baseline
@@ -73,7 +74,6 @@ def row(work: str, against: str, ours: Timing, theirs: float, target: str = "") 
 
 
 def shared() -> None:
-    double = jax.jit(lambda y: 2 * y)
     for shape, dtype in [
         ((10_000, 1000), np.float64),
         ((100_000, 100), np.float64),
@@ -86,19 +86,27 @@ def shared() -> None:
             ours, peer, limit = timed(
                 functools.partial(sx.smooth, y, ALPHA, penalty),
                 functools.partial(solveh, band(penalty, shape[1], dtype), ALPHA, host),
-                functools.partial(double, y),
+                host.copy,
             )
             agree(ours.result, peer.result)
             work = f"{shape[0]:,} × {shape[1]:,}, {name}{', float32' * (dtype == np.float32)}"
             row(work, "`solveh_banded`", ours, peer.warm, "≥ 5×" if large else "≥ 10×")
             if large:
-                row(work, "`2 * y`", ours, limit.warm, "≤ 1.5×")
+                row(work, "`y.copy()`", ours, limit.warm, "≤ 1.8×" if "3" in name else "≤ 1.3×")
+
+
+def layouts() -> None:
     host = curves(10_000, 1000)
-    ours, peer = timed(
-        lambda: sx.smooth(host, ALPHA),
-        functools.partial(solveh, band(sx.whittaker(), 1000), ALPHA, host),
-    )
-    row("10,000 × 1,000, order 2, from NumPy", "`solveh_banded`", ours, peer.warm)
+    columns, wanted = np.ascontiguousarray(host.T), solveh(band(sx.whittaker(), 1000), ALPHA, host)
+    for name, y, axis in [
+        ("from NumPy", host, 1),
+        ("along axis 0", jnp.asarray(columns), 0),
+        ("from NumPy, along axis 0", columns, 0),
+        ("a DataFrame", pd.DataFrame(columns), 0),
+    ]:
+        ours, limit = timed(functools.partial(sx.smooth, y, ALPHA, axis=axis), host.copy)
+        agree(np.moveaxis(np.asarray(ours.result), axis, 1), wanted)
+        row(f"10,000 × 1,000, order 2, {name}", "`y.copy()`", ours, limit.warm, "≤ 2.5×")
 
 
 def per_curve() -> None:
@@ -146,13 +154,35 @@ def automatic() -> None:
             lambda: [HENDERSON(c).x for c in host[:50]],
         )
         agree(ours.result, peer.result, 1e-4)
-        row(f"{work}, REML, order 2", "a loop of SciPy's REML", ours, 20 * peer.warm)
+        row(f"{work}, REML, order 2", "a loop of SciPy's REML", ours, 20 * peer.warm, "≥ 60×")
 
 
-def denoising() -> None:
+def beside_fit() -> None:
     y = jnp.asarray(curves(1000, 1000))
-    ours, plain = timed(lambda: sx.denoise(y).values, lambda: sx.fit(y).values, seconds=15)
-    row("`denoise`, 1,000 × 1,000", "`fit`", ours, plain.warm, "≤ 10×")
+    gapped = jnp.where(np.random.default_rng(1).random(y.shape) < 0.2, np.nan, y)
+    for work, call, target in [
+        ("`denoise`", lambda: sx.denoise(y).values, "≤ 10×"),
+        ("`fit` with 20% gaps", lambda: sx.fit(gapped).values, "≤ 3×"),
+        ("`stderr()`", sx.fit(y).stderr, "≤ 1×"),
+    ]:
+        ours, plain = timed(call, lambda: sx.fit(y).values, seconds=10)
+        row(f"{work}, 1,000 × 1,000", "`fit`", ours, plain.warm, target)
+    long = jnp.asarray(curves(1, 10**6)[0])
+    ours, plain = timed(lambda: sx.fit(long).values, lambda: sx.smooth(long, ALPHA))
+    row("`fit`, one curve of 10⁶ points", "`smooth`", ours, plain.warm, "≤ 30×")
+
+
+def lengths() -> None:
+    """No other part fits a short curve, so the first call compiles all that it needs."""
+    rng = np.random.default_rng(0)
+    files = [curves(1, d)[0] for d in rng.permutation(np.arange(300, 1000))[:200]]
+    if HENDERSON:
+        ours, peer = timed(
+            lambda: sx.fit(files).values, lambda: [HENDERSON(y, order=3) for y in files]
+        )
+        work, against = "`fit`, 200 curves of 300 to 1,000 points", "a loop of SciPy's REML"
+        row(f"{work}, compiling", against, ours._replace(warm=ours.first), peer.warm, "≤ 20×")
+        row(work, against, ours, peer.warm, "≤ 0.2×")
 
 
 def baselines() -> None:
@@ -172,7 +202,7 @@ def single() -> None:
     y, bands = jnp.asarray(host), band(sx.whittaker(), 10**6)
     ours, peer = timed(lambda: sx.smooth(y, ALPHA), lambda: solveh(bands, ALPHA, host))
     agree(ours.result, peer.result)
-    row("one curve of 10⁶ points", "`solveh_banded`", ours, peer.warm, "≥ 2×")
+    row("one curve of 10⁶ points", "`solveh_banded`", ours, peer.warm, "≥ 6×")
     if HENDERSON:
         short = curves(1, 100)[0]
         ours, peer = timed(lambda: sx.smooth(short, ALPHA), lambda: HENDERSON(short, lamb=ALPHA).x)
@@ -290,8 +320,8 @@ def memory() -> None:
 def plot(path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    rows = [r for r in ROWS if "2 * y" not in r["against"] and "value" not in r["against"]]
-    rows = [r for r in rows if r["against"] != "`fit`"]
+    rows = [r for r in ROWS if "copy" not in r["against"] and "value" not in r["against"]]
+    rows = [r for r in rows if "≤" not in r["target"] or "henderson" in r["against"]]
     rows = [r for r in rows if "float32" not in r["work"]][::-1]
     figure, axes = plt.subplots(figsize=(9, 0.8 + 0.27 * len(rows)), layout="constrained")
     labels = [f"{r['work']}  vs  {r['against']}".replace("`", "") for r in rows]
@@ -308,9 +338,11 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     every = (
         shared,
+        layouts,
         per_curve,
         automatic,
-        denoising,
+        beside_fit,
+        lengths,
         baselines,
         single,
         gradients,

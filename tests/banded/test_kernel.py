@@ -101,6 +101,31 @@ def test_odd_shapes_with_a_profile(dtype, count, d, shared):
             np.testing.assert_allclose(result[i], expected, atol=1e4 * np.finfo(dtype).eps)
 
 
+@compiled
+def variances(curves, penalty, toeplitz):
+    def one(curve, penalty):
+        return _banded.chain_variances([curve.system(penalty, curve.y[-1] ** 0)], toeplitz)
+
+    return curves.map(one, penalty)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("penalty", [sx.whittaker(3), sx.Penalty((1, 4))], ids=str)
+def test_the_variances_of_smoothed_noise(dtype, penalty):
+    d, noise = 23, sx.Spectral([0.6, -0.4, 0.2])
+    y, weights = noisy_curves(35, d).astype(dtype), np.linspace(1, 3, d)
+    y[34, 5] = np.nan
+    toeplitz = _banded.Toeplitz(*(part.astype(dtype) for part in noise._realisation(d)))
+    found = variances(prepare(y, penalty, weights, None, None), penalty, toeplitz)
+    correlations = np.asarray(noise.autocorrelation(np.arange(d) - np.c_[:d]))
+    for i in (0, 34):
+        own = weights * ~np.isnan(y[i])
+        inverse = np.linalg.inv(np.diag(own) + dense_penalty(penalty, d))
+        half = inverse * np.sqrt(own)
+        wanted = [np.diag(a) for a in (inverse, half @ half.T, half @ correlations @ half.T)]
+        np.testing.assert_allclose(found[i], wanted, 1e4 * np.finfo(dtype).eps)
+
+
 def test_many_python_threads():
     """Each call is large enough to spread over XLA's pool, which the calls compete for."""
     y = noisy_curves(2003, 101)

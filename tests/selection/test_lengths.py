@@ -13,7 +13,9 @@ import smoothax as sx
 def curve(d, kind):
     rng = np.random.default_rng(d)
     noise = rng.normal(size=d)
-    y = np.sin(np.arange(d) / 30) + 0.2 * (uniform_filter1d(noise, 4) if kind == "filtered" else noise)
+    y = np.sin(np.arange(d) / 30) + 0.2 * (
+        uniform_filter1d(noise, 4) if kind == "filtered" else noise
+    )
     gaps = (rng.random(d) < 0.1) | (np.arange(d) > d - 9)
     return np.where(gaps, np.nan, y) if kind == "gaps" else y
 
@@ -29,7 +31,9 @@ def curve(d, kind):
     ],
 )
 def test_padding_does_not_show(d, kind, options):
-    found, wanted = (sx.fit(convert(curve(d, kind)), **options) for convert in (np.array, jnp.array))
+    found, wanted = (
+        sx.fit(convert(curve(d, kind)), **options) for convert in (np.array, jnp.array)
+    )
     assert jax.tree.structure(found) == jax.tree.structure(wanted)
     for one, other in zip(*map(jax.tree.leaves, (found, wanted)), strict=True):
         assert (type(one), one.dtype) == (type(other), other.dtype)

@@ -28,7 +28,7 @@ class Task:
     names: tuple[Any, ...]  # of the arguments that come in chunks; (name, index) for a leaf of one
     shared: dict[str, Any]
     x64: bool  # as the caller needs it: a worker thread or process has its own setting
-    orders: tuple[int, ...]  # of a penalty that the verb chooses. A chunk may use fewer.
+    orders: tuple[int, ...] = ()  # of a penalty that the verb chooses. A chunk may use fewer.
     method: str = ""  # of the result, to call in place of returning it
 
     def __call__(self, *chunks: np.ndarray) -> Any:
@@ -88,7 +88,7 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     x64 |= container.labelled and data.dtype == np.float64
     with jax.enable_x64(x64):
         like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
-    chosen = like._chosen_penalty() if isinstance(like, Result) else ""
+    chosen = "" if isinstance(verb.returns, Role) else like._chosen_penalty()
     orders = getattr(like, chosen).orders if chosen else ()
     task = Task(verb.public, tuple(chunked), shared, x64, orders)
     inputs = ",".join(core_axes)

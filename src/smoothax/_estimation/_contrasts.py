@@ -157,7 +157,7 @@ def _windows(x: Array, m: int, overlap: bool, count: Int[Array, ""] | None) -> A
     starts = [start for start in ((0, m // 2) if overlap and m > 1 else (0,)) if start + m <= d]
     tilings = [x[:, start : d - (d - start) % m].reshape(n, -1, m) for start in starts]
     if count is not None:
-        ends = np.concatenate([np.arange(start + m, d + 1, m, np.int32) for start in starts])
+        ends = np.concatenate([np.arange(start + m, d + 1, m, dtype=np.int32) for start in starts])
         exists = jnp.append(ends <= count, (ends != count).all())
         tilings.append(lax.dynamic_slice_in_dim(x, count - m, m, 1)[:, None])
         return jnp.where(exists[:, None], jnp.concatenate(tilings, axis=1), jnp.zeros((), x.dtype))

@@ -95,9 +95,8 @@ def _estimate_filtered(
         return Spectral(fallback), departs, departs
 
     def filtered() -> tuple[Array, Array, Array]:
-        plateau = fit_plateau(
-            periodogram(*_sampled(_as_rows(curves)[:3]), curves.count), for_profile
-        )
+        found = periodogram(*_sampled(_as_rows(curves)[:3]), count=curves.count)
+        plateau = fit_plateau(found, for_profile)
         trusted = departs & plateau.trusted
         partials = jnp.where(trusted, partials_of(plateau.power, _PARTIALS), fallback)
         return partials, trusted, departs & plateau.ambiguous
@@ -130,17 +129,17 @@ class _Rows(NamedTuple):
     y: Float[Array, "curves d"]
     observed: Bool[Array, "curves d"] | None
     weights: Float[Array, "curves d"] | None
-    count: Int[Array, ""] | None
+    length: Int[Array, ""] | None  # if they are padded
     invalid: Bool[Array, ""] | bool
 
 
 def _as_rows(given: Curves) -> _Rows:
     curves, d = given.arranged(), given.length
-    rows, relative = curves.y.reshape(-1, d), None
+    rows, relative = (curves if given.count is None else given).y.reshape(-1, d), None
     if given.weights is not None:
         relative = jnp.broadcast_to(curves.weights, curves.y.shape).reshape(-1, d)
     observed, invalid = None, False
-    if relative is not None or curves.gapped:
+    if relative is not None or given.gapped:
         observed, bad = ~jnp.isnan(rows), jnp.isinf(rows)
         if relative is not None:
             observed &= relative > 0
@@ -178,7 +177,7 @@ def _fit_short_windows(
     `slow_limit`.
     """
     d, invalid = rows.y.shape[1], rows.invalid
-    contrasts = local_contrasts(rows.y, rows.observed, rows.weights, count=rows.count)
+    contrasts = local_contrasts(rows.y, rows.observed, rows.weights, count=rows.length)
     # Variances are pooled in the largest unit, so that no square overflows.
     has_noise = jnp.any(contrasts.freedom > 0, axis=1)
     units = jnp.where(has_noise | ~contrasts.enough, contrasts.unit, 0)
@@ -188,7 +187,7 @@ def _fit_short_windows(
     few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
     cap = STRONGEST
     if steep is not None:
-        length = jnp.asarray(d if rows.count is None else rows.count, unit.dtype)
+        length = jnp.asarray(d if rows.length is None else rows.length, unit.dtype)
         cap = jnp.minimum(slow_limit(spectrum), jnp.clip(1 - 3.5 / jnp.sqrt(length), 0.1, 0.94))
     noise, variance, at_bound, converged = fit_model(
         noise, spectrum, few, cap, cap if steep is None else steep

@@ -100,6 +100,8 @@ def periodogram(
         return jnp.exp(matmul(shares, jnp.log(each + _tiny(dtype))))
 
     fast = contrast_basis(window, dtype)[0] * ((frequency > _SLOW) @ (groups > 0))
+    if observed is None and count is not None:
+        observed = jnp.arange(d, dtype=np.int32)[None] < count
     variances, agreements = _whole_curves(*constant((y, observed, weights, contrasts.unit)))
     return Periodogram(
         power=power,

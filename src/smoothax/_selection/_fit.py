@@ -74,12 +74,12 @@ def diagnose(
     found = assess_all(curves, penalty, choice.alpha, realise(noise, curves), criterion, scheme)
     alpha, info = choice.alpha * units.weight, np.finfo(curves.y.dtype)
     finite = jnp.isfinite(found.values[..., 0]) & ~jnp.isnan(found.scale)
-    inexact = found.inexact | _is_imprecise(curves, penalty, choice.alpha, scheme)
+    inexact = found.inexact | _is_imprecise(curves, penalty, choice.alpha, scheme, given.gapped)
     inexact |= (alpha > info.max) | (alpha < info.tiny)
     # The values are rounded to the digits that their level leaves, which must hold their noise.
     spacing = float(info.eps) * jnp.abs(units.centre) / units.size
     inexact |= (spacing > TOLERATED / 10) & (spacing > found.scale) & (found.scale > 0)
-    may_fill = curves.gapped or given.weights is not None
+    may_fill = given.gapped or given.weights is not None
     status = first_status(
         (found.too_few, Status.TOO_FEW_POINTS),
         (~finite, Status.INVALID),
@@ -102,14 +102,16 @@ def diagnose(
     )
 
 
-def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Array, scheme: str) -> Array:
+def _is_imprecise(
+    curves: Curves, penalty: Penalty, alpha: Array, scheme: str, gapped: bool
+) -> Array:
     if penalty.profile is not None:
         return is_inexact(curves, penalty, alpha, scheme, traces=True)
     eps, heaviest = float(np.finfo(alpha.dtype).eps), curves.weights.max(-1)
     stiff = eps * amplification(penalty, alpha / heaviest, curves.length, scheme, jnp) > TOLERATED
     if curves.spacing is not None or curves.weights.shape[-1] > 1:
         return stiff | is_inexact(curves, penalty, alpha, scheme, traces=True)
-    if not curves.gapped:
+    if not gapped:
         return stiff
     loss = constant(curves).map(lambda c, *args: _banded.gap_loss(c.system(*args)), penalty, alpha)
     return stiff | (eps * loss > REFINABLE)

@@ -32,12 +32,11 @@ def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None) -> Cur
     index = np.arange(next(length for length in _LENGTHS if length >= d))
     extra = 0, len(index) - d
     return curves.replace(
-        y=np.pad(y, extra, constant_values=np.nan),
+        y=np.pad(y, extra, constant_values=np.nan if curves.gapped else y[-1]),
         weights=None if weights is None else np.pad(weights, extra),
         ages=np.where(index < d, index, -1).astype(y.dtype),
         hidden=index >= d,
         count=np.int32(d),
-        gapped=True,
     )
 
 

@@ -24,7 +24,7 @@ def mark_unresolved(result: Fit, curves: Curves, ambiguous: Bool[Array, ""] | No
         return result
     complete = curves.weights is None and not curves.gapped
     if complete and is_readable(result.edf, ambiguous):  # The usual case compiles nothing.
-        hardly_smoothed = np.asarray(result.edf) > _most_edf(curves.length)
+        hardly_smoothed = np.asarray(result.edf) > _most_edf(curves.count or curves.length)
         if not (ambiguous or hardly_smoothed.any()):
             return result
     status = _statuses(result.status, *constant((result.edf, curves)), ambiguous)

@@ -35,7 +35,8 @@ class Curves:
         places: Where each of the caller's points lies, if they were sorted, pooled or padded.
         hidden: Where the results are to be NaN, if anywhere.
         ties: What was pooled, if anything.
-        count: The number of points before any padding that `fit` added.
+        count: The number of points before any padding that `fit` added. Once the curves are
+            arranged, that is a gap.
         extremes: The least positive weight and the greatest, if the host knows them.
         moderate: Whether `at` may leave the weights in their own unit.
         home: The caller's `axis`, if the curves were moved. With `ages`, `places`, `hidden` or
@@ -82,9 +83,16 @@ class Curves:
 
         weights = _UNIT_WEIGHT if self.weights is None else self.weights
         floats = {"y": self.y, "weights": weights, "spacing": self.spacing, "ages": self.ages}
-        home = self.caller_axis
+        if self.count is not None:
+            floats["y"] = jnp.where(self.hidden, np.nan, self.y)
+        home, gapped = self.caller_axis, self.gapped or self.count is not None
         return self.replace(
-            **jax.tree.map(arrange, floats), axis=-1, home=home, count=None, extremes=None
+            **jax.tree.map(arrange, floats),
+            axis=-1,
+            home=home,
+            gapped=gapped,
+            count=None,
+            extremes=None,
         )
 
     def in_memory_order(self) -> Self:
