@@ -1,8 +1,8 @@
 """From curves to their noise's size, and the order and profile of least risk.
 
 A pilot of order 2 alternates with the noise's size. Each order then starts from the pilot twice:
-with a flat profile, and with one that adapts. A batch first does all that with one profile for all
-its curves, and each curve then has that as one more candidate.
+with a flat profile, and with one that adapts. A batch first pools the noise's size, and holds that
+contest for one profile. Each curve then starts from that size, and has one more candidate.
 """
 
 from typing import Any, NamedTuple
@@ -23,9 +23,9 @@ from smoothax._smoothing._weight_rules import PerCurve, Points
 
 # Rounds of the flat pilot and of the adaptive one: before the size is measured again, and after.
 _PILOT_ROUNDS = np.array([[7, 6], [1, 3]], np.int32)
-_FLAT_ROUNDS, _LOCAL_ROUNDS = 2, 7
+_POOLED_ROUNDS = 4, 18  # of the same two, for a batch
+_FLAT_ROUNDS, _LOCAL_ROUNDS = 2, 7  # of a candidate
 _POOLED_EFFORT = 2  # times as many rounds, since a batch has evidence for finer detail
-_POOLED_ROUNDS = 4, 18
 _WIDER_THAN_SPIKES = 24  # points
 _FLAT, _LOCAL, _SHARED = range(3)
 
@@ -155,18 +155,10 @@ def _scaled(plain: Problem, size: Size) -> Problem:
 
 def first_size(curves: Curves, band: Passband) -> Size:
     """The noise's size in each standardised curve, with no pilot to tell it from features."""
-    plain, ones = (
-        _plain(curves, band, (min(PILOT_ORDER, curves.length - 1),)),
-        jnp.ones_like(curves.y),
-    )
-    return _measured(
-        curves,
-        plain,
-        _Pilot(Size(ones[..., :1], ones), ones, np.inf),
-        ones,
-        False,
-        _WIDER_THAN_SPIKES,
-    )
+    plain = _plain(curves, band, (min(PILOT_ORDER, curves.length - 1),))
+    ones = jnp.ones_like(curves.y)
+    blank = _Pilot(Size(ones[..., :1], ones), ones, np.inf)
+    return _measured(curves, plain, blank, ones, pooled=False, finest=_WIDER_THAN_SPIKES)
 
 
 def _unit(curves: Curves) -> Points:
@@ -183,9 +175,7 @@ def _unit(curves: Curves) -> Points:
     index = jnp.arange(d, dtype=np.int32)
     back = (index - jnp.roll(previous_mark(seen, -d), 1, -1)) % d
     ahead = (jnp.roll(next_mark(seen, 2 * d), -1, -1) - index) % d
-    apart = jnp.minimum(
-        (back + ahead).astype(dtype) / 2, 3 * jnp.minimum(back, ahead).astype(dtype) - 2
-    )
+    apart = jnp.minimum(back + ahead, 6 * jnp.minimum(back, ahead) - 4).astype(dtype) / 2
     sparse, mass = jnp.log(jnp.maximum(apart, 1)), seen.astype(dtype)
     logs += (2 * PILOT_ORDER - 1) * sparse
     typical = local_mean(logs, mass, 4 * jnp.exp(mean(sparse, mass)))[0]

@@ -54,9 +54,8 @@ def noise_size(
 
     No average has a range of fewer points than `finest`.
     """
-    squares = _squares(
-        curves, _unshared(residuals) if pooled else residuals, band.residual(leverage)
-    )
+    residuals = _unshared(residuals) if pooled else residuals
+    squares = _squares(curves, residuals, band.residual(leverage))
     mass = on_grid(curves, squares.mass)
     total, count = (over_curves(mass), curves.y.size // curves.length) if pooled else (mass, 1)
     ranges = jnp.asarray(
@@ -81,10 +80,8 @@ def noise_size(
         ratio, error = local_mean(excess, total, reach**2 * total.mean(-1, keepdims=True))
         # The fourth root of a mean of squares is close to normal, with a variance of `error` / 8.
         change = jnp.sqrt(jnp.sqrt(jnp.clip(jnp.nan_to_num(ratio, nan=1), 1e-2))) - 1
-        evidence = (
-            8 * change**2 / (error * band.dependence * jnp.where(change > 0, doubt, 1))
-        ) ** 3
-        belief = 1 - _CONVINCING**6 / (jnp.nan_to_num(evidence) + _CONVINCING**6)
+        evidence = 8 * change**2 / (error * band.dependence * jnp.where(change > 0, doubt, 1))
+        belief = 1 - _CONVINCING**6 / (jnp.nan_to_num(evidence**3) + _CONVINCING**6)
         return size._replace(shape=size.shape * (1 + belief * change) ** 4), None
 
     logs = jnp.log(squares.values / gather(shape, curves.places))

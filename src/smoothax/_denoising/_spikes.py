@@ -53,8 +53,5 @@ def _is_spike(curves: Curves) -> Bool[Array, "*batch n"]:
     good = (on_grid(curves, rejected.astype(dtype)) == 0) & (curves.observed_weights() > 0)
     widths = [(0, 0)] * (y.ndim - 1) + [(1, 1)]
     sides = jnp.pad(jnp.where(good, curves.y, np.nan), widths, constant_values=np.nan)
-    return (
-        rejected
-        & ~agrees(gather(sides[..., 2:], places))
-        & ~agrees(gather(sides[..., :-2], places))
-    )
+    before, after = (gather(side, places) for side in (sides[..., :-2], sides[..., 2:]))
+    return rejected & ~agrees(before) & ~agrees(after)
