@@ -101,3 +101,11 @@ def test_units_change_nothing():
         np.testing.assert_allclose(
             sx.denoise(unit * (y + 1e3)).values / unit - 1e3, wanted, atol=1e-6
         )
+
+
+@pytest.mark.slow
+def test_filtered_noise_that_passes_for_signal_is_marked():
+    truth = 4 * signal("bumps", D)
+    for y in truth + filtered_noise(TUNING_FILTERS["Moving average of 5"], (6, D), 0):
+        result = sx.denoise(y)
+        assert (result.status == sx.Status.UNRESOLVED) == (result.scale < 0.7)

@@ -15,25 +15,28 @@ from smoothax._status import Status
 _SMOOTH = 1e-3  # A curve has no noise to speak of if its fourth differences are this share of it.
 
 
-def mark_unresolved(result: Fit, curves: Curves, ambiguous: Bool[Array, ""] | None) -> Fit:
+def mark_unresolved(
+    result: Fit, curves: Curves, ambiguous: Bool[Array, ""] | None, share: float = 0.4
+) -> Fit:
     """Set `UNRESOLVED` where the noise is `ambiguous`, or a rough curve was hardly smoothed.
 
-    With `None`, the noise was given, and nothing is marked.
+    That is one that keeps more than this `share` of its degrees of freedom. If `ambiguous` is
+    None, the noise was given, and nothing is marked.
     """
     if ambiguous is None:
         return result
     complete = curves.weights is None and not curves.gapped
     if complete and is_readable(result.edf, ambiguous):  # The usual case compiles nothing.
-        hardly_smoothed = np.asarray(result.edf) > _most_edf(curves.count or curves.length)
+        hardly_smoothed = np.asarray(result.edf) > _most_edf(curves.count or curves.length, share)
         if not (ambiguous or hardly_smoothed.any()):
             return result
-    status = _statuses(result.status, *constant((result.edf, curves)), ambiguous)
+    status = _statuses(result.status, *constant((result.edf, curves)), ambiguous, share)
     return dataclasses.replace(result, status=status)
 
 
-def _most_edf(points: Any) -> Any:
+def _most_edf(points: Any, share: float) -> Any:
     """Beyond this a curve is hardly smoothed. A short one is allowed a parabola's three."""
-    return 0.4 * points + 3
+    return share * points + 3
 
 
 @compiled
@@ -42,6 +45,7 @@ def _statuses(
     edf: Float[Array, "*batch"],
     given: Curves,
     ambiguous: Bool[Array, ""],
+    share: float,
 ) -> Int[Array, "*batch"]:
     curves = given.arranged()
     used = jnp.broadcast_to(curves.observed_weights() > 0, curves.y.shape)
@@ -49,6 +53,6 @@ def _statuses(
     size = jnp.nanmax(y, axis=-1) / 2 - jnp.nanmin(y, axis=-1) / 2
     # Where gaps leave no five points in a row this is NaN, and the curve may be noisy.
     roughness = jnp.nanmean(jnp.abs(jnp.diff(y, 4, axis=-1)), axis=-1)
-    kept = (edf > _most_edf(used.sum(-1, dtype=edf.dtype))) & ~(roughness <= _SMOOTH * size)
+    kept = (edf > _most_edf(used.sum(-1, dtype=edf.dtype), share)) & ~(roughness <= _SMOOTH * size)
     usable = (status == Status.OK) | (status == Status.AT_BOUND)
     return jnp.where(usable & (kept | ambiguous), jnp.int32(Status.UNRESOLVED), status)

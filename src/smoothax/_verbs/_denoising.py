@@ -16,6 +16,8 @@ from smoothax._selection._unresolved import mark_unresolved
 from smoothax._smoothing._prepare import as_curves, prepare
 from smoothax._status import Status
 
+_MOSTLY_KEPT = 0.2  # of the degrees of freedom. Filtered noise that passes for signal takes more.
+
 
 @verb(Fit, weights=PER_POINT, x=POSITIONS)
 def denoise(
@@ -77,4 +79,4 @@ def denoise(
     if not curves.batch and is_readable(result.status) and result.status == Status.TOO_FEW_POINTS:
         raise ValueError("`y` needs at least 2 points, outside its gaps and zero `weights`.")
     report(result, curves, penalty)
-    return mark_unresolved(result, curves, ambiguous)
+    return mark_unresolved(result, curves, ambiguous, _MOSTLY_KEPT)
