@@ -21,7 +21,7 @@ C least_stiffness(const Task& task, const System<C>& system) {
     since = system.steps ? C{} : system.weight(j) > 0 ? since + 1 : C{};
     C total{};
     for (int r = 0; r < task.rows; ++r) total += system.profiled(task, r, j, system.strengths[r]);
-    least = (since <= Real(task.width)) & (total > 0) & (total < least) ? total : least;
+    least = ((since <= Real(task.width)) & (total > 0) & (total < least)) ? total : least;
   }
   return least;
 }
