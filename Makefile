@@ -55,7 +55,7 @@ sanitize: .venv/test.stamp .venv/build.stamp
 	$(CMAKE) -S src/kernel -B build/sanitize -DSMOOTHAX_SANITIZE=ON
 	$(BIN)/cmake --build build/sanitize --parallel 2
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/banded/test_kernel.py tests/smoothing/test_memory_order.py --kernel build/sanitize -k "not memory and not usable_kernel"
+	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/banded/test_kernel.py tests/smoothing/test_memory_order.py --kernel build/sanitize -k "not the_memory and not usable_kernel"
 
 packaging:
 	PYTHON=$(PYTHON) bash .ci/packaging
