@@ -8,7 +8,7 @@ import numpy as np
 
 LARGE = 2**22  # bytes, from which NumPy asks for huge pages
 _ALIGNMENT = 64  # bytes. On the CPU, JAX reads such an array where it lies.
-_THREADS = 4  # more do not make memory any faster
+_THREADS = 4  # at most, since a copy is bound by memory
 
 
 def is_aligned(array: np.ndarray) -> bool:

@@ -59,6 +59,5 @@ def weighted(curves: Curves, factors: Points) -> Curves:
 
 def at_points(curves: Curves) -> Points:
     """The weights at the caller's points, with 0 in the gaps."""
-    if curves.ties is not None:
-        return curves.ties.weights
-    return jnp.broadcast_to(curves.observed_weights(), curves.y.shape)
+    points = curves.unpooled()
+    return jnp.broadcast_to(points.observed_weights(), points.y.shape)

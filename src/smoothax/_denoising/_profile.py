@@ -34,6 +34,7 @@ class Problem(NamedTuple):
     Attributes:
         curves: With no ties or places.
         unit: The strength at order 2 with a reach of one observation, given weights and steps.
+        least_unit: Its minimum, which is slow enough not to take again for each candidate.
         band: The noise.
         orders: Those that the curves are long enough for.
         pooled: Whether all curves share one profile.
@@ -99,7 +100,7 @@ def adapt(
     count = problem.curves.y.size // d if problem.pooled else 1
     power = jnp.asarray(order, dtype) / PILOT_ORDER
     unit = jnp.where(local, problem.unit, problem.least_unit)
-    least = jnp.maximum(_WEAKEST * _scaled(unit, order), np.finfo(dtype).tiny ** 0.7)
+    least = jnp.maximum(_WEAKEST * _to_half_order(unit, order), np.finfo(dtype).tiny ** 0.7)
     most = jnp.minimum(float(d) ** (4 * power), np.finfo(dtype).max ** 0.7)
     if problem.pooled:
         least = least.min(tuple(range(least.ndim - 1)), keepdims=True)
@@ -167,10 +168,10 @@ def _at_rows(values: Points, order: Any, back: bool = False) -> Points:
 
 def at_order(profile: Points, order: Any) -> Points:
     """A profile of the pilot's order, as one of about the same reach at another."""
-    return _scaled(1 + profile, order) * (profile / (1 + profile))
+    return _to_half_order(1 + profile, order) * (profile / (1 + profile))
 
 
-def _scaled(strength: Points, order: Any) -> Points:
+def _to_half_order(strength: Points, order: Any) -> Points:
     """strength^(order / 2) for an order up to 4, without the cost of a general power."""
     root = jnp.sqrt(strength)
     return jnp.where(order % 2 == 1, root, strength) * jnp.where(order > 2, strength, 1)

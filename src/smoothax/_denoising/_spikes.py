@@ -35,10 +35,7 @@ def without_spikes(given: Curves) -> Array:
 def _is_spike(curves: Curves) -> Bool[Array, "*batch n"]:
     dtype, places = curves.y.dtype, curves.places
     size = first_size(curves, passband(White(), dtype))
-    curves, y = weighted(curves, 1 / size.shape), gather(curves.y, places)
-    if curves.ties is not None:
-        y = jnp.nan_to_num(y) + curves.ties.deviations
-        curves = curves.replace(ties=curves.ties._replace(y=y))
+    curves, y = weighted(curves, 1 / size.shape), curves.unpooled().y
     # Stuck points would set the robust scale to 0, and make a spike of every other.
     moving = weighted(curves, (~is_stuck(curves)).astype(dtype))
     settings = np.asarray(THRESHOLDS["bisquare"], dtype), (np.asarray(1e-2, dtype), 20)

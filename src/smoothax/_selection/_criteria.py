@@ -98,9 +98,12 @@ def standardised(given: Curves, shared: bool = False) -> tuple[Curves, Units]:
     units = Units(centre, jnp.where(size > np.finfo(y.dtype).tiny ** 0.75, size, 1), unit)
     # A finite value of no weight may be a huge fill value. It is dropped.
     kept = jnp.where(jnp.isfinite(curves.y) & ~used, 0, curves.y - centre[..., None])
-    size, ties = units.size[..., None], curves.ties
-    ties = ties and ties._replace(deviations=ties.deviations / size)
-    return curves.replace(y=kept / size, ties=ties), units
+    y, ties = kept / units.size[..., None], curves.ties
+    if ties:
+        deviations = ties.deviations / units.size[..., None]
+        points = jnp.nan_to_num(gather(y, curves.places)) + deviations
+        ties = ties._replace(y=points, deviations=deviations)
+    return curves.replace(y=y, ties=ties), units
 
 
 class Assessment(NamedTuple):

@@ -213,6 +213,12 @@ class Curves:
         weights = jnp.broadcast_to(self.weights, (*self.weights.shape[:-1], self.length))
         return jnp.where(jnp.isnan(self.y), 0, weights) if self.gapped else weights
 
+    def unpooled(self) -> "Curves":
+        """The caller's own points, of arranged curves."""
+        if self.ties is None:
+            return Curves(self.y, self.weights, None, -1, self.gapped)
+        return Curves(self.ties.y, self.ties.weights, None, -1, places=self.places)
+
     def without_values(self) -> Self:
         """Arranged curves with `y` as one curve of zeros, for what does not depend on it."""
         y = jnp.zeros((*[1] * (self.y.ndim - 1), self.length), self.y.dtype)

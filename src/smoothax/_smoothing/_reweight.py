@@ -160,13 +160,6 @@ class _Problem(NamedTuple):
         return _loops.while_loop(lambda carry: carry[1], step, start)[2]
 
 
-def _unpooled(grid: Curves) -> Curves:
-    """The caller's own points."""
-    if grid.ties is None:
-        return Curves(grid.y, grid.weights, None, -1, grid.gapped)
-    return Curves(grid.ties.y, grid.ties.weights, None, -1, places=grid.places)
-
-
 def _unit(curves: Curves, robust: bool) -> PerCurve:
     """A typical √w |y|. Outliers must have no say in it where they are expected."""
     weights = curves.observed_weights()
@@ -190,7 +183,7 @@ def reweight_all(
     traced: bool,
 ) -> Reweighted:
     grid, unit = given.normalised()
-    curves, alpha = _unpooled(grid), jnp.asarray(alpha, grid.y.dtype) / unit
+    curves, alpha = grid.unpooled(), jnp.asarray(alpha, grid.y.dtype) / unit
     live = _Problem(curves, grid, penalty, alpha, _unit(curves, method in THRESHOLDS))
     problem, dtype = constant(live).with_free_points(), curves.y.dtype
     setting = constant(jnp.asarray(setting, dtype)[..., None])
