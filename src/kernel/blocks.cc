@@ -13,7 +13,8 @@ class Block {
   Block(const Task& task, const Curve* curves, Scratch& scratch)
       : task_(task), curves_(curves), scratch_(scratch) {
     if (raw(kGaps)) {
-      gaps_ = take(task.length);
+      const bool in_place = task.operation == kSolve && task.stride_out == 1;  // see `load_rhs`
+      gaps_ = in_place ? result(0, task.length) : take(task.length);
       gapped_ = read(kGaps, task.length, gaps_);
     }
   }
@@ -46,7 +47,7 @@ class Block {
 
   Toeplitz<V> toeplitz() {
     const int64_t p = task_.width, q = task_.kernel_order;
-    return {load(kFirst, q * q), load(kSecond, q), load(kThird, q), take(q * p), take(q * p)};
+    return {load(kSecond, q * q), load(kThird, q), load(kFourth, q), take(q * p), take(q * p)};
   }
 
   // Where to compute a result: in place for one curve, and otherwise in a tile for `store`.
@@ -120,7 +121,7 @@ class Block {
     return {raw(kRows),     raw(kStrengths), raw(kProfile),
             raw(kWeights),  raw(kSteps),     !task_.uniform_weights,
             *raw(kNullity), *raw(kFloor),    raw(kFactor),
-            raw(kRoot)};
+            raw(kRoot),     task_.length - 1};
   }
 
   // Each lane's own system, factored here.
@@ -136,7 +137,8 @@ class Block {
                      *load(kNullity, 1),
                      *load(kFloor, 1),
                      nullptr,
-                     nullptr};
+                     nullptr,
+                     0};
     if (gapped_) {
       V* weights = take(d);
       // Times zero rather than zero: a bad weight spoils its curve even in a gap.
@@ -148,11 +150,11 @@ class Block {
     if (!factor) factor = take(d * (p + 1)), root = take(p * p);
     // The even grid is compiled apart, so that its loop holds no branches.
     if (system.steps || !B::kUnrolled) {
-      factorise<B, true, true>(task_, system, factor, root);
+      system.settled = factorise<B, true, true>(task_, system, factor, root);
     } else if (system.profile) {
-      factorise<B, !B::kUnrolled, true>(task_, system, factor, root);
+      system.settled = factorise<B, !B::kUnrolled, true>(task_, system, factor, root);
     } else {
-      factorise<B, !B::kUnrolled, !B::kUnrolled>(task_, system, factor, root);
+      system.settled = factorise<B, !B::kUnrolled, !B::kUnrolled>(task_, system, factor, root);
     }
     system.factor = factor, system.root = root;
     return system;
@@ -192,8 +194,6 @@ void run_solve(const Task& task, Block<V>& block, System<C> system) {
   const int room = mode.channels_in > mode.channels_out ? mode.channels_in : mode.channels_out;
   V* tile = block.load_rhs(system, kFirst, mode.channels_in, room, mode.weigh_in);
   system.next_read = block.after(kFirst, tile), system.next_write = block.destination(tile);
-  V* y = task.operation == kNorms ? block.take(d) : nullptr;
-  if (y) __builtin_memcpy(y, tile, d * sizeof(V));
   V ranges[4] = {};  // of the data and of the result, if wanted, and if there can be a gap
   const bool ranged = block.wants(1) && system.weight_stride;
   if (ranged) find_range(d, system, tile, true, ranges);
@@ -205,17 +205,43 @@ void run_solve(const Task& task, Block<V>& block, System<C> system) {
   } else {
     solve<B>(task, mode, system, tile);
   }
-  if (task.operation == kNorms) {
-    V totals[2];
-    norms(task, system, y, tile, totals);
-    block.store(0, totals, 2);
-    return block.fill_singular(system, 0, 0, 2, 0);
-  }
   if (ranged) find_range(d, system, tile, false, ranges + 2);
   block.store(1, ranges, 4);
   block.store(0, tile, mode.channels_out * d);
   block.fill_singular(system, 0, 0, d, task.fill_nan ? kNaN : 0);
   block.fill_singular(system, 0, d, mode.channels_out * d, 0);
+}
+
+template <class B, class C, class V>
+void find_norms(const Task& task, Block<V>& block, System<C> system, V* totals) {
+  const int64_t d = task.length, all = (task.width + 1) * d;
+  const V* y = block.load_rhs(system, kFirst, 1, 1, true);
+  system.next_read = system.next_write = block.after(kFirst, y);
+  if (block.needs_refinement(system)) {
+    V* states = block.take(all);
+    refine<B>(task, task.mode, system, y, states, block.take(all));
+    add_norms<Band<0, 0>>(task, system, y, V{}, totals, [&](int64_t j, V* e) {
+      for (int k = 0; k <= task.width; ++k) e[k] = states[k * d + j];
+    });
+  } else if (system.steps || system.profile) {
+    norms<B, false>(task, system, y, block.take(d), totals);
+  } else {
+    norms<B, B::kUnrolled>(task, system, y, block.take(d), totals);
+  }
+}
+
+// The totals of `invert`, and for kAssess the norms after them.
+template <class B, class V>
+void run_invert(const Task& task, Block<V>& block, const System<V>& system) {
+  const int size = task.operation == kAssess ? 5 : 3;
+  V totals[5], *diagonal = block.wants(1) ? block.result(1, task.length) : nullptr;
+  invert<B>(task, system, block.toeplitz(), totals, diagonal);
+  if (task.operation == kAssess) find_norms<B>(task, block, system, totals + 3);
+  block.store(0, totals, size);
+  block.store(1, diagonal, task.length);
+  block.fill_singular(system, 0, 0, 3, kNaN);
+  block.fill_singular(system, 0, 3, size, 0);
+  block.fill_singular(system, 1, 0, task.length, kNaN);
 }
 
 template <class B, class C, class V>
@@ -255,7 +281,12 @@ void run_posterior(const Task& task, Block<V>& block, System<V> system) {
 
 template <class B, class C, class V>
 void substitute(const Task& task, Block<V>& block, const System<C>& system) {
-  task.operation == kGram ? run_gram<B>(task, block, system) : run_solve<B>(task, block, system);
+  if (task.operation == kGram) return run_gram<B>(task, block, system);
+  if (task.operation == kSolve) return run_solve<B>(task, block, system);
+  V totals[2];
+  find_norms<B>(task, block, system, totals);
+  block.store(0, totals, 2);
+  block.fill_singular(system, 0, 0, 2, 0);
 }
 
 template <class B, class V>
@@ -264,7 +295,8 @@ void run(const Task& task, const Curve* curves, Scratch& scratch) {
   Block<V> block(task, curves, scratch);
   if (task.operation == kFactorise) {
     V *factor = block.result(0, d * (p + 1)), *root = block.result(1, p * p);
-    block.template own_system<B>(factor, root);
+    const int64_t written = block.template own_system<B>(factor, root).settled + 1;
+    for (int64_t i = written * (p + 1); i < d * (p + 1); ++i) factor[i] = factor[i - (p + 1)];
     block.store(0, factor, d * (p + 1));
     block.store(1, root, p * p);
   } else if (task.operation == kVariances) {
@@ -273,15 +305,8 @@ void run(const Task& task, const Curve* curves, Scratch& scratch) {
     variances<B>(task, system, block.toeplitz(), result, block.take(d * (p * p + q)));
     block.store(0, result, 3 * d);
     block.fill_singular(system, 0, 0, 3 * d, kNaN);
-  } else if (task.operation == kInvert) {
-    const System<V> system = block.template own_system<B>();
-    const Toeplitz<V> toeplitz = block.toeplitz();
-    V totals[3], *diagonal = block.wants(1) ? block.result(1, d) : nullptr;
-    invert<B>(task, system, toeplitz, totals, diagonal);
-    block.store(0, totals, 3);
-    block.store(1, diagonal, d);
-    block.fill_singular(system, 0, 0, 3, kNaN);
-    block.fill_singular(system, 1, 0, d, kNaN);
+  } else if (task.operation == kInvert || task.operation == kAssess) {
+    run_invert<B>(task, block, block.template own_system<B>());
   } else if (task.operation == kPosterior) {
     run_posterior<B>(task, block, block.template own_system<B>());
   } else if (block.is_shared()) {

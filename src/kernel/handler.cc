@@ -30,12 +30,13 @@ namespace ffi = xla::ffi;
 constexpr int64_t kShare = 1 << 15;
 
 // First touching fresh memory costs more than smoothing it, unless the pages are huge.
+constexpr uintptr_t kPage = 1 << 21;
+
 void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE
-  constexpr uintptr_t page = 1 << 21;
   const uintptr_t start = reinterpret_cast<uintptr_t>(data);
-  const uintptr_t from = (start + page - 1) / page * page, to = (start + bytes) / page * page;
-  if (from + page < to) madvise(reinterpret_cast<void*>(from), to - from, MADV_HUGEPAGE);
+  const uintptr_t from = (start + kPage - 1) / kPage * kPage, to = (start + bytes) / kPage * kPage;
+  if (from + kPage < to) madvise(reinterpret_cast<void*>(from), to - from, MADV_HUGEPAGE);
 #endif
 }
 
@@ -64,6 +65,8 @@ struct Job {
   std::vector<int64_t> strides;  // in bytes, for each batch axis and buffer; 0 where broadcast
   char* data[kOperands + kResults];
   std::atomic<int64_t> claimed{0};
+  std::atomic<uintptr_t> mapped{0};
+  uintptr_t to_map = 0;
 
   void add_buffer(int slot, const ffi::AnyBuffer& buffer, bool side_by_side) {
     const int64_t* shape = buffer.dimensions().begin() + side_by_side;
@@ -90,7 +93,16 @@ struct Job {
     return curve;
   }
 
+  // Curves that go out side by side touch every page at once, and each thread would clear them all.
+  void map_pages() {
+#ifdef MADV_POPULATE_WRITE
+    for (uintptr_t start; (start = mapped.fetch_add(kPage)) + kPage <= to_map;)
+      madvise(reinterpret_cast<void*>(start), kPage, MADV_POPULATE_WRITE);
+#endif
+  }
+
   ffi::Error work() try {
+    map_pages();
     const int lanes = blocks.lanes;
     Scratch scratch;
     for (int64_t start; (start = claimed.fetch_add(share)) < curves;) {
@@ -136,8 +148,7 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   task.mode.channels_in = operation == kSolve && !across_in ? in(kFirst).dimensions()[rank] : 1;
   task.mode.channels_out = states ? task.width + 1 : 1;
   task.mode.weigh_in = weigh_in, task.mode.weigh_out = weigh_out, task.fill_nan = fill_nan;
-  task.kernel_order =
-      operation == kInvert || operation == kVariances ? in(kSecond).dimensions().back() : 0;
+  task.kernel_order = in(kFourth).dimensions().back();
   if (task.width > kMaxWidth) return finished(ffi::Error::InvalidArgument("The band is too wide."));
 
   const int64_t* shape = out(0).dimensions().begin() + across_out;
@@ -156,13 +167,18 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
     prefer_huge_pages(out(i).untyped_data(), out(i).size_bytes());
   }
 
+  if (across_out) {
+    const uintptr_t start = reinterpret_cast<uintptr_t>(out(0).untyped_data());
+    job->mapped = (start + kPage - 1) / kPage * kPage, job->to_map = start + out(0).size_bytes();
+  }
+
   const bool is_double = out(0).element_type() == ffi::F64;
   job->blocks = choose_blocks(task, is_double, job->curves);
   if (job->curves < job->blocks.lanes) job->blocks.lanes = 1;  // idle lanes would cost memory
   const int64_t lanes = job->blocks.lanes, threads = std::max<int64_t>(pool.num_threads(), 1);
   // Large shares keep threads out of each other's pages; several each even out the load.
-  const int64_t share = std::max(kShare / length, job->curves / (8 * threads));
-  job->share = (share / lanes + 1) * lanes;
+  const int64_t least = kShare / length / (operation == kAssess ? 8 : 1);
+  job->share = (std::max(least, job->curves / (8 * threads)) / lanes + 1) * lanes;
 
   const int64_t workers = std::min(threads, (job->curves + job->share - 1) / job->share);
   ffi::CountDownPromise done(workers);

@@ -30,11 +30,15 @@ struct System {
   int64_t weight_stride;
   C nullity, floor;
   const C *factor, *root;
+  int64_t settled;  // the point whose row of the factor serves all later ones too
   // Memory that the block will need next. The sweeps fetch it while they wait on arithmetic. It
   // must be mapped: a prefetch that misses the page table takes far longer than a point does.
   Stream next_read{}, next_write{};
 
   SMOOTHAX_INLINE C weight(int64_t j) const { return weights[j * weight_stride]; }
+  SMOOTHAX_INLINE const C* gain(int64_t j, int p) const {
+    return factor + (j < settled ? j : settled) * (p + 1);
+  }
   // `value` times the profile, if there is one, of row r in the window that ends at point j.
   template <class V>
   SMOOTHAX_INLINE V profiled(const Task& task, int r, int64_t j, V value) const {
@@ -122,17 +126,36 @@ __attribute__((noinline)) decltype(V{} < V{}) lacks_rank(const Task& task,
   return lacking;
 }
 
+// Where all points have the same rows and weight, the recursions converge geometrically. They are
+// looked at each time that they have run twice as far. One that has moved no more than its rounding
+// since the last look is then off by the square of that, and need not go on.
+constexpr int64_t kFirstLook = 32;
+
+template <class V>
+bool has_settled(const V* now, const V* before, int size, int64_t steps) {
+  constexpr Real epsilon = kDouble ? DBL_EPSILON : FLT_EPSILON, most = kDouble ? 1e4 : 64;
+  const Real tolerance = epsilon * (steps < 32 * most ? Real(steps) / 32 : most);
+  for (int k = 0; k < size; ++k) {
+    const V change = now[k] - before[k], allowed = tolerance * (now[k] < 0 ? -now[k] : now[k]);
+    if (any((change > allowed) | (-change > allowed))) return false;
+  }
+  return true;
+}
+
 // Square-root-free Givens QR. Row k of the triangle is (tri[k][0..k), 1), of weight pivot[k].
+// Returns the last point whose row it wrote.
 template <class B, bool kSteps, bool kProfile, class V>
-__attribute__((noinline)) void factorise(const Task& task, const System<V> system,
-                                         V* __restrict factor, V* __restrict root) {
+__attribute__((noinline)) int64_t factorise(const Task& task, const System<V> system,
+                                            V* __restrict factor, V* __restrict root) {
   const int p = B::width(task), m = B::depth(task);
   const V zero{}, one = splat<V>(1);
   V pivot[B::kSize] = {}, tri[B::kSize][B::kSize] = {};
   V observed{};
   decltype(zero < one) singular{}, gapped{}, cut{};
+  int64_t last = task.length - 1;
+  int64_t look = system.weight_stride || system.steps || system.profile ? -1 : 2 * kFirstLook;
 
-  for (int64_t j = 0; j < task.length; ++j, factor += p + 1) {
+  for (int64_t j = 0; j <= last; ++j, factor += p + 1) {
     const V* h = kSteps ? system.step(j, m) : nullptr;
     for (int k = p; k > 0; --k) {
       for (int i = 0; i < k - 1; ++i) tri[k][i] = tri[k - 1][i];
@@ -182,6 +205,10 @@ __attribute__((noinline)) void factorise(const Task& task, const System<V> syste
       for (int k = 0; k < p; ++k) factor[k] = tri[p][k];
       factor[p] = pivot[p] < kTiny ? zero : one / pivot[p];
     }
+    if (__builtin_expect(j == look, 0)) {
+      if (has_settled(factor, factor - j / 2 * (p + 1), p + 1, j)) last = j;
+      look *= 2;
+    }
   }
 
   singular |= observed < system.nullity;
@@ -194,6 +221,7 @@ __attribute__((noinline)) void factorise(const Task& task, const System<V> syste
       root[k * p + l] = singular ? zero : entry;
     }
   }
+  return last;
 }
 
 // Roughly the weighted mean. Any constant passes A⁻¹W, and this one spares it the most rounding.
@@ -224,16 +252,16 @@ SMOOTHAX_INLINE void find_range(int64_t d, const System<C>& system, const V* y, 
   range[0] = low[0] < low[1] ? low[0] : low[1], range[1] = high[0] > high[1] ? high[0] : high[1];
 }
 
-// Forward substitution. Overwrites the first channel of `rhs` with the innovations, and leaves
-// the last point's solved state in `state`. With `weigh`, that channel counts as W (rhs − centre).
+// Forward substitution. The `innovations` may overwrite `rhs`, and `state` gets the last point's
+// solved state. With `weigh`, the first channel counts as W (rhs − centre).
 template <class B, class C, class V>
-SMOOTHAX_INLINE void eliminate(const Task& task, const System<C> system, V* __restrict rhs,
-                               int channels, bool weigh, V centre, V* __restrict state) {
+SMOOTHAX_INLINE void eliminate(const Task& task, const System<C> system, const V* rhs, int channels,
+                               bool weigh, V centre, V* innovations, V* __restrict state) {
   const int p = B::width(task), m = B::depth(task);
   const int64_t d = task.length;
   V c[B::kSize] = {};
-  const C* gain = system.factor;
-  for (int64_t j = 0; j < d; ++j, gain += p + 1) {
+  for (int64_t j = 0; j < d; ++j) {
+    const C* gain = system.gain(j, p);
     prefetch<V>(system.next_read, j);
     advance(p, m, system.step(j, m), c);
     c[0] += weigh ? system.weight(j) * (rhs[j] - centre) : rhs[j];
@@ -241,7 +269,7 @@ SMOOTHAX_INLINE void eliminate(const Task& task, const System<C> system, V* __re
       for (int k = 1; k <= p; ++k) c[k] += rhs[k * d + j];
     }
     for (int k = 0; k < p; ++k) c[k] -= gain[k] * c[p];
-    rhs[j] = gain[p] * c[p];
+    innovations[j] = gain[p] * c[p];
   }
   for (int k = 0; k <= p; ++k) state[k] = V{};
   for (int l = 0; l < p; ++l) {
@@ -260,11 +288,11 @@ SMOOTHAX_INLINE void solve_inline(const Task& task, const Mode mode, const Syste
   const bool states = mode.channels_out > 1, weigh = mode.weigh_out;
   V last[B::kSize], e[B::kSize];
   const V centre = mode.weigh_in ? level(d, system, tile, d / 8 + 1) : V{};
-  eliminate<B>(task, system, tile, mode.channels_in, mode.weigh_in, centre, last);
+  eliminate<B>(task, system, tile, mode.channels_in, mode.weigh_in, centre, tile, last);
   for (int k = 0; k <= p; ++k) e[k] = last[k];
   for (int64_t j = d - 1; j >= 0; --j) {
     prefetch<V>(system.next_write, d - 1 - j);
-    e[p] = complete(p, system.factor + j * (p + 1), e, tile[j]);
+    e[p] = complete(p, system.gain(j, p), e, tile[j]);
     tile[j] = weigh ? system.weight(j) * (e[0] + centre) : e[0] + centre;
     if (states) {
       for (int k = 1; k <= p; ++k) tile[k * d + j] = e[k];
@@ -285,30 +313,47 @@ __attribute__((noinline)) void solve(const Task& task, const Mode mode, System<C
   solve_inline<B>(task, mode, system, tile);
 }
 
-// Σ w (y − z)² and, given whole states, Σ strength (row · state)².
-template <class C, class V>
-void norms(const Task& task, const System<C>& system, const V* y, const V* states, V* totals) {
-  const int64_t d = task.length, p = task.width;
+// Σ w (y − z)² and, if whole states are asked for, Σ strength (row · state)². From the last point
+// backwards, `find(j, e)` gives the extended state of z − centre.
+template <class B, class C, class V, class Find>
+SMOOTHAX_INLINE void add_norms(const Task& task, const System<C>& system, const V* y, V centre,
+                               V* __restrict totals, Find find) {
+  const int p = B::width(task), m = B::depth(task), rows = task.mode.channels_out > 1 ? task.rows : 0;
   Sum<V> misfit, roughness;
-  for (int64_t start = 0; start < d; start += 32) {  // short plain sums, for speed
-    const int64_t stop = start + 32 < d ? start + 32 : d;
-    V part{};
-    for (int64_t j = start; j < stop; ++j)
-      part += system.weight(j) * (y[j] - states[j]) * (y[j] - states[j]);
-    misfit.add(part);
-    for (int r = 0; task.mode.channels_out > 1 && r < task.rows; ++r) {
-      part = V{};
-      for (int64_t j = start > task.high[r] ? start : task.high[r]; j < stop; ++j) {
-        V rough{};
-        for (int k = task.low[r]; k <= task.high[r]; ++k)
-          rough += system.rows[r * (p + 1) + k] * states[k * d + j];
-        if (system.steps) rough *= reaches(system.step(j, task.depth), task.depth, task.high[r]);
-        part += system.profiled(task, r, j, rough) * rough;
+  for (int64_t stop = task.length; stop > 0; stop -= 32) {  // short plain sums, for speed
+    V squares{}, rough{}, e[B::kSize];
+    for (int64_t j = stop - 1; j >= 0 && j >= stop - 32; --j) {
+      find(j, e);
+      const V residual = (y[j] - centre) - e[0];
+      squares += system.weight(j) * residual * residual;
+      for (int r = 0; r < rows; ++r) {
+        if (j < task.high[r]) continue;
+        V difference{};
+        for (int k = 1; k <= p; ++k) difference += system.rows[r * (p + 1) + k] * e[k];
+        if (system.steps) difference *= reaches(system.step(j, m), m, task.high[r]);
+        rough += system.strengths[r] * (system.profiled(task, r, j, difference) * difference);
       }
-      roughness.add(system.strengths[r] * part);
     }
+    misfit.add(squares), roughness.add(rough);
   }
   totals[0] = misfit.total, totals[1] = roughness.total;
+}
+
+// Those norms of A⁻¹ W y, which is never stored.
+template <class B, bool kPlain, class C, class V>
+__attribute__((noinline)) void norms(const Task& task, System<C> system, const V* y,
+                                     V* __restrict innovations, V* __restrict totals) {
+  const int p = B::width(task), m = B::depth(task);
+  if (kPlain) system.steps = system.profile = nullptr;
+  V last[B::kSize], state[B::kSize];
+  const V centre = level(task.length, system, y, task.length / 8 + 1);
+  eliminate<B>(task, system, y, 1, true, centre, innovations, last);
+  for (int k = 0; k <= p; ++k) state[k] = last[k];
+  add_norms<B>(task, system, y, centre, totals, [&](int64_t j, V* e) __attribute__((always_inline)) {
+    state[p] = complete(p, system.gain(j, p), state, innovations[j]);
+    for (int k = 0; k <= p; ++k) e[k] = state[k];
+    retreat(p, m, system.step(j, m), state);
+  });
 }
 
 // Adds Σ profile ((r·a) b + (r·b) a) over the points from `start` to `stop` to each row r's sums.
@@ -361,8 +406,8 @@ void gram(const Task& task, const System<C> system, V* first, V* second, V* __re
   const int p = B::width(task), m = B::depth(task);
   V carried[2][B::kSize], states[2][B::kSize * n];
   const V centre = level(task.length, system, first, task.length / 8 + 1);
-  eliminate<B>(task, system, first, 1, true, centre, carried[0]);
-  eliminate<B>(task, system, second, 1, false, V{}, carried[1]);
+  eliminate<B>(task, system, first, 1, true, centre, first, carried[0]);
+  eliminate<B>(task, system, second, 1, false, V{}, second, carried[1]);
   for (int64_t stop = task.length; stop > 0; stop -= n) {
     const int64_t start = stop > n ? stop - n : 0;
     for (int curve = 0; curve < 2; ++curve) {
@@ -371,7 +416,7 @@ void gram(const Task& task, const System<C> system, V* first, V* second, V* __re
       for (int k = 0; k <= p; ++k) e[k] = carried[curve][k];
       for (int64_t j = stop - 1; j >= start; --j) {
         prefetch<V>(system.next_write, task.length - 1 - j);
-        e[p] = complete(p, system.factor + j * (p + 1), e, innovations[j]);
+        e[p] = complete(p, system.gain(j, p), e, innovations[j]);
         for (int k = 1; k <= p; ++k) states[curve][k * n + j - start] = e[k];
         retreat(p, m, system.step(j, m), e);
       }
@@ -409,6 +454,11 @@ struct Covariance {
   }
 
   SMOOTHAX_INLINE void multiply(V x) { mantissa *= x, exponent.add(take_exponent(mantissa)); }
+
+  SMOOTHAX_INLINE void multiply(V x, int64_t times) {
+    for (int i = 0; i < kLanes<V>; ++i) set_lane(x, i, Real(times * __builtin_log2(lane(x, i))));
+    exponent.add(x);
+  }
 
   // To point j's extended state, with its innovation as one more source.
   SMOOTHAX_INLINE void extend(int64_t j, const V* gain) {
@@ -476,19 +526,22 @@ struct Covariance {
 
 // Writes log det A, tr(A⁻¹W) and tr(A⁻¹ √W T √W) to `totals`, and diag(A⁻¹) to `diagonal`.
 template <class B, class V>
-void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* __restrict totals,
-            V* __restrict diagonal) {
+__attribute__((noinline)) void invert(const Task& task, const System<V> system,
+                                      Toeplitz<V> toeplitz, V* __restrict totals,
+                                      V* __restrict diagonal) {
   const int p = B::width(task), m = B::depth(task), q = task.kernel_order;
   const V zero{};
   Covariance<B, V> covariance(task, system.root);
   Sum<V> trace, off_diagonal;
   for (int i = 0; i < q * p; ++i) toeplitz.cross[i] = zero;
+  V terms[2] = {}, earlier[2] = {};  // of the two traces: at this point, and at the last look
+  int64_t look = kFirstLook;
 
   for (int64_t j = task.length - 1; j >= 0; --j) {
     const V own = covariance.variance[0];
     if (diagonal) diagonal[j] = own;
-    trace.add(system.weight(j) * own);
-    covariance.extend(j, system.factor + j * (p + 1));
+    trace.add(terms[0] = system.weight(j) * own);
+    covariance.extend(j, system.gain(j, p));
     covariance.retreat(system.step(j, m));
 
     if (q > 0) {  // `cross` loads the later points, filtered through T, on the same sources
@@ -505,9 +558,20 @@ void invert(const Task& task, const System<V> system, Toeplitz<V> toeplitz, V* _
         for (int k = 0; k < p; ++k) covariance.rotate(k, row);
         for (int k = 0; k < p; ++k) toeplitz.next[a * p + k] = row[k];
       }
-      off_diagonal.add(root_weight * later * own);
+      off_diagonal.add(terms[1] = root_weight * later * own);
       V* const spare = toeplitz.cross;
       toeplitz.cross = toeplitz.next, toeplitz.next = spare;
+    }
+
+    if (__builtin_expect(task.length - j == look && j > system.settled, 0)) {
+      if (look > kFirstLook && has_settled(terms, earlier, 2, look)) {
+        const int64_t count = j - system.settled;
+        trace.add(Real(count) * terms[0]), off_diagonal.add(Real(count) * terms[1]);
+        covariance.multiply(system.gain(j, p)[p], count);
+        for (; diagonal && j > system.settled; --j) diagonal[j - 1] = own;
+        j = system.settled;
+      }
+      earlier[0] = terms[0], earlier[1] = terms[1], look *= 2;
     }
   }
 
@@ -526,11 +590,11 @@ __attribute__((noinline)) V posterior(const Task& task, System<V> system, V* __r
   if (!kSteps) system.steps = nullptr;
   V last[B::kSize], e[B::kSize];
   const V centre = level(d, system, y, d / 8 + 1);
-  eliminate<B>(task, system, y, 1, true, centre, last);
+  eliminate<B>(task, system, y, 1, true, centre, y, last);
   for (int k = 0; k <= p; ++k) e[k] = last[k];
   Covariance<B, V> covariance(task, system.root);
   for (int64_t j = d - 1; j >= 0; --j) {
-    const V *gain = system.factor + j * (p + 1), *h = system.step(j, m);
+    const V *gain = system.gain(j, p), *h = system.step(j, m);
     prefetch<V>(system.next_write, d - 1 - j);
     e[p] = complete(p, gain, e, y[j]);
     covariance.extend(j, gain);

@@ -6,13 +6,13 @@
 
 namespace smoothax {
 
-constexpr int kVersion = 3;  // of the operands' layout: a stored program of another one is refused
+constexpr int kVersion = 4;  // of the operands' layout: a stored program of another one is refused
 constexpr int kMaxWidth = 18;
 constexpr int kMaxRows = 12;
 constexpr int kMaxLanes = 16;
 
 // These two follow the order of `_banded/_backends/_native.py`.
-enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms, kPosterior, kVariances };
+enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms, kPosterior, kVariances, kAssess };
 enum Operand {
   kRows,
   kStrengths,
@@ -26,7 +26,8 @@ enum Operand {
   kRoot,  // its factor, if at hand
   kFirst,
   kSecond,
-  kThird,  // the operation's own
+  kThird,
+  kFourth,  // the operation's own: curves from the first, and a Toeplitz matrix from the second
   kOperands
 };
 constexpr int kResults = 2;
@@ -49,7 +50,7 @@ struct Task {
   int width, depth, rows;
   int low[kMaxRows], high[kMaxRows];  // each row's first and last coordinate
   bool uniform_weights;               // one weight for the whole curve
-  Mode mode;                          // kSolve and kNorms
+  Mode mode;                          // kSolve, kNorms and kAssess
   bool fill_nan;
   const void* ends[kOperands];  // of the operands' whole buffers
   int kernel_order;             // the size of the Toeplitz matrix's realisation, if there is one

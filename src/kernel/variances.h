@@ -105,7 +105,7 @@ __attribute__((noinline)) void variances(const Task& task, const System<V> syste
     white[j] = g * future.white.entry[0][0] * g;
     correlated[j] = g * future.correlated.entry[0][0] * g;
     for (int a = 0; a < q; ++a) move[p * p + a] = g * future.toeplitz.cross[a * p];
-    covariance.extend(j, system.factor + j * (p + 1));
+    covariance.extend(j, system.gain(j, p));
     covariance.retreat(system.step(j, m));
     for (int l = 0; l < p; ++l) {
       V column[B::kSize] = {};

@@ -35,7 +35,7 @@ def eagerly(*trees: Any) -> contextlib.AbstractContextManager[Any]:
 
 
 @jax.tree_util.register_static
-class _Skeleton(tuple):
+class Skeleton(tuple):
     """A pytree without its arrays: its structure, and its other leaves."""
 
     def filled(self, arrays: list[Any]) -> Any:
@@ -43,7 +43,7 @@ class _Skeleton(tuple):
         return tree.unflatten([s if a is None else a for a, s in zip(arrays, static, strict=True)])
 
 
-def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
+def split(tree: Any) -> tuple[list[Any], Skeleton]:
     leaves, structure = jax.tree.flatten(tree)
     static = [None] * len(leaves)
     for i, leaf in enumerate(leaves):
@@ -52,7 +52,7 @@ def _split(tree: Any) -> tuple[list[Any], _Skeleton]:
             leaves[i] = leaf.view()
         elif not isinstance(leaf, _ARRAYS):
             leaves[i], static[i] = None, leaf
-    return leaves, _Skeleton((structure, *static))
+    return leaves, Skeleton((structure, *static))
 
 
 def own_settings() -> contextlib.AbstractContextManager[Any]:
@@ -84,8 +84,8 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     It compiles under `jax.disable_jit` too, as a primitive does.
     """
 
-    def flat(arrays: list[Any], skeleton: _Skeleton) -> tuple[list[Any], _Skeleton]:
-        return _with_automatic_sharding(lambda a: _split(function(*skeleton.filled(a))), arrays)
+    def flat(arrays: list[Any], skeleton: Skeleton) -> tuple[list[Any], Skeleton]:
+        return _with_automatic_sharding(lambda a: split(function(*skeleton.filled(a))), arrays)
 
     flat.__name__ = function.__name__
     traced = jax.jit(flat, static_argnums=1)
@@ -93,7 +93,7 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     @functools.wraps(function)
     def call(*args: Any) -> Output:
         with own_settings():
-            arrays, skeleton = traced(*_split(args))
+            arrays, skeleton = traced(*split(args))
         return skeleton.filled(arrays)
 
     return call
@@ -105,10 +105,10 @@ def _with_automatic_sharding(function: Callable[[Any], Output], arrays: Any) -> 
     A result's axis is then split as the largest argument's axis of the same size was.
     """
     types = [jax.typeof(array) for array in jax.tree.leaves(arrays)]
-    split = [t for t in types if any(t.sharding.spec)]
-    if not split:
+    sharded = [t for t in types if any(t.sharding.spec)]
+    if not sharded:
         return function(arrays)
-    model = max(split, key=lambda t: t.size)
+    model = max(sharded, key=lambda t: t.size)
     mesh = model.sharding.mesh
 
     def sharding(result: Any) -> jax.NamedSharding:

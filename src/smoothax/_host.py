@@ -30,3 +30,23 @@ def copied(source: Any) -> np.ndarray:
     with concurrent.futures.ThreadPoolExecutor(count) as pool:
         list(pool.map(np.copyto, *parts))
     return result
+
+
+class _Spare:
+    """The memory of a JAX array that nothing else refers to, and that may so be written."""
+
+    def __init__(self, view: np.ndarray) -> None:
+        self.view = view
+        self.__array_interface__ = view.__array_interface__ | {"data": (view.ctypes.data, False)}
+
+
+def taken_over(result: Any, given: Any) -> Any:
+    """A fresh result that no one else has seen, marked so that `writeable` need not copy it."""
+    if result.nbytes < LARGE or np.may_share_memory(view := np.asarray(result), given):
+        return result
+    return np.asarray(_Spare(view))
+
+
+def writeable(source: Any) -> np.ndarray:
+    """An array for a container to own."""
+    return source if isinstance(getattr(source, "base", None), _Spare) else copied(source)

@@ -16,7 +16,7 @@ from smoothax._linalg import product
 from smoothax._noise import AbstractNoise, White, check_noise
 from smoothax._roles import Numbers
 from smoothax._stencils import FAMILIES, MAX_ORDER, check_order, half_width, quotients
-from smoothax._storage import Stored, public, widening
+from smoothax._storage import Stored, public, replaced, widening
 from smoothax._summaries import brief
 
 _WHITE = White()
@@ -207,13 +207,6 @@ def row_profiles(penalty: Penalty, dtype: Any) -> Float[Array, "rows d"] | None:
         return early / 2 + late / 2 if row.width % 2 else late
 
     return jnp.stack([centred(row) for row in rows_of(penalty)])
-
-
-def replaced(penalty: Penalty, **fields: Any) -> Penalty:
-    """`penalty` with some fields changed, and not checked again."""
-    new = object.__new__(Penalty)
-    vars(new).update(vars(penalty), **fields)
-    return new
 
 
 def stages(penalty: Penalty) -> list[tuple[int, Penalty]]:

@@ -32,6 +32,7 @@ class Verb(NamedTuple):
     returns: Any
     pools: bool | Callable[..., str | None]
     joint: str
+    listed: Callable[..., list[Any]] | None
     roles: dict[str, Role]
 
     def named(self, role: Role) -> str:

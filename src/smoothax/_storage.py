@@ -29,6 +29,13 @@ class Stored(eqx.Module):
             object.__setattr__(self, name, value)
 
 
+def replaced(module: Named, **fields: Any) -> Named:
+    """`module` with some fields changed, and not checked again."""
+    new = object.__new__(type(module))
+    vars(new).update(vars(module), **fields)
+    return new
+
+
 def on_set(cls: type, convert: Callable[[Any, Any], Any], name: str) -> None:
     """Store `convert(module, value)` in a field, also when a pytree is rebuilt from its leaves."""
 

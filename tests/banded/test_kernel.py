@@ -34,11 +34,10 @@ def every_operation(curves, penalty, alpha):
             return jnp.sum(values**2), values
 
         system, half = curve.system(penalty, alpha), jnp.full(1, 0.5, alpha.dtype)
-        inverse = _banded.invert(
-            system, _banded.Toeplitz(half[None], half, 2 * half), diagonal=True
-        )
+        toeplitz = _banded.Toeplitz(half[None], half, 2 * half)
+        inverse, norms = _banded.assess(system, curve.y, toeplitz, rough=True, diagonal=True)
         slope, values = jax.grad(total, has_aux=True)(alpha)
-        return values, _banded.norms(system, curve.y, rough=True), slope, inverse.diagonal
+        return values, norms, slope, inverse.diagonal
 
     return curves.map(one, penalty, alpha)
 

@@ -10,7 +10,7 @@ PACKAGE = Path(__file__).parents[2] / "src" / "smoothax"
 # From the bottom. Names on one line may not import each other.
 LAYERS = """
 _compile _extras _host _linalg _loops _storage
-_checks _float64 _roles _status
+_checks _float64 _roles _status _together
 _summaries
 _banded._system
 _banded._batch _banded._scans

@@ -58,9 +58,10 @@ def in_chunks(
         size = max(1, curves * shape[along] // math.prod(shape))
         cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, axis=along)
 
-        def compute(start: Array) -> Any:
-            part = jax.tree.map(lambda a: a if a.shape[along] == 1 else cut(a, start), args)
-            return function(*part)
+        once = jax.jit(function, inline=True)  # the shapes and the loop share its trace
+
+        def compute(start: Any) -> Any:
+            return once(*jax.tree.map(lambda a: a if a.shape[along] == 1 else cut(a, start), args))
 
         def step(i: Array, results: Any) -> Any:
             # A chunk beyond the end is moved back to fit, and repeats a few curves.
@@ -72,7 +73,13 @@ def in_chunks(
                 results = jax.tree.map(paste, results, part)
             return results
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *args))
+        def whole(part: Any) -> Array:
+            lengths = [
+                shape[along] if k == along and n == size else n for k, n in enumerate(part.shape)
+            ]
+            return jnp.zeros(lengths, part.dtype)
+
+        blank = jax.tree.map(whole, jax.eval_shape(compute, np.int32(0)))
         return _loops.fori_loop(0, -(-shape[along] // (size * side_by_side)), step, blank)
 
     return looped

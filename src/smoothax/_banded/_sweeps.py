@@ -171,11 +171,13 @@ def least_stiffness(system: System) -> Float[Array, ""]:
     return totals.min(where=counted, initial=np.inf)
 
 
-def gap_loss(system: System) -> Float[Array, ""]:
-    """About how many epsilons an unrefined solve loses, by continuing through its longest gap."""
-    weights, index = system.masked(system.weights), jnp.arange(system.length, dtype=np.int32)
-    held = weights > 0 if system.steps is None else (weights > 0) | (system.steps[:, -1] < 0)
-    gap = (index - lax.cummax(jnp.where(held, index, -1))).max().astype(weights.dtype)
+def gap_loss(system: System, gap: Any = None) -> Float[Array, ""]:
+    """About how many epsilons an unrefined solve loses through a gap: by default, its longest."""
+    weights, index = system.weights, jnp.arange(system.length, dtype=np.int32)
+    if gap is None:
+        weights = system.masked(weights)
+        held = weights > 0 if system.steps is None else (weights > 0) | (system.steps[:, -1] < 0)
+        gap = (index - lax.cummax(jnp.where(held, index, -1))).max().astype(weights.dtype)
     ratio = weights.max() / least_stiffness(system)
     reach = jnp.maximum(ratio ** (-0.5 / system.depth), 1)
     return jnp.where(gap > 0, jnp.maximum(ratio, 1) * (gap / reach) ** (system.depth - 1), 0)

@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from smoothax._compile import compiled
 from smoothax._noise import astype, ravel
-from smoothax._penalty import Penalty, replaced
+from smoothax._penalty import Penalty
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._smooth import smooth_one
+from smoothax._storage import replaced
 
 
 @compiled

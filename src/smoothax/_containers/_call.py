@@ -23,6 +23,7 @@ from smoothax._containers._kinds import kind
 from smoothax._containers._ragged import each, is_ragged
 from smoothax._containers._results import labelled, labelled_type
 from smoothax._float64 import in_dtype_of
+from smoothax._host import taken_over
 from smoothax._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, VALUES, Result, Role, Verb
 from smoothax._smoothing._grid import Grid, as_positions, relative_spacing
 from smoothax._storage import public
@@ -32,6 +33,7 @@ def verb(
     returns: Role | type[Result] | None = None,
     pools: bool | Callable[..., str | None] = False,
     joint: str = "",
+    listed: Callable[..., list[Any]] | None = None,
     **roles: Role,
 ) -> Callable[[Function], Function]:
     """Make a public function of arrays, whose first argument is curves, take any container.
@@ -41,6 +43,9 @@ def verb(
         pools: Whether the verb needs all curves at once, and so refuses lazy ones. If that depends
             on the arguments: a function of them, which describes the one to blame or gives None.
         joint: The argument, if any, that makes one choice for all curves when it is true.
+        listed: Does the work faster than a loop would, for a list of arrays of unequal length. It
+            takes a context that names a curve in an error, and then the verb's arguments by name,
+            with a list for each that has a role.
         roles: Of the other arguments that may be labelled, by name.
     """
     if isinstance(returns, type):
@@ -56,8 +61,9 @@ def verb(
                 return function(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
-            return _call(Verb(call, function, returns, pools, joint, roles), dict(bound.arguments))
+            return _call(described, dict(bound.arguments))
 
+        described = Verb(call, function, returns, pools, joint, listed, roles)
         return public(call)
 
     return decorate
@@ -118,7 +124,7 @@ def _run(verb: Verb, container: Container, arguments: dict[str, Any], index: Any
     if verb.returns is None or is_traced(result):  # no container can hold a tracer
         return result
     if isinstance(verb.returns, Role):
-        return container.label(result, verb.returns, index)
+        return container.label(taken_over(result, container.data), verb.returns, index)
     return labelled(result, container)
 
 

@@ -1,12 +1,15 @@
 """Lists of curves of unequal length."""
 
+import contextlib
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from smoothax._compile import is_traced
-from smoothax._containers._contents import numbers
+from smoothax._containers._contents import is_plain, numbers
 from smoothax._roles import PER_CURVE, VALUES, Results, Role, Verb
 
 
@@ -28,13 +31,24 @@ def each(verb: Verb, arguments: dict[str, Any]) -> Any:
     if verb.returns is None:
         padded = {name: _padded(split[name], name) for name in roles if _is_nested(split[name])}
         return verb.public(**arguments | padded)
-    results = []
-    for k in range(len(curves)):
+
+    @contextlib.contextmanager
+    def about(k: int) -> Iterator[None]:
         try:
-            results.append(verb.public(**arguments | {name: split[name][k] for name in split}))
+            yield
         except (TypeError, ValueError) as error:
             error.add_note(f"This is about curve {k} of the list `{first}`.")
             raise
+
+    def alone(k: int) -> Any:
+        with about(k):
+            return verb.public(**arguments | {name: split[name][k] for name in split})
+
+    others = (value for name, value in arguments.items() if name not in split)
+    if verb.listed and is_plain(*others, *itertools.chain(*split.values())):
+        results = verb.listed(about, **arguments | split)
+    else:
+        results = list(map(alone, range(len(curves))))
     return results if isinstance(verb.returns, Role) else Results(results)
 
 

@@ -15,7 +15,7 @@ from smoothax._denoising._local import at_points, weighted
 from smoothax._denoising._passband import passband
 from smoothax._denoising._search import Found, Shared, search, share
 from smoothax._noise import AbstractNoise
-from smoothax._penalty import Penalty, replaced
+from smoothax._penalty import Penalty
 from smoothax._selection._criteria import standardised
 from smoothax._selection._fit import assumed_noise, diagnose
 from smoothax._selection._result import Design, Fit
@@ -25,6 +25,7 @@ from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import gather
 from smoothax._smoothing._weight_rules import Points
 from smoothax._status import Status
+from smoothax._storage import replaced
 
 _HIGHEST_ORDER = 4
 _SAMPLE = 32  # curves that a shared profile is learnt from
@@ -40,7 +41,7 @@ def learn(
     given: Curves, penalty: Penalty, noise: AbstractNoise | None
 ) -> tuple[AbstractNoise, Shared | None, Any]:
     """What is pooled over a batch, and whether its signal and noise are ambiguous."""
-    noise, ambiguous = assumed_noise(noise, given, "gcv", for_profile=True)
+    [(noise, ambiguous)] = assumed_noise(noise, [given], "gcv", for_profile=True)
     return noise, _share(given, penalty, noise) if math.prod(given.batch) > 1 else None, ambiguous
 
 

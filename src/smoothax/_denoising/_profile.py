@@ -17,9 +17,10 @@ from jaxtyping import Array
 from smoothax import _banded, _loops
 from smoothax._denoising._local import local_mean, mean, over_curves
 from smoothax._denoising._passband import PILOT_ORDER, Passband
-from smoothax._penalty import Penalty, replaced, whittaker
+from smoothax._penalty import Penalty, whittaker
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._weight_rules import PerCurve, Points
+from smoothax._storage import replaced
 
 _RANGE, _POOLED_RANGE = 1.6, 0.3  # of the averages at order 2, in degrees of freedom
 _THRIFT = 1.2  # one curve's roughness must beat its freedom by this much, or is taken for chance

@@ -175,16 +175,16 @@ def _detrend(values: Float[Array, "... m"], roots: Float[Array, "... m"]) -> Flo
     x = jnp.asarray(np.linspace(-1, 1, m, dtype=roots.dtype))
     smallest = float(jnp.finfo(roots.dtype).eps) ** 2
 
-    def dot(a: Array, b: Array) -> Array:
-        return jnp.sum(a * b, axis=-1, keepdims=True)
+    moments = jnp.stack([jnp.ones_like(x), x], -1)
 
     def remove(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         residual, previous, direction = carry
-        squared = dot(direction, direction)
-        norm = jnp.sqrt(jnp.where(squared > smallest, squared, 1))
-        current = direction / norm
-        following = (x - dot(x * current, current)) * current - norm * previous
-        return (residual - dot(residual, current) * current, current, following), None
+        squared, first = jnp.split(matmul(direction**2, moments), 2, -1)
+        squared = jnp.where(squared > smallest, squared, 1)
+        current = direction * lax.rsqrt(squared)
+        following = (x - first / squared) * current - jnp.sqrt(squared) * previous
+        along = matmul(residual * current, moments[:, :1])
+        return (residual - along * current, current, following), None
 
     largest = lax.stop_gradient(roots).max(axis=-1, keepdims=True)
     start = values, jnp.zeros_like(roots), roots / jnp.where(largest > 0, largest, 1)

@@ -29,6 +29,7 @@ from smoothax._smoothing._curves import Curves
 from smoothax._status import Status, first_status
 from smoothax._storage import Stored, public, widening
 from smoothax._summaries import statuses
+from smoothax._together import together
 
 _PARTIALS = 4  # Of the model for choosing alpha. Traces cost their square, and more gain nothing.
 _ENOUGH_POINTS = 100_000  # For its spectrum, of which more would only cost time.
@@ -62,20 +63,25 @@ class NoiseEstimate(Stored):
         )
 
 
-def estimate(curves: Curves, for_profile: bool) -> tuple[AbstractNoise, Bool[Array, ""]]:
-    """A model for choosing alpha, and whether signal and noise are ambiguous. It never raises.
+def estimate(
+    batches: list[Curves], for_profile: bool
+) -> list[tuple[AbstractNoise, Bool[Array, ""]]]:
+    """For each batch, a model for choosing alpha, and whether signal and noise are ambiguous.
 
     The model is AR(1) unless the noise is clearly filtered. Under a trace its type cannot depend
     on the values, so there it is always `Spectral`, with the same autocorrelation. A spectrum that
     is too steep for AR(1), and is not clearly filtered noise, gets a cautious correlation; or none
-    `for_profile`, since a profile relies on the spectrum more than one alpha does.
+    `for_profile`, since a profile relies on the spectrum more than one alpha does. It never raises.
     """
-    steep = np.asarray(0 if for_profile else CAUTIOUS, curves.y.dtype)
-    ar1, departs = _estimate_ar1(curves, steep)
-    if is_readable(departs) and not departs:
-        return ar1, departs
-    spectral, trusted, ambiguous = _estimate_filtered(curves, ar1, departs, np.bool_(for_profile))
-    return ar1 if is_readable(trusted) and not trusted else spectral, ambiguous
+    steep = 0 if for_profile else CAUTIOUS
+    found = together(_estimate_ar1, [(c, np.asarray(steep, c.y.dtype)) for c in batches])
+    doubtful = [k for k, (_, departs) in enumerate(found) if not is_readable(departs) or departs]
+    again = together(
+        _estimate_filtered, [(batches[k], *found[k], np.bool_(for_profile)) for k in doubtful]
+    )
+    for k, (spectral, trusted, ambiguous) in zip(doubtful, again, strict=True):
+        found[k] = found[k][0] if is_readable(trusted) and not trusted else spectral, ambiguous
+    return found
 
 
 @compiled

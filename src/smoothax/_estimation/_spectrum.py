@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smoothax import _loops
 from smoothax._estimation._contrasts import Contrasts
+from smoothax._linalg import matmul
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, ravel
 from smoothax._optimise._minimise import minimise
 
@@ -92,7 +93,7 @@ def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape
         summed = jnp.einsum("bcw,cwj->bj", kept / level, power, precision="highest")
         mean = jnp.where(summed > 0, summed / divisor[:, None], response[:, 0])
         variance = jnp.sum(counted * level * squared_units[:, None], (1, 2)) / divisor
-        return (mean, total, variance, _misfit(mean[:, None], pilots, share[:, None]) + tilt), None
+        return (mean, total, variance, _misfits(mean, pilots, share) + tilt), None
 
     zeros = np.zeros(len(share), dtype)
     white = np.ones_like(share), zeros, zeros, np.abs(_GRID).astype(dtype) + zeros[:, None]
@@ -145,8 +146,14 @@ def _multiple(power: Any, expected: Any, share: Any) -> Array:
 
 def _misfit(power: Any, expected: Any, share: Any) -> Array:
     """−2 log likelihood per contrast, as if they were independent, with the scale profiled out."""
-    log = np.log if isinstance(expected, np.ndarray) else jnp.log
-    return jnp.log(_multiple(power, expected, share)) + (share * log(expected)).sum(-1)
+    return jnp.log(_multiple(power, expected, share)) + (share * jnp.log(expected)).sum(-1)
+
+
+def _misfits(power: Array, table: Any, share: Any) -> Float[Array, "bands models"]:
+    """`_misfit` of each row of a table, which may be a constant in NumPy, in each band."""
+    known = isinstance(table, np.ndarray)
+    logs = share @ np.log(table).T if known else matmul(share, jnp.log(table).T)
+    return jnp.log(matmul(share * power, 1 / table.T)) + logs
 
 
 def slow_limit(spectrum: Spectrum) -> Float[Array, ""]:
@@ -160,7 +167,7 @@ def slow_limit(spectrum: Spectrum) -> Float[Array, ""]:
     first = (ar + ma) * (1 + ar * ma) / (1 + 2 * ar * ma + ma**2)
     autocorrelations = np.where(lags > 0, first * ar ** np.maximum(lags - 1, 0), 1).astype(dtype)
     expected = _expected(spectrum.response, autocorrelations[:, None])
-    misfit = _misfit(spectrum.power[:, None], expected, spectrum.share[:, None])
+    misfit = _misfits(spectrum.power, expected, spectrum.share)
     credited, threshold = _threshold(spectrum.freedom)
     plausible = credited[:, None] * (misfit - misfit.min(1, keepdims=True)) <= threshold
     # AR(1) has the power exp(2 artanh rho) at frequency 0. Add a step for the grid's coarseness.

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from smoothax import _banded, _penalty
+from smoothax import _banded
 from smoothax._banded import System, Toeplitz
 from smoothax._checks import Scalar, one_of
 from smoothax._compile import compiled
@@ -20,6 +20,7 @@ from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import gather
 from smoothax._smoothing._levels import has_zeros
 from smoothax._smoothing._smooth import SCHEMES, smooth_one
+from smoothax._storage import replaced
 
 CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
 WITH_NOISE = ("gcv", "aic", "bic")  # these need only the residuals and tr(SΣ)
@@ -111,6 +112,7 @@ class Assessment(NamedTuple):
 
     values: Float[Array, " d"]
     score: Scalar
+    floor: Scalar  # what the score is known to stay above at any greater alpha
     edf: Scalar
     scale: Scalar
     points: Scalar
@@ -125,9 +127,11 @@ def assess(
     """Smooth one standardised curve, and judge the result."""
     weights, system = curve.observed_weights(), curve.system(penalty, alpha)
     ties, eps = curve.ties, float(np.finfo(weights.dtype).eps)
-    count = jnp.sum((ties.weights if ties else weights) > 0).astype(weights.dtype)
+    count = jnp.sum((ties.weights if ties else weights) > 0, dtype=weights.dtype)
     values = smooth_one(curve, penalty, alpha, scheme)
-    inverse = _banded.invert(system, noise, diagonal=criterion == "loo")
+    inverse, norms = _banded.assess(
+        system, curve.y, noise, rough=criterion in ("reml", "vcurve"), diagonal=criterion == "loo"
+    )
     edf, trace = inverse.trace, inverse.toeplitz_trace
     if scheme == "sequential":
         edf, trace = _banded.chain_traces(systems(curve, penalty, alpha, scheme), noise)
@@ -138,13 +142,12 @@ def assess(
     # An unusable curve goes through on stand-ins, so that its NaN stays out of shared gradients.
     usable = (count > nullity) & ~jnp.isnan(edf)
     known = functools.partial(jnp.where, usable)
+    floor = jnp.where(count > nullity, -np.inf, np.inf).astype(count.dtype)
     count, trace = known(count, nullity + 1), known(trace, 0)
     residuals = jnp.where(jnp.isnan(curve.y) | ~usable, 0, curve.y - values)
-    squares, roughness = known(
-        _banded.norms(system, curve.y, rough=criterion in ("reml", "vcurve")), 0
+    squares, roughness = (
+        (jnp.sum(weights * residuals**2), 0) if scheme == "sequential" else known(norms, 0)
     )
-    if scheme == "sequential":
-        squares = jnp.sum(weights * residuals**2)
     if ties:
         squares += known(jnp.sum(ties.weights * ties.deviations**2), 0)
     # Below this the residuals are rounding, and the smoothest fit should win.
@@ -156,7 +159,7 @@ def assess(
     inexact |= lost & ((weights.sum() > 100 * count) | (left < count / 100))
 
     if criterion == "gcv":
-        value = rss / left**2
+        value, floor = rss / left**2, known(rss / count**2, floor)  # RSS only grows with alpha
     elif criterion in UNBOUNDED:
         value = count * jnp.log(rss / count) + trace * (2 if criterion == "aic" else jnp.log(count))
     elif criterion == "loo":
@@ -187,7 +190,7 @@ def assess(
     too_few = ~usable & ~curve.has_invalid_input(system)
     if curve.spacing is not None:  # with enough points, what failed is the range of the dtype
         too_few &= (jnp.sum(weights > 0).astype(count.dtype) <= nullity) | has_zeros(penalty)
-    return Assessment(values, value, edf, scale, count, freedom, too_few, inexact)
+    return Assessment(values, value, floor, edf, scale, count, freedom, too_few, inexact)
 
 
 def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list[System]:
@@ -199,7 +202,7 @@ def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list
     def system(stage: Penalty) -> System:
         top = 1 if stage.profile is None else lax.stop_gradient(stage.profile.max())
         least = np.finfo(alpha.dtype).eps ** 2 / (alpha * jnp.where(top > 0, top, 1))
-        return curve.system(_penalty.replaced(stage, strengths=stage.strengths + least), alpha)
+        return curve.system(replaced(stage, strengths=stage.strengths + least), alpha)
 
     return [system(stage) for _, stage in reversed(stages(penalty))]
 

@@ -1,19 +1,20 @@
 """Choose alpha, smooth, and diagnose."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from smoothax import _banded
+from smoothax import _banded, _loops
 from smoothax._banded import Toeplitz
 from smoothax._checks import USE_FLOAT64
-from smoothax._compile import compiled, constant, is_readable
+from smoothax._compile import anywhere, compiled, constant, is_readable
 from smoothax._estimation._estimate import estimate
 from smoothax._noise import AbstractNoise, White, astype
-from smoothax._penalty import Penalty, replaced, stages
+from smoothax._penalty import Penalty, stages
 from smoothax._selection._criteria import (
     UNBOUNDED,
     WITH_NOISE,
@@ -22,8 +23,9 @@ from smoothax._selection._criteria import (
     recheck_models,
     standardised,
 )
+from smoothax._selection._lattice import Lattice, lattice
 from smoothax._selection._result import Design, Fit
-from smoothax._selection._search import Choice, continuous, lattice, on_grid
+from smoothax._selection._search import Choice, Minimum, continuous, descend, on_grid
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far, warn_extrapolated
 from smoothax._smoothing._levels import stiffest
@@ -35,8 +37,10 @@ from smoothax._smoothing._precision import (
     warn_imprecise,
 )
 from smoothax._status import Status, first_status
+from smoothax._storage import replaced
 
 _LANES = 8
+_SHARING = 128  # curves to a system, from which it pays to keep their searches in step
 
 
 def check_strength(penalty: Penalty) -> None:
@@ -49,15 +53,17 @@ def check_strength(penalty: Penalty) -> None:
 
 
 def assumed_noise(
-    noise: AbstractNoise | None, curves: Curves, criterion: str, for_profile: bool = False
-) -> tuple[AbstractNoise, Any]:
-    """The noise that was given, or else the best that the criterion can honour.
+    noise: AbstractNoise | None, batches: list[Curves], criterion: str, for_profile: bool = False
+) -> list[tuple[AbstractNoise, Any]]:
+    """For each batch, the noise that was given, or else the best that the criterion can honour.
 
     With it comes whether an estimate is ambiguous, for `mark_unresolved`; None if it was given.
     """
-    if noise is not None or not curves.y.size:
-        return astype(White() if noise is None else noise), None
-    return estimate(curves, for_profile) if criterion in WITH_NOISE else (White(), np.False_)
+    if noise is not None or not all(curves.y.size for curves in batches):
+        return [(astype(White() if noise is None else noise), None)] * len(batches)
+    if criterion not in WITH_NOISE:
+        return [(White(), np.False_)] * len(batches)
+    return estimate(batches, for_profile)
 
 
 def diagnose(
@@ -113,8 +119,15 @@ def _is_imprecise(
         return stiff | is_inexact(curves, penalty, alpha, scheme, traces=True)
     if not gapped:
         return stiff
-    loss = constant(curves).map(lambda c, *args: _banded.gap_loss(c.system(*args)), penalty, alpha)
-    return stiff | (eps * loss > REFINABLE)
+
+    def is_lossy(gap: int | None) -> Array:
+        loss = constant(curves).map(
+            lambda c, *args: _banded.gap_loss(c.system(*args), gap), *constant((penalty, alpha))
+        )
+        return eps * loss > REFINABLE
+
+    could_be = is_lossy(curves.length)  # which is known without a pass over the curves
+    return stiff | _loops.cond(anywhere(could_be), lambda: is_lossy(None), lambda: could_be)
 
 
 def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
@@ -154,24 +167,37 @@ def _choose(
     grid: Any,
     criterion: str,
     shared: bool,
-    alone: bool,
+    traced: bool,
 ) -> Choice:
-    def objective(alpha: Array, args: Any) -> Array:
+    def scored(alpha: Array, args: Any) -> tuple[Array, Array]:
         curves, penalty, noise = args
-        scores = assess_all(curves, penalty, alpha, noise, criterion, "simultaneous").score
-        return total(scores) if shared else scores
+        found = assess_all(curves, penalty, alpha, noise, criterion, "simultaneous")
+        if not shared:
+            return found.score, found.floor
+        return total(found.score), total(jnp.where(found.floor < np.inf, found.floor, np.nan))
+
+    def objective(alpha: Array, args: Any) -> Array:
+        return scored(alpha, args)[0]
+
+    def search(args: Any, points: Lattice) -> Minimum:
+        curves, count = args[0], math.prod(args[0].batch)
+        lanes = _LANES if count == 1 and not traced else 1  # a lone curve leaves them free
+        can_share = not shared and count >= _SHARING * points.low.size
+
+        def over(gapped: bool) -> Minimum:
+            known = curves.replace(gapped=gapped), *args[1:]
+            options = criterion in UNBOUNDED, lanes, can_share and not gapped
+            return descend(lambda t: scored(jnp.exp(t), known), points, *options)
+
+        if not (traced and curves.gapped and can_share):
+            return over(curves.gapped)
+        return _loops.cond(anywhere(jnp.isnan(curves.y)), lambda: over(True), lambda: over(False))
 
     args = curves, penalty, noise
     if grid is not None:
         return on_grid(objective, args, grid)
     points = lattice(curves, penalty)
-    return continuous(
-        objective,
-        args,
-        points.pooled() if shared else points,
-        criterion in UNBOUNDED,
-        _LANES if alone else 1,
-    )
+    return continuous(objective, args, points.pooled() if shared else points, search)
 
 
 @compiled
@@ -183,9 +209,9 @@ def fit_all(
     criterion: str,
     shared: bool,
     scheme: str,
-    alone: bool,
+    traced: bool,
 ) -> Fit:
-    """A curve that is `alone` leaves vector lanes free, and so tries several alphas at once."""
+    """If `traced`, one curve may stand for a batch, and `gapped` curves may have no gap."""
     curves, units = standardised(given, shared)
     kernel = realise(noise, curves)
     if grid is not None:  # along the first axis, and in each curve's unit of weight
@@ -193,7 +219,7 @@ def fit_all(
             jnp.asarray(grid, curves.y.dtype).reshape(-1, *[1] * units.weight.ndim) / units.weight
         )
     if scheme == "simultaneous":
-        choice = _choose(curves, penalty, kernel, grid, criterion, shared, alone)
+        choice = _choose(curves, penalty, kernel, grid, criterion, shared, traced)
         return diagnose(given, penalty, choice, noise, criterion, shared, scheme)
 
     strengths, at_bound, score = {}, jnp.array(False), np.nan
@@ -201,7 +227,7 @@ def fit_all(
         # An order that is switched off chooses as any other, and is then passed over.
         active = stage.strengths[..., 0] > 0
         stage = replaced(stage, strengths=jnp.where(active[..., None], stage.strengths, 1))
-        choice = _choose(curves, stage, kernel, grid, criterion, shared, alone)
+        choice = _choose(curves, stage, kernel, grid, criterion, shared, traced)
         found = assess_all(curves, stage, choice.alpha, kernel, criterion, "simultaneous")
         changed = active[..., None] & ~jnp.isnan(curves.y) & ~jnp.isnan(found.values)
         curves = curves.replace(y=jnp.where(changed, found.values, curves.y))

@@ -4,9 +4,8 @@ The padding is cut off from the curve as a split would cut it, and no estimate r
 changes only the rounding.
 """
 
-import dataclasses
+from typing import Any
 
-import jax
 import numpy as np
 
 from smoothax._compile import is_readable
@@ -14,9 +13,12 @@ from smoothax._noise import AR1, AbstractNoise, Spectral, White
 from smoothax._penalty import Penalty, is_conventional
 from smoothax._selection._result import Fit
 from smoothax._smoothing._curves import Curves
+from smoothax._storage import replaced
 
 _SHORTEST = 96  # below this, the noise's windows depend on the length
-_LENGTHS = (255, 1024, 1535, 4096)  # the periodogram's window changes after the first and third
+# The periodogram's window changes after the first and third. Past the last, the length would enter
+# the bound on float32's rounding.
+_LENGTHS = (255, 1024, 1535, 4096, 8192, 16384, 32768)
 
 
 def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None) -> Curves:
@@ -30,10 +32,13 @@ def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None) -> Cur
     if not (plain and type(noise) in (type(None), White, AR1, Spectral)):
         return curves
     index = np.arange(next(length for length in _LENGTHS if length >= d))
-    extra = 0, len(index) - d
+
+    def extended(array: np.ndarray, fill: Any) -> np.ndarray:
+        return np.concatenate([array, np.full(len(index) - d, fill, array.dtype)])
+
     return curves.replace(
-        y=np.pad(y, extra, constant_values=np.nan if curves.gapped else y[-1]),
-        weights=None if weights is None else np.pad(weights, extra),
+        y=extended(y, np.nan if curves.gapped else y[-1]),
+        weights=None if weights is None else extended(weights, 0),
         ages=np.where(index < d, index, -1).astype(y.dtype),
         hidden=index >= d,
         count=np.int32(d),
@@ -41,18 +46,17 @@ def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None) -> Cur
 
 
 def unpadded(result: Fit, curves: Curves) -> Fit:
-    """The fit of `padded(curves)` as that of `curves`."""
+    """The fit of `padded(curves)` as that of `curves`. What was cut is left on the host."""
 
-    def cut(array: jax.Array) -> jax.Array:  # on the host, where no length has to be compiled
-        d = curves.length
-        return jax.device_put(np.asarray(array)[:d]) if is_readable(array) else array[:d]
+    def cut(array: Any) -> Any:  # on the host, where no length has to be compiled
+        return (np.asarray(array) if is_readable(array) else array)[: curves.length]
 
-    design = dataclasses.replace(
+    design = replaced(
         result._design,
         weights=result._design.weights if curves.weights is None else cut(result._design.weights),
-        gaps=jax.device_put(np.isnan(curves.y)) if curves.gapped else None,
+        gaps=np.isnan(curves.y) if curves.gapped else None,
         length=curves.length,
         ages=None,
         hidden=None,
     )
-    return dataclasses.replace(result, values=cut(result.values), _design=design)
+    return replaced(result, values=cut(result.values), _design=design)

@@ -2,7 +2,7 @@
 
 A coarse lattice that the curves share, and so one factor per point of it, finds each curve's
 basin. The criteria are analytic in log alpha, so a polynomial through a few more points then
-finds the bottom. The cost is fixed, and no two points are close enough for rounding to mislead.
+finds the bottom. The cost is bounded, and no two points are close enough for rounding to mislead.
 """
 
 import functools
@@ -15,122 +15,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from smoothax import _banded, _loops
-from smoothax._compile import constant, with_own_settings
+from smoothax import _loops
+from smoothax._compile import anywhere, constant, with_own_settings
 from smoothax._linalg import partial_jvp, product
-from smoothax._penalty import Penalty, spectrum, stages
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._levels import has_zeros, stiffest, weakest
-from smoothax._smoothing._precision import TOLERATED, amplification
+from smoothax._selection._lattice import Lattice, PerCurve
 
-PerCurve = Float[Array, "*#batch"]
 Objective = Callable[[PerCurve, Any], PerCurve]
+Minimum = tuple[PerCurve, PerCurve]  # log alpha, and as a float whether that is at an end
 
-_STEP = 0.5  # in log alpha, per order of the penalty: the smoother's reach grows by 28%
-_LIGHTEST = 0.1  # alpha times the penalty's largest eigenvalue, at the low end
-_LEAST_SMOOTHING = 0.02  # the share of the degrees of freedom that this removes, at least
-_HEAVIEST = 30.0  # the same for a half wave over the whole curve, at the high end
-_SPAN = 50.0  # the log of the widest ratio within a profile that keeps the step as it is
-_NODES = -np.cos(np.pi * np.array([0, 4, 8, 1, 2, 3, 5, 6, 7]) / 8)  # three are on the lattice
-
-
-class Lattice(eqx.Module):
-    """The values low + step · (0, 1, ..., last) of log alpha, with last < size."""
-
-    low: PerCurve
-    step: PerCurve
-    last: PerCurve
-    size: int = eqx.field(static=True)
-
-    @property
-    def high(self) -> PerCurve:
-        return self.low + self.step * self.last
-
-    def pooled(self) -> "Lattice":
-        """One lattice that covers every curve's."""
-        low, step = jnp.nanmin(self.low), jnp.nanmax(self.step)
-        last = jnp.minimum(jnp.round((jnp.nanmax(self.high) - low) / step), self.size - 1)
-        return Lattice(low, step, last, self.size)
+_PARTS = 4  # of a step of the lattice, between the polynomial's nodes
+_NODES = np.linspace(-1, 1, 2 * _PARTS + 1)
+_MARGIN = 1e-3  # by which a floor must be above the best value, lest rounding end the search
 
 
 class Choice(NamedTuple):
     alpha: PerCurve
     at_bound: Bool[Array, "*#batch"]
-
-
-def lattice(curves: Curves, penalty: Penalty) -> Lattice:
-    """From next to no smoothing, to next to a polynomial over each curve's observed stretch.
-
-    With a profile, the first holds where that is greatest, and the second where it is least.
-    """
-    curves, penalty = constant((curves, penalty))
-    d, dtype = curves.length, curves.y.dtype
-    even = curves.spacing is None and curves.weights.shape[-1] == 1
-    size = (2 * math.log(d) + 10 + (0 if even else 14 if curves.spacing is None else 28)) / _STEP
-    size = math.ceil(size * min(len(penalty.orders), 2))
-    if penalty.profile is not None:
-        size += math.ceil(_SPAN / _STEP / min(penalty.orders))
-
-    def level(curve: Curves) -> Array:
-        """The log of a typical weight."""
-        positive = curve.weights > 0
-        logs = jnp.log(jnp.where(positive, curve.weights, 1))
-        return logs.sum() / jnp.maximum(positive.sum().astype(dtype), 1)
-
-    def start(curve: Curves, penalty: Penalty) -> tuple[Array, Array]:
-        top = stiffest(penalty)
-        largest = spectrum(top, jnp.linspace(0, 0.5, 33, dtype=dtype)).max()
-        order = jnp.nanmean(jnp.where(top.strengths > 0, np.array(penalty.orders, dtype), np.nan))
-        low, step = level(curve) + jnp.log(_LIGHTEST / largest), _STEP * order
-        if penalty.profile is not None:
-            span = jnp.nanmax(jnp.log(top.strengths) - jnp.log(weakest(penalty).strengths))
-            step *= jnp.clip(span / _SPAN, 1, 2)
-        if curve.spacing is not None:  # clustered points are rough on a finer scale
-            low += 2 * order * jnp.maximum(jnp.log(curve.spacing).mean(), -14)
-            low = jnp.maximum(low, 0.8 * math.log(np.finfo(dtype).tiny))
-            low = _first_that_smooths(curve, penalty, low, step)
-        return low, step
-
-    def end(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
-        stretch, used = jnp.asarray(d, dtype), curve.observed_weights() > 0
-        if curve.spacing is None and (curve.gapped or len(curve.weights) > 1):
-            stretch -= (jnp.argmax(used) + jnp.argmax(used[::-1])).astype(dtype)
-        heaviest = jnp.log(curve.weights.max())
-        high = heaviest + jnp.log(_HEAVIEST / _least_damping(penalty, 0.5 / stretch))
-        points = low + step * np.arange(size, dtype=dtype)
-        growth = amplification(penalty, jnp.exp(points - heaviest), d, "simultaneous", jnp)
-        # Far beyond the point where a warning is due, rounding would make false minima.
-        trusted = growth < max(10 * TOLERATED / float(np.finfo(dtype).eps), d)
-        limit = 0.8 * math.log(np.finfo(dtype).max)
-        if penalty.profile is not None:
-            limit -= jnp.maximum(jnp.log(stiffest(penalty).strengths.max()), 0)
-        allowed = (points < high + step) & trusted & (points < limit)
-        return jnp.maximum(allowed.sum() - 1, 2).astype(dtype)
-
-    low, step = curves.without_values().map(start, penalty)
-    last = (curves if curves.gapped else curves.without_values()).map(end, penalty, low, step)
-    return Lattice(low, step, last, size)
-
-
-def _least_damping(penalty: Penalty, frequency: Array) -> Array:
-    """The `spectrum` where the profile is least. Beside its zeros, any order may be alone."""
-    if penalty.profile is None:
-        return spectrum(penalty, frequency)
-    each = jnp.stack([spectrum(stage, frequency) for _, stage in stages(weakest(penalty))])
-    return jnp.where(has_zeros(penalty), each.min(where=each > 0, initial=np.inf), each.sum())
-
-
-def _first_that_smooths(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
-    """Skip the points at which the fit all but interpolates, where a few clusters set the score."""
-    most = (1 - _LEAST_SMOOTHING) * jnp.sum(curve.observed_weights() > 0, dtype=low.dtype)
-
-    def leap(low: Array, steps: Array) -> tuple[Array, None]:
-        system = curve.system(penalty, jnp.exp(trial := low + steps * step))
-        return jnp.where(_banded.invert(system).trace > most, trial, low), None
-
-    return _loops.scan(leap, low, 2.0 ** jnp.arange(5, -1, -1, dtype=low.dtype))[0]
 
 
 def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"]) -> Choice:
@@ -146,7 +48,7 @@ def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"
 
 
 def continuous(
-    objective: Objective, args: PyTree, points: Lattice, interior: bool, lanes: int = 1
+    objective: Objective, args: PyTree, points: Lattice, search: Callable[[Any, Lattice], Minimum]
 ) -> Choice:
     """The minimiser of `objective(alpha, args)`, differentiable in `args` to any order.
 
@@ -154,8 +56,7 @@ def continuous(
         objective: Gives a value per curve, or one for all. Its traced inputs come through `args`.
         args: A pytree.
         points: Where to look.
-        interior: Whether to prefer any local minimum to the low end of the lattice.
-        lanes: How many alphas to try at once.
+        search: Finds the minimum from those two. It is never differentiated.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
 
@@ -163,8 +64,8 @@ def continuous(
         return objective(jnp.exp(log_alpha), eqx.combine(arrays, static))
 
     @jax.custom_jvp
-    def solve(arrays: PyTree, points: Lattice) -> tuple[PerCurve, PerCurve]:
-        return descend(lambda t: function(t, arrays), points, interior, lanes)
+    def solve(arrays: PyTree, points: Lattice) -> Minimum:
+        return search(eqx.combine(arrays, static), points)
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     @with_own_settings
@@ -185,51 +86,98 @@ def continuous(
 
 
 def descend(
-    function: Callable[[PerCurve], PerCurve], points: Lattice, interior: bool, lanes: int = 1
-) -> tuple[PerCurve, PerCurve]:
-    """The minimiser of a function of log alpha, and as a float whether it is at an end."""
+    function: Callable[[PerCurve], tuple[PerCurve, Any]],
+    points: Lattice,
+    interior: bool,
+    lanes: int = 1,
+    in_step: bool = False,
+) -> Minimum:
+    """The minimum of a function of log alpha.
+
+    Args:
+        function: Gives the values, and a positive floor under all later ones or else −inf.
+        points: Where to look.
+        interior: Whether to prefer any local minimum to the low end of the lattice.
+        lanes: How many alphas to try at once.
+        in_step: Whether all curves try the same alphas throughout. They then try more of them, but
+            share every factor. The result is the same.
+    """
     function = jax.jit(function)  # traced once for each shape of its argument
-    dtype, shape = points.low.dtype, jax.eval_shape(function, points.low).shape
-
-    def at_point(i: Array) -> Array:
-        value = function(points.low + points.step * i.astype(dtype))
-        return jnp.where((i.astype(dtype) <= points.last) & ~jnp.isnan(value), value, np.inf)
-
-    def record(turn: Array, values: Array) -> Array:
-        first = turn * lanes
-        found = (
-            at_point(first)[None]
-            if lanes == 1
-            else jax.vmap(at_point)(first + np.arange(lanes, dtype=np.int32))
-        )
-        return lax.dynamic_update_slice_in_dim(values, found, first, 0)
-
-    turns = points.last.max(initial=0).astype(np.int32) // lanes + 1
-    blank = jnp.full((math.ceil(points.size / lanes) * lanes, *shape), np.inf, dtype)
-    values = _loops.fori_loop(np.int32(0), turns, record, blank)
-    candidates = values
+    values = _on_lattice(function, points, lanes)
+    dtype, candidates = values.dtype, values
     if interior:
         fallen = jnp.cumsum(jnp.diff(values, axis=0, prepend=values[:1]) < 0, axis=0) > 0
         candidates = jnp.where(fallen | ~fallen[-1], values, np.inf)
-    best = jnp.argmin(candidates, axis=0).astype(np.int32)
-    middle = jnp.clip(best, 1, points.last.astype(np.int32) - 1)
+    best, last = jnp.argmin(candidates, axis=0).astype(np.int32), points.last.astype(np.int32)
+    middle = jnp.clip(best, 1, last - 1)
+    wanted = jnp.stack(jnp.broadcast_arrays(middle - 1, middle, middle + 1, last))
+    *known, end = jnp.take_along_axis(values, wanted, axis=0)
 
-    centre = points.low + points.step * middle.astype(dtype)
-    known = jnp.take_along_axis(values, jnp.stack([middle - 1, middle, middle + 1]), axis=0)
-    nodes, together = _NODES[3:].astype(dtype), len(_NODES[3:]) if lanes > 1 else None
-    more = lax.map(lambda node: function(centre + node * points.step), nodes, batch_size=together)
-    offset = _bottom(jnp.moveaxis(jnp.concatenate([known, more]) - known[1], 0, -1))
+    def at(node: Array) -> Array:
+        return function(points.low + points.step * (node.astype(dtype) / _PARTS))[0]
+
+    first = _PARTS * (middle - 1)
+    between = np.flatnonzero(np.arange(len(_NODES)) % _PARTS).astype(np.int32)
+    if in_step:
+        more = _in_step(at, jnp.where(known[1] < np.inf, first, -len(_NODES)), between, dtype)
+    else:
+        together = len(between) if lanes > 1 else None
+        more = lax.map(lambda k: at(first + k), between, batch_size=together)
+    heights = jnp.concatenate(
+        [known[0][None], more[: _PARTS - 1], known[1][None], more[_PARTS - 1 :], known[2][None]]
+    )
+    offset = _bottom(jnp.moveaxis(heights - known[1], 0, -1))
     position = middle.astype(dtype) + jnp.where(
         jnp.isnan(offset), (best - middle).astype(dtype), offset
     )
     # The criteria level off at the high end, where rounding alone would pick the lowest point.
-    end = jnp.take_along_axis(
-        values, jnp.broadcast_to(points.last.astype(np.int32), shape)[None], 0
-    )[0]
-    level = end - known.min(0) <= 8 * np.finfo(dtype).eps * jnp.abs(known.min(0))
-    position = jnp.where(level, points.last, position)
+    least = functools.reduce(jnp.minimum, known)
+    position = jnp.where(
+        end - least <= 8 * np.finfo(dtype).eps * jnp.abs(least), points.last, position
+    )
     at_bound = (position <= 0) | (position >= points.last)
     return points.low + points.step * position, at_bound.astype(dtype)
+
+
+def _on_lattice(function: Any, points: Lattice, lanes: int) -> Float[Array, "size *batch"]:
+    """The values as far as any curve could still improve, and infinity beyond."""
+    dtype, shape = points.low.dtype, jax.eval_shape(function, points.low)[0].shape
+
+    def at(i: Array) -> tuple[Array, Array]:
+        value, floor = function(points.low + points.step * i)
+        inside = (i <= points.last) & ~jnp.isnan(value)
+        return jnp.where(inside, value, np.inf), jnp.where(i < points.last, floor, np.inf)
+
+    def record(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        done, _, least, values = state
+        if lanes == 1:
+            found, floors = (a[None] for a in at(done.astype(dtype)))
+        else:
+            found, floors = jax.vmap(at)(done.astype(dtype) + np.arange(lanes, dtype=dtype))
+        least = jnp.minimum(least, found.min(0))
+        goes_on = (done + lanes < 3) | anywhere(~(floors[-1] >= least * (1 + _MARGIN)))
+        return done + lanes, goes_on, least, lax.dynamic_update_slice_in_dim(values, found, done, 0)
+
+    blank = jnp.full((math.ceil(points.size / lanes) * lanes, *shape), np.inf, dtype)
+    start = jnp.int32(0), jnp.array(True), blank[0], blank
+    return _loops.while_loop(lambda state: state[1], record, start)[-1]
+
+
+def _in_step(
+    at: Callable[[Array], Array], first: Int[Array, "*batch"], between: np.ndarray, dtype: Any
+) -> Float[Array, "between *batch"]:
+    """`at(first + k)` for each k, from one call for each node that any curve needs."""
+    wanted, none = first + between.reshape(-1, *[1] * first.ndim), np.iinfo(np.int32).max
+
+    def following(node: Any) -> Array:
+        return wanted.min(where=wanted > node, initial=none)
+
+    def visit(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        node, values = state
+        return following(node), jnp.where(wanted == node, at(node), values)
+
+    start = following(np.int32(0)), jnp.full_like(wanted, np.inf, dtype)
+    return _loops.while_loop(lambda state: state[0] < none, visit, start)[1]
 
 
 def _bottom(values: Float[Array, "*batch 9"]) -> Float[Array, "*batch"]:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from smoothax import _banded, _loops
 from smoothax._compile import compiled
 from smoothax._penalty import Penalty
-from smoothax._selection._search import lattice
+from smoothax._selection._lattice import lattice
 from smoothax._smoothing._curves import Curves
 
 _MARGIN = 12.0  # in log alpha, beyond the range that `fit` searches

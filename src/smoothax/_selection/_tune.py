@@ -21,15 +21,17 @@ from smoothax._checks import Scalar
 from smoothax._compile import compiled, constant, is_readable, is_traced
 from smoothax._noise import AbstractNoise
 from smoothax._optimise._minimise import optax_update
-from smoothax._penalty import Penalty, replaced
+from smoothax._penalty import Penalty
 from smoothax._selection._criteria import UNBOUNDED, assess_all, realise, standardised
 from smoothax._selection._fit import diagnose, report, total
+from smoothax._selection._lattice import lattice
 from smoothax._selection._loss import Loss
 from smoothax._selection._progress import rounds
 from smoothax._selection._result import Fit
-from smoothax._selection._search import Choice, descend, lattice
+from smoothax._selection._search import Choice, descend
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._smooth import smooth_one
+from smoothax._storage import replaced
 
 _ROUND = 20  # steps between looks at the clock
 _PATIENCE = 25  # steps without a move, after which a start is given up whatever its gradient
@@ -144,7 +146,7 @@ def _start(problem: Problem, optimizer: Any) -> _State:
                 return lax.stop_gradient(objective(penalty, jnp.exp(log_alpha)))
 
             interior = problem.loss is None and problem.criterion in UNBOUNDED
-            log_alpha, _ = descend(function, points, interior)
+            log_alpha, _ = descend(lambda t: (function(t), -np.inf), points, interior)
             return log_alpha, function(log_alpha), points.low, points.high
 
         log_alphas, values, low, high = lax.map(search, seeds)

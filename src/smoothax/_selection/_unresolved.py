@@ -25,10 +25,12 @@ def mark_unresolved(
     """
     if ambiguous is None:
         return result
-    complete = curves.weights is None and not curves.gapped
-    if complete and is_readable(result.edf, ambiguous):  # The usual case compiles nothing.
-        hardly_smoothed = np.asarray(result.edf) > _most_edf(curves.count or curves.length, share)
-        if not (ambiguous or hardly_smoothed.any()):
+    design = result._design
+    if is_readable(result.edf, ambiguous, design):  # The usual case compiles nothing.
+        used = np.asarray(design.weights) > 0
+        used = used if design.gaps is None else used & ~np.asarray(design.gaps)
+        points = used.sum(-1) * (design.length // used.shape[-1])
+        if not (ambiguous or (np.asarray(result.edf) > _most_edf(points, share)).any()):
             return result
     status = _statuses(result.status, *constant((result.edf, curves)), ambiguous, share)
     return dataclasses.replace(result, status=status)

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 from smoothax import _banded, _host
 from smoothax._checks import checked, non_negative
 from smoothax._compile import compiled, eagerly, is_readable
-from smoothax._penalty import Penalty, replaced, system
+from smoothax._penalty import Penalty, system
 from smoothax._smoothing._layout import Ties, mirrored_ages, profile_on_grid, restored
+from smoothax._storage import replaced
 
 _UNIT_WEIGHT = np.ones((), np.float32)
 

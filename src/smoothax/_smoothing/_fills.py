@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from smoothax._checks import warn
@@ -24,12 +25,20 @@ def is_far(given: Curves, values: Float[Array, "..."]) -> Bool[Array, "*batch"]:
     curves = given.arranged()
     values, seen = jnp.moveaxis(values, given.caller_axis, -1), curves.observed_weights() > 0
     filled = ~gather(seen, curves.places) & ~jnp.isnan(values)
-    ends = [
-        reduce(jnp.where(mask, array, initial), -1)
-        for array, mask in ((curves.y, seen), (values, filled))
-        for reduce, initial in ((jnp.min, np.inf), (jnp.max, -np.inf))
-    ]
-    return exceeds(jnp.stack(jnp.broadcast_arrays(*ends), -1)) & (seen.sum(-1) > 2)
+    ends = *_range(curves.y, seen), *_range(values, filled)
+    enough = seen.sum(-1, dtype=values.dtype) > 2
+    return exceeds(jnp.stack(jnp.broadcast_arrays(*ends), -1)) & enough
+
+
+def _range(values: Array, mask: Array) -> tuple[Array, Array]:
+    """The least and the greatest of those in the mask, in one pass."""
+    far = np.array(np.inf, values.dtype), np.array(-np.inf, values.dtype)
+    masked = tuple(jnp.where(mask, lax.stop_gradient(values), fill) for fill in far)
+
+    def widen(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.min(a[0], b[0]), lax.max(a[1], b[1])
+
+    return lax.reduce(masked, far, widen, [values.ndim - 1])
 
 
 @compiled

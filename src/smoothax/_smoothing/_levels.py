@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from smoothax._penalty import Penalty, profile_of, replaced
+from smoothax._penalty import Penalty, profile_of
+from smoothax._storage import replaced
 
 
 def stiffest(penalty: Penalty, xp: Any = jnp) -> Penalty:

@@ -1,6 +1,6 @@
 """The verbs that choose alpha, or judge it."""
 
-import math
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +14,7 @@ from smoothax._compile import is_readable, with_own_settings
 from smoothax._containers._call import verb
 from smoothax._noise import AbstractNoise, White, astype
 from smoothax._optimise._minimise import check_optimizer
-from smoothax._penalty import Penalty, check_penalty, recheck_penalty, replaced, spectrum, whittaker
+from smoothax._penalty import Penalty, check_penalty, recheck_penalty, spectrum, whittaker
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._selection._criteria import check_criterion, recheck_models, score_all
 from smoothax._selection._fit import assumed_noise, check_strength, fit_all, report
@@ -27,10 +27,11 @@ from smoothax._selection._unresolved import mark_unresolved
 from smoothax._smoothing._precision import warn_if_imprecise, warn_imprecise
 from smoothax._smoothing._prepare import as_curves, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
-from smoothax._storage import public
+from smoothax._storage import public, replaced
+from smoothax._together import FEWEST, on_device, together
 from smoothax._verbs._arguments import prepare_at
 
-_DEFAULT_ORDER = 3
+_DEFAULTS = whittaker(1), whittaker(2), whittaker(3)
 
 
 def _fit_pools(shared: bool, scheme: str, **_: Any) -> str | None:
@@ -39,7 +40,52 @@ def _fit_pools(shared: bool, scheme: str, **_: Any) -> str | None:
     return None
 
 
-@verb(Fit, _fit_pools, joint="shared", weights=PER_POINT, x=POSITIONS)
+def _fit_each(
+    about: Callable[[int], Any],
+    y: list[Any],
+    weights: list[Any],
+    x: list[Any],
+    penalty: Penalty | None,
+    noise: AbstractNoise | None,
+    criterion: str,
+    alphas: Numbers | None,
+    shared: bool,
+    max_gap: Any,
+    extrapolate: bool,
+    scheme: str,
+    axis: Axis,
+) -> list[Fit]:
+    """`fit` of each `y` as if it were alone. The context `about(k)` names the kth in an error."""
+    check_criterion(criterion, noise, scheme, whole_scheme=False)
+    given, penalties = [], []
+    for k in range(len(y)):
+        with about(k):
+            own = _default(as_curves(y[k], None, axis).length) if penalty is None else penalty
+            curves = prepare(y[k], own, weights[k], x[k], axis, max_gap, extrapolate)
+            given.append(curves.inspected())
+            penalties.append(own)
+    grid = None if alphas is None else _check_grid(alphas)
+    check_strength(penalties[0])
+    longer = [padded(*pair, noise) for pair in zip(given, penalties, strict=True)]
+    models, ambiguous = zip(*assumed_noise(noise, longer, criterion), strict=True)
+    traced = len(y) >= FEWEST or not is_readable(given, penalties, models)
+    settings = grid, criterion, bool(shared), scheme, traced
+    results = together(
+        fit_all, [(*a, *settings) for a in zip(longer, penalties, models, strict=True)]
+    )
+    for k, result in enumerate(results):
+        with about(k):
+            report(result, given[k], penalties[k])
+        result = mark_unresolved(result, longer[k], ambiguous[k]) if grid is None else result
+        results[k] = on_device(result if longer[k] is given[k] else unpadded(result, given[k]))
+    return results
+
+
+def _default(length: int) -> Penalty:
+    return _DEFAULTS[max(0, min(len(_DEFAULTS), length - 2) - 1)]
+
+
+@verb(Fit, _fit_pools, joint="shared", listed=_fit_each, weights=PER_POINT, x=POSITIONS)
 def fit(
     y: Like | Plain,
     penalty: Penalty | None = None,
@@ -86,21 +132,8 @@ def fit(
         >>> print(result.alpha.shape, f"{result.noise.rho:.1f}", f"{result.scale.mean():.1f}")
         (100,) 0.6 0.2
     """
-    check_criterion(criterion, noise, scheme, whole_scheme=False)
-    if penalty is None:
-        length = as_curves(y, None, axis).length
-        penalty = whittaker(max(1, min(_DEFAULT_ORDER, length - 2)))
-    curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
-    grid = None if alphas is None else _check_grid(alphas)
-    check_strength(penalty)
-    longer = padded(curves, penalty, noise)
-    noise, ambiguous = assumed_noise(noise, longer, criterion)
-    # Under a trace, one curve may stand for a batch.
-    alone = math.prod(curves.batch) == 1 and is_readable(curves, penalty, noise)
-    result = fit_all(longer, penalty, noise, grid, criterion, bool(shared), scheme, alone)
-    report(result, curves, penalty)
-    result = mark_unresolved(result, longer, ambiguous) if grid is None else result
-    return result if longer is curves else unpadded(result, curves)
+    options = penalty, noise, criterion, alphas, shared, max_gap, extrapolate, scheme, axis
+    return _fit_each(contextlib.nullcontext, [y], [weights], [x], *options)[0]
 
 
 @verb(Fit, pools=True, joint="shared", weights=PER_POINT, x=POSITIONS)
@@ -165,7 +198,7 @@ def tune(
     check_strength(penalty)
     if penalty.strengths.ndim > 1 or np.ndim(penalty.eta):
         raise ValueError("`penalty` must have one set of `strengths` and one `eta` to start from.")
-    noise = assumed_noise(White() if noise is None and loss else noise, curves, criterion)[0]
+    [(noise, _)] = assumed_noise(White() if noise is None and loss else noise, [curves], criterion)
 
     whole = bool(shared) or loss is not None
     fixed = None if loss is None else as_loss(loss, curves)

@@ -17,8 +17,8 @@ from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
 # As in `task.h`:
-_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior", "variances")
-_VERSION = 3  # of the operands' layout
+_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior", "variances", "assess")
+_VERSION = 4  # of the operands' layout
 _CURVES = 5, 10  # the operands `kGaps` and `kFirst`
 _LANES = 4
 
@@ -79,11 +79,15 @@ def norms(system: System, y: Array, *, rough: bool, rank: int) -> Array:
 
 
 def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
-    def call(system: System) -> Any:
-        shapes = [(3,), (system.length if diagonal else 0,)]
-        return _call("invert", system, None, toeplitz, shapes, rank)
+    shapes = [(3,), (system.length if diagonal else 0,)]
+    return _call("invert", system, None, (None, *toeplitz), shapes, rank)
 
-    return shared_unless_gapped(call, system, toeplitz, rank)
+
+def assess(
+    system: System, y: Array, toeplitz: Toeplitz, *, rough: bool, diagonal: bool, rank: int
+) -> Any:
+    shapes, mode = [(5,), (system.length if diagonal else 0,)], Mode(weigh_in=True, states=rough)
+    return _call("assess", system, None, (y, *toeplitz), shapes, rank, mode)
 
 
 def posterior(system: System, y: Array, *, rank: int) -> Any:
@@ -93,7 +97,8 @@ def posterior(system: System, y: Array, *, rank: int) -> Any:
 
 def variances(system: System, toeplitz: Toeplitz, *, rank: int) -> Array:
     def call(system: System) -> Array:
-        return _call("variances", system, None, toeplitz, [(3, system.length), (0,)], rank)[0]
+        shapes = [(3, system.length), (0,)]
+        return _call("variances", system, None, (None, *toeplitz), shapes, rank)[0]
 
     return shared_unless_gapped(call, system, toeplitz, rank)
 
@@ -115,7 +120,7 @@ def _call(
     operation: str,
     system: System,
     factor: Factor | None,
-    operands: tuple[Array, ...],
+    operands: tuple[Array | None, ...],
     shapes: list[tuple[int, ...]],
     rank: int,
     mode: Mode = Mode(),  # noqa: B008
@@ -124,7 +129,7 @@ def _call(
     dtype, batch = system.rows.dtype, batch_shape((system, operands), rank)
     arrays = [system.rows, system.strengths, system.profile, system.weights, system.steps]
     arrays += [system.gaps, system.nullity, system.floor, *(factor or (None, None))]
-    arrays += [*operands, *[None] * (3 - len(operands))]
+    arrays += [*operands, *[None] * (4 - len(operands))]
     arrays = [jnp.zeros(0, dtype) if array is None else array for array in arrays]
     results = [jax.ShapeDtypeStruct(batch + shape, dtype) for shape in shapes]
     across = across[0] and all(arrays[k].shape[:rank] == batch for k in _CURVES), across[1]

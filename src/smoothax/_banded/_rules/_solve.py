@@ -25,9 +25,9 @@ def solve(system: System, y: Curve) -> Curve:
     return _apply(system, None, y[None], weigh_in=True, fill_nan=True)[0]
 
 
-def solve_states(system: System, y: Curve) -> Float[Array, "p+1 d"]:
-    """The extended states of `solve`, which are 0 if A is singular."""
-    return _apply(system, None, y[None], weigh_in=True, states=True)
+def solve_states(system: System, y: Curve, whole: bool = True) -> Float[Array, "channels d"]:
+    """The extended states of `solve`, or only their first channel. They are 0 if A is singular."""
+    return _apply(system, None, y[None], weigh_in=True, states=whole)
 
 
 def fill(system: System, y: Curve, across: tuple[bool, bool]) -> tuple[Curve, Float[Array, " 4"]]:
@@ -37,14 +37,6 @@ def fill(system: System, y: Curve, across: tuple[bool, bool]) -> tuple[Curve, Fl
     its result, whether the curves run along the first axis in memory. That spares a transpose.
     """
     return _fill(system, y, across=across)
-
-
-def norms(system: System, y: Curve, *, rough: bool) -> Float[Array, " 2"]:
-    """The two sums that `solve` minimises, the second only if `rough`. The curve is not stored.
-
-    They are finite, and mean nothing, if A is singular.
-    """
-    return _norms(system, y, rough=rough)[0]
 
 
 def _apply(system: System, factor: Factor | None, rhs: Array, **mode: bool) -> Array:
@@ -58,12 +50,6 @@ _solve = Operation(
     "solve", lambda system, *_, mode: [(system.width + 1 if mode.states else 1, system.length)]
 )
 _fill = Operation("fill", lambda system, _, across: [(system.length,), (4,)])
-_norms = Operation("norms", lambda *_, rough: [(2,)])
-
-
-@_norms.def_definition
-def _norms_definition(system: System, y: Curve, *, rough: bool) -> list[Array]:
-    return [_sweeps.norms(system, y, _apply(system, None, y[None], weigh_in=True, states=rough))]
 
 
 def _directions(system: System, dot: Any) -> Rows | None:

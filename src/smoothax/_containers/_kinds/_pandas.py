@@ -8,7 +8,7 @@ import pandas as pd
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import numbers
 from smoothax._containers._index import matching
-from smoothax._host import copied
+from smoothax._host import writeable
 from smoothax._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
 
 
@@ -53,7 +53,7 @@ class Table(Container):
     def label(self, array: Any, role: Role, index: Any = None) -> Any:
         if role is PER_CURVE:
             return pd.Series(np.array(array), self._batch()[0]) if array.ndim else array
-        array, axes = copied(array), list(self.axes)
+        array, axes = writeable(array), list(self.axes)
         axes[self.axis] = self.index if index is None else index
         if role is PER_PARAMETER:
             columns = pd.RangeIndex(array.shape[-1], name="parameter")

@@ -7,7 +7,7 @@ import polars as pl
 
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import numbers
-from smoothax._host import copied
+from smoothax._host import writeable
 from smoothax._roles import PER_CURVE, PER_PARAMETER, Role
 
 
@@ -47,7 +47,7 @@ class Frame(Container):
         return super().argument(value, name, role)
 
     def label(self, array: Any, role: Role, index: Any = None) -> Any:
-        array, names = copied(array), self.names
+        array, names = writeable(array), self.names
         if role is PER_CURVE:
             return pl.Series(array) if array.ndim else array
         if role is PER_PARAMETER:

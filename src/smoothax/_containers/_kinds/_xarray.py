@@ -7,7 +7,7 @@ import xarray as xr
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._index import matching
-from smoothax._host import copied
+from smoothax._host import writeable
 from smoothax._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
 
 
@@ -68,7 +68,7 @@ class Cube(Container):
             dims = self.batch
         elif role is PER_PARAMETER:
             dims = (*dims, "parameter")
-        data = array if is_lazy(array) else copied(array)
+        data = array if is_lazy(array) else writeable(array)
         result = xr.DataArray(data, coords, dims)
         result.name = self.cube.name  # the constructor would take a dask array's own
         result.attrs = dict(self.cube.attrs) if role is VALUES else {}

@@ -17,7 +17,6 @@ from smoothax._banded._batch import (
     by_gaps,
     in_chunks,
     over_batch,
-    shared_unless_gapped,
 )
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
@@ -92,9 +91,7 @@ class Portable:
             totals, values = _covariance.invert(system, factor, toeplitz, self.parallel)
             return totals, values if diagonal else values[:0]
 
-        return shared_unless_gapped(
-            lambda system: self._alone(sweep, rank, system, toeplitz), system, toeplitz, rank
-        )
+        return self._alone(sweep, rank, system, toeplitz)
 
     def posterior(self, system: System, y: Array, *, rank: int) -> Any:
         def sweep(system: System, factor: Factor, y: Array) -> Any:
