@@ -324,7 +324,7 @@ SMOOTHAX_INLINE void add_norms(const Task& task, const System<C>& system, const 
     V squares{}, rough{}, e[B::kSize];
     for (int64_t j = stop - 1; j >= 0 && j >= stop - 32; --j) {
       find(j, e);
-      const V residual = (y[j] - centre) - e[0];
+      const V residual = y[j] - (e[0] + centre);
       squares += system.weight(j) * residual * residual;
       for (int r = 0; r < rows; ++r) {
         if (j < task.high[r]) continue;

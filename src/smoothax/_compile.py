@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.core import Tracer, eval_context
 
+from smoothax import _programs
+
 Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -85,15 +87,20 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     """
 
     def flat(arrays: list[Any], skeleton: Skeleton) -> tuple[list[Any], Skeleton]:
+        nonlocal traces
+        traces += 1
         return _with_automatic_sharding(lambda a: split(function(*skeleton.filled(a))), arrays)
 
     flat.__name__ = function.__name__
-    traced = jax.jit(flat, static_argnums=1)
+    traced, traces = jax.jit(flat, static_argnums=1), 0
 
     @functools.wraps(function)
     def call(*args: Any) -> Output:
+        given, before = split(args), traces
         with own_settings():
-            arrays, skeleton = traced(*split(args))
+            arrays, skeleton = traced(*given)
+            if traces > before and not is_traced(given, arrays):
+                _programs.note(traced, *given)
         return skeleton.filled(arrays)
 
     return call

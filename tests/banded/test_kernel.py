@@ -205,3 +205,19 @@ def test_without_a_usable_kernel_it_says_so_once_and_works(fault, tmp_path):
     )
     assert done.stdout == "portable portable 2.0000\n", done.stderr
     assert done.stderr.count("the slower portable back end") == 1
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(
+    "penalty", [sx.whittaker(3), sx.Penalty((1, 2, 3)), sx.Penalty(2)], ids=str
+)
+@pytest.mark.parametrize("count", [1, 9])
+def test_a_settled_recursion_equals_the_whole_one(dtype, penalty, count):
+    """Weights given point by point keep the kernel from looking whether it has settled."""
+    y, alpha = noisy_curves(count, 5000).astype(dtype), np.geomspace(30, 1e-2, count)
+    settled, whole = (
+        every_operation(prepare(y, penalty, weights, None, None), penalty, alpha)
+        for weights in (None, np.ones(5000))
+    )
+    for found, wanted in zip(settled, whole, strict=True):
+        np.testing.assert_allclose(found, wanted, 0, 100 * np.finfo(dtype).eps * abs(wanted).max())

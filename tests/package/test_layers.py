@@ -9,10 +9,11 @@ import pytest
 PACKAGE = Path(__file__).parents[2] / "src" / "smoothax"
 # From the bottom. Names on one line may not import each other.
 LAYERS = """
+_programs
 _compile _extras _host _linalg _loops _storage
 _checks _float64 _roles _status _together
 _summaries
-_banded._system
+_banded._system _banded._plan
 _banded._batch _banded._scans
 _banded._sweeps
 _banded._covariance

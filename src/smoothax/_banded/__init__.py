@@ -4,7 +4,7 @@ Every function takes one curve's `System`, and composes with `jit`, `vmap` and d
 any order. This layer knows no statistics.
 """
 
-from smoothax._banded._backends import backend
+from smoothax._banded._backends import backend, is_accelerated
 from smoothax._banded._batch import in_chunks, over_batch
 from smoothax._banded._rules._inverse import assess, invert, pivot_variances
 from smoothax._banded._rules._posterior import Posterior, posterior

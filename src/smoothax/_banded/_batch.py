@@ -1,9 +1,8 @@
 """Batches whose arrays all have the same number of leading axes, of size 1 where shared."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,38 +50,79 @@ def in_chunks(
     """
 
     def looped(*args: Any) -> Any:
-        shape = batch_shape(args, rank)
-        if math.prod(shape) <= 2 * curves:
+        cuts = _Cuts.of(batch_shape(args, rank), curves, axis)
+        if cuts.count == 1:
             return function(*args)
-        along = int(np.argmax(shape)) if axis is None else axis
-        size = max(1, curves * shape[along] // math.prod(shape))
-        cut = functools.partial(lax.dynamic_slice_in_dim, slice_size=size, axis=along)
-
         once = jax.jit(function, inline=True)  # the shapes and the loop share its trace
 
-        def compute(start: Any) -> Any:
-            return once(*jax.tree.map(lambda a: a if a.shape[along] == 1 else cut(a, start), args))
-
         def step(i: Array, results: Any) -> Any:
-            # A chunk beyond the end is moved back to fit, and repeats a few curves.
-            starts = [(i * side_by_side + k) * size for k in range(side_by_side)]
-            for start, part in zip(starts, list(map(compute, starts)), strict=True):
-                paste = functools.partial(
-                    lax.dynamic_update_slice_in_dim, start_index=start, axis=along
-                )
-                results = jax.tree.map(paste, results, part)
+            indices = [i * side_by_side + k for k in range(side_by_side)]
+            for k, part in zip(indices, [once(*cuts.part(args, k)) for k in indices], strict=True):
+                results = cuts.pasted(results, part, k)
             return results
 
-        def whole(part: Any) -> Array:
-            lengths = [
-                shape[along] if k == along and n == size else n for k, n in enumerate(part.shape)
-            ]
-            return jnp.zeros(lengths, part.dtype)
-
-        blank = jax.tree.map(whole, jax.eval_shape(compute, np.int32(0)))
-        return _loops.fori_loop(0, -(-shape[along] // (size * side_by_side)), step, blank)
+        blank = jax.tree.map(cuts.blank, jax.eval_shape(lambda: once(*cuts.part(args, 0))))
+        return _loops.fori_loop(0, -(-cuts.count // side_by_side), step, blank)
 
     return looped
+
+
+def redone(
+    function: Callable[..., Any], rank: int, curves: int, old: Array, needed: Array, *args: Any
+) -> Array:
+    """`old`, with new results for the curves that need them, about `curves` at a time.
+
+    The batched `function(*args)` gives those, and which of them are any better.
+    """
+    cuts = _Cuts.of(old.shape[:rank], curves)
+
+    def step(i: Array, results: Array) -> Array:
+        def anew() -> Array:
+            new, better = function(*cuts.part(args, i))
+            return jnp.where(jnp.expand_dims(better & wanted, range(rank, new.ndim)), new, part)
+
+        part, wanted = cuts.part((results, needed), i)
+        return cuts.pasted(results, lax.cond(wanted.any(), anew, lambda: part), i)
+
+    # Unlike a `cond`, a loop of no rounds leaves `old` where it lies.
+    with jax.named_scope("refinement"):
+        return lax.fori_loop(np.int32(0), cuts.count * needed.any().astype(np.int32), step, old)
+
+
+class _Cuts(NamedTuple):
+    """Equal parts of a batch. The last is moved back to fit, and may repeat a few curves."""
+
+    count: int
+    axis: int = 0
+    size: int = 0
+    total: int = 0
+
+    @staticmethod
+    def of(shape: tuple[int, ...], curves: int, axis: int | None = None) -> "_Cuts":
+        if math.prod(shape) <= curves:
+            return _Cuts(1)
+        axis = int(np.argmax(shape)) if axis is None else axis
+        count = -(-shape[axis] // max(1, curves * shape[axis] // math.prod(shape)))
+        return _Cuts(count, axis, -(-shape[axis] // count), shape[axis])
+
+    def part(self, tree: PyTree, index: Any) -> PyTree:
+        def cut(array: Array) -> Array:
+            if self.count == 1 or array.shape[self.axis] == 1:
+                return array
+            return lax.dynamic_slice_in_dim(array, index * self.size, self.size, self.axis)
+
+        return jax.tree.map(cut, tree)
+
+    def pasted(self, tree: PyTree, part: PyTree, index: Any) -> PyTree:
+        def paste(whole: Array, part: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(whole, part, index * self.size, self.axis)
+
+        return part if self.count == 1 else jax.tree.map(paste, tree, part)
+
+    def blank(self, part: Any) -> Array:
+        shape = list(part.shape)
+        shape[self.axis] = self.total if shape[self.axis] == self.size else 1
+        return jnp.zeros(shape, part.dtype)
 
 
 def by_gaps(
@@ -98,7 +138,8 @@ def by_gaps(
 
     if system.gaps is None:
         return filled(whole)()
-    return lax.cond(jnp.isnan(system.gaps).any(), filled(gapped), filled(whole))
+    with jax.named_scope("gaps"):
+        return lax.cond(jnp.isnan(system.gaps).any(), filled(gapped), filled(whole))
 
 
 def shared_unless_gapped(

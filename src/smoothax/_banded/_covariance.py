@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax import _loops
-from smoothax._banded._scans import SHORTEST_PARALLEL, chunks, joined, prefixes, recur
+from smoothax._banded._scans import chunks, joined, prefixes, recur
 from smoothax._banded._sweeps import roughness
 from smoothax._banded._system import Curve, Factor, System, Toeplitz
 from smoothax._linalg import product, square_root
@@ -39,13 +39,19 @@ class _Gaussian(NamedTuple):
         return _Gaussian(jnp.tril(columns.T), variances), sources
 
 
-def chain(system: System, factor: Factor, parallel: bool) -> tuple[Curve, Float[Array, "d p p"]]:
+def arrays_held(*args: Any) -> int:
+    """About how many numbers these recursions hold for each point, given their arguments."""
+    sizes = [a.width for a in args if type(a) is System]
+    return 2 * (1 + sum(sizes) + sum(a.inflow.shape[-1] for a in args if type(a) is Toeplitz)) ** 2
+
+
+def chain(system: System, factor: Factor, chunk: int) -> tuple[Curve, Float[Array, "d p p"]]:
     """diag(A⁻¹), and at each point the regression of the previous point's sources on its own."""
-    return _backwards(system, factor, lambda e, new: (e.variances[0], new[:, :-1]), parallel)
+    return _backwards(system, factor, lambda e, new: (e.variances[0], new[:, :-1]), chunk)
 
 
 def _backwards(
-    system: System, factor: Factor, read: Callable[[_Gaussian, Array], Any], parallel: bool
+    system: System, factor: Factor, read: Callable[[_Gaussian, Array], Any], chunk: int
 ) -> Any:
     """`read(extended state, the previous point's sources in terms of its own)` at each point."""
     p, deviations = system.width, jnp.diag(factor.root)
@@ -61,8 +67,8 @@ def _backwards(
     def sweep(start: _Gaussian, items: Any) -> Any:
         return _loops.scan(step, start, items)[1]
 
-    if parallel and system.length >= SHORTEST_PARALLEL and p <= _WIDEST_PARALLEL:
-        parts = chunks(items)
+    if chunk and p <= _WIDEST_PARALLEL:
+        parts = chunks(items, chunk)
         found = joined(jax.vmap(sweep)(_boundaries(system, last, parts), parts), system.length)
     else:
         found = sweep(last, items)
@@ -70,14 +76,14 @@ def _backwards(
 
 
 def invert(
-    system: System, factor: Factor, toeplitz: Toeplitz, parallel: bool
+    system: System, factor: Factor, toeplitz: Toeplitz, chunk: int
 ) -> tuple[Float[Array, " 3"], Curve]:
     """(log det A, tr A⁻¹W, tr A⁻¹√W T √W), and the diagonal of A⁻¹.
 
     The log-determinant leaves out the part that depends on the steps alone.
     """
     p, weights = system.width, system.masked(system.weights)
-    amplitudes, (diagonal, regressions) = square_root(weights), chain(system, factor, parallel)
+    amplitudes, (diagonal, regressions) = square_root(weights), chain(system, factor, chunk)
 
     def step(later: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
         # `later` is the covariance of the later points, filtered through T, with the sources.
@@ -85,7 +91,7 @@ def invert(
         return product(moved, item[1].T), product(toeplitz.outflow, later[:, 0])
 
     start = jnp.zeros_like(diagonal, shape=(len(toeplitz.inflow), p))
-    later = recur(step, start, (amplitudes * diagonal, regressions), parallel, reverse=True)[1]
+    later = recur(step, start, (amplitudes * diagonal, regressions), chunk, reverse=True)[1]
 
     trace = jnp.sum(weights * diagonal)
     totals = jnp.stack([_logdet(factor), trace, trace + 2 * jnp.sum(amplitudes * later)])
@@ -93,7 +99,7 @@ def invert(
 
 
 def posterior(
-    system: System, factor: Factor, states: Float[Array, "p+1 d"], parallel: bool
+    system: System, factor: Factor, states: Float[Array, "p+1 d"], chunk: int
 ) -> tuple[Float[Array, "2+2*rows d"], Float[Array, ""]]:
     """The values of `states`, their variances, the same two for each row, and log det A."""
 
@@ -101,7 +107,7 @@ def posterior(
         loads = product(system.rows, extended.loading)
         return extended.variances[0], jnp.sum(loads * extended.variances * loads, -1)
 
-    diagonal, spreads = _backwards(system, factor, read, parallel)
+    diagonal, spreads = _backwards(system, factor, read, chunk)
     spreads = jnp.where(system.active(system.points()), spreads, 0).T
     moments = states[:1], diagonal[None], roughness(system, system.rows, states), spreads
     results = jnp.concatenate(moments), _logdet(factor)

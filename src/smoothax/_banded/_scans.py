@@ -14,25 +14,23 @@ from smoothax._linalg import product
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
-_CHUNK = 16
-SHORTEST_PARALLEL = 4 * _CHUNK
 _LARGEST_STATE = 48  # a chunk's transition matrix has the square of this many entries
 
 
-def chunks(xs: PyTree) -> PyTree:
+def chunks(xs: PyTree, size: int) -> PyTree:
     """Split the leading axis into chunks. The last is padded with zeros, or −1 for integers."""
 
     def split(x: Array) -> Array:
-        padding = [(0, -len(x) % _CHUNK)] + [(0, 0)] * (x.ndim - 1)
+        padding = [(0, -len(x) % size)] + [(0, 0)] * (x.ndim - 1)
         padded = jnp.pad(x, padding, constant_values=-1 if x.dtype.kind == "i" else 0)
-        return padded.reshape(len(padded) // _CHUNK, _CHUNK, *x.shape[1:])
+        return padded.reshape(len(padded) // size, size, *x.shape[1:])
 
     return jax.tree.map(split, xs)
 
 
 def joined(ys: PyTree, length: int) -> PyTree:
     """The inverse of `chunks`."""
-    return jax.tree.map(lambda y: y.reshape(len(y) * _CHUNK, *y.shape[2:])[:length], ys)
+    return jax.tree.map(lambda y: y.reshape(len(y) * y.shape[1], *y.shape[2:])[:length], ys)
 
 
 def prefixes(join: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
@@ -53,19 +51,17 @@ def prefixes(join: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
     return _loops.scan(double, items, 2 ** jnp.arange((count - 1).bit_length(), dtype=np.int32))[0]
 
 
-def recur(
-    step: Step, start: Any, xs: Any, parallel: bool, reverse: bool = False
-) -> tuple[Any, Any]:
+def recur(step: Step, start: Any, xs: Any, chunk: int, reverse: bool = False) -> tuple[Any, Any]:
     """`lax.scan` for a step that is affine in its carry.
 
-    The parallel form finds the affine map of every chunk at once, composes those maps by
+    Unless the length of a `chunk` is 0, it finds the affine map of every chunk at once, composes those maps by
     doubling, and then sweeps every chunk from its true start.
     """
     length = len(jax.tree.leaves(xs)[0])
-    if not parallel or length < SHORTEST_PARALLEL or ravel_pytree(start)[0].size > _LARGEST_STATE:
+    if not chunk or ravel_pytree(start)[0].size > _LARGEST_STATE:
         return _loops.scan(step, start, xs, reverse=reverse)
     if reverse:
-        end, ys = recur(step, start, jax.tree.map(lambda x: x[::-1], xs), parallel)
+        end, ys = recur(step, start, jax.tree.map(lambda x: x[::-1], xs), chunk)
         return end, jax.tree.map(lambda y: y[::-1], ys)
     flat, unravel = ravel_pytree(start)
 
@@ -79,7 +75,7 @@ def recur(
     def affine_map(part: Any) -> tuple[Array, Array]:
         return jax.jacfwd(lambda c: (sweep(c, part)[0],) * 2, has_aux=True)(jnp.zeros_like(flat))
 
-    parts = chunks((jnp.arange(length), xs))
+    parts = chunks((jnp.arange(length), xs), chunk)
     matrices, offsets = prefixes(_compose, jax.vmap(affine_map)(parts))
     ends = product(matrices, flat) + offsets
     starts = jnp.concatenate([flat[None], ends[:-1]])

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from smoothax._banded._scans import recur
 from smoothax._banded._system import Curve, Factor, Mode, Point, System
@@ -16,48 +16,58 @@ CLIFF = 8  # the number of points over which a profile's fall is measured
 
 
 def solve(
-    system: System, factor: Factor, rhs: Float[Array, "channels d"], mode: Mode, parallel: bool
+    system: System, factor: Factor, rhs: Float[Array, "channels d"], mode: Mode, chunk: int
 ) -> Float[Array, "results d"]:
     """A⁻¹ rhs. With p + 1 channels, `rhs` holds a linear form in each point's extended state."""
     first, centre = begin(system, rhs[0], mode)
     rhs = rhs.at[0].set(first)
     start = [jnp.zeros_like(rhs[0, 0] * factor.root[0, 0])] * system.width
     step = functools.partial(eliminate, system.depth)
-    form, innovations = recur(step, start, (rhs.T, factor.band, system.steps), parallel)
+    form, innovations = recur(step, start, (rhs.T, factor.band, system.steps), chunk)
 
-    step = functools.partial(substitute, system.depth, mode.states)
+    def back(state: list[Array], item: Any) -> tuple[list[Array], Array]:
+        state, e = substitute(system.depth, state, item)
+        return state, jnp.stack(e if mode.states else e[:1])
+
     items = innovations, factor.band, system.steps
-    result = recur(step, list(factor.last(jnp.stack(form))), items, parallel, reverse=True)[1].T
-    return finish(system, factor, result, centre, mode)
+    result = recur(back, list(factor.last(jnp.stack(form))), items, chunk, reverse=True)[1].T
+    return finish(system, factor.singular, result, centre, mode)
 
 
-# The two steps of a solve hold their states as lists of scalars, so that `vmap` puts the curves,
-# and not the coordinates, in the vector lanes.
+# The steps of a solve hold their states as lists of scalars, so that the curves, and not the
+# coordinates, lie in the vector lanes.
 
 
-def eliminate(depth: int, form: list[Array], item: Any) -> tuple[list[Array], Array]:
+def eliminate(depth: int, form: list[Any], item: Any) -> tuple[list[Array], Array]:
     """Forward substitution at one point: the right-hand side so far, and the point's innovation."""
     (source, band, h), p = item, len(form)
-    kept = [_kept(form[k], h, k) for k in range(depth)]
-    wide = [kept[0]]
-    for k in range(p):
-        moved = form[k] if h is None or k >= depth else h[k] * form[k]
-        wide.append(moved + kept[k + 1] if k + 1 < depth else moved)
+    wide = advance(depth, form, h)
     wide[: len(source)] = [w + s for w, s in zip(wide, source, strict=False)]
     return [wide[k] - band[k] * wide[p] for k in range(p)], band[p] * wide[p]
 
 
-def substitute(
-    depth: int, states: bool, state: list[Array], item: Any
-) -> tuple[list[Array], Array]:
-    """Back substitution at one point: the previous point's state, and this point's result."""
+def substitute(depth: int, state: list[Array], item: Any) -> tuple[list[Array], list[Array]]:
+    """Back substitution at one point: the previous point's state, and this point's extended one."""
     oldest, band, h = item
     for k in range(len(state)):
         oldest = oldest - band[k] * state[k]
-    e = [*state, oldest]
+    return retreat(depth, e := [*state, oldest], h), e
+
+
+def advance(depth: int, form: list[Any], h: Any) -> list[Any]:
+    """`System.advance`, for a form that may stop short of the last coordinates."""
+    kept = [_kept(form[k], h, k) for k in range(min(depth, len(form)))]
+    wide = [kept[0]]
+    for k in range(len(form)):
+        moved = form[k] if h is None or k >= depth else h[k] * form[k]
+        wide.append(moved + kept[k + 1] if k + 1 < len(kept) else moved)
+    return wide
+
+
+def retreat(depth: int, e: list[Any], h: Any) -> list[Any]:
+    """`System.retreat`."""
     moved = [e[k + 1] if h is None else h[k] * e[k + 1] for k in range(depth)]
-    differenced = [_kept(e[k], h, k) + moved[k] for k in range(depth)]
-    return differenced + e[depth + 1 :], jnp.stack(e if states else e[:1])
+    return [_kept(e[k], h, k) + moved[k] for k in range(depth)] + e[depth + 1 :]
 
 
 def _kept(coordinate: Array, steps: Any, k: int) -> Array:
@@ -65,22 +75,36 @@ def _kept(coordinate: Array, steps: Any, k: int) -> Array:
     return coordinate if steps is None else jnp.where(steps[-1] > k, coordinate, 0)
 
 
-def begin(system: System, rhs: Float[Array, " d"], mode: Mode) -> tuple[Array, Any]:
-    """The right-hand side to solve for, and a constant taken out of it to spare it the rounding."""
+def level(system: System, y: Curve) -> Float[Array, ""]:
+    """The weighted mean. Any constant passes A⁻¹W, and this one spares it the most rounding."""
+    weights = system.masked(system.weights)
+    mass = jnp.maximum(weights.sum(), jnp.finfo(y.dtype).tiny)
+    return jnp.sum(weights * system.observed(y)) / mass
+
+
+def begin(system: System, rhs: Float[Array, " d"], mode: Mode) -> tuple[Array, Array]:
+    """The right-hand side to solve for, and the constant that was taken out of it."""
     if not mode.weigh_in:
-        return rhs, 0
-    weights, values = system.masked(system.weights), system.observed(rhs)
-    centre = jnp.sum(weights * values) / jnp.maximum(weights.sum(), jnp.finfo(rhs.dtype).tiny)
-    return weights * (values - centre), centre
+        return rhs, jnp.zeros((), rhs.dtype)
+    centre = level(system, rhs)
+    return system.masked(system.weights) * (system.observed(rhs) - centre), centre
 
 
-def finish(system: System, factor: Factor, result: Array, centre: Any, mode: Mode) -> Array:
+def is_singular(system: System, pivots: Float[Array, " p"]) -> Bool[Array, ""]:
+    """As far as the weights and the last pivots show, for a system with its gaps folded."""
+    weights = system.masked(system.weights)
+    floor = jnp.where((weights == 0).any(), system.floor, 0)
+    few = jnp.sum(weights > 0, dtype=floor.dtype) < system.nullity
+    return few | (pivots < jnp.maximum(floor, jnp.finfo(floor.dtype).tiny)).any()
+
+
+def finish(system: System, singular: Array, result: Array, centre: Array, mode: Mode) -> Array:
     values = result[:1] + centre
     values = system.masked(system.weights) * values if mode.weigh_out else values
     result = jnp.concatenate([values, result[1:]])
     fill = np.zeros((len(result), 1), result.dtype)
     fill[0] = np.nan if mode.fill_nan else 0
-    return jnp.where(factor.singular, fill, result)
+    return jnp.where(singular, fill, result)
 
 
 def roughness(
@@ -116,7 +140,7 @@ def factor_tangent(
     directions: Float[Array, "rows p+1"],
     weights_dot: Float[Array, " d"],
     profile_dot: Float[Array, "rows d"] | None,
-    parallel: bool,
+    chunk: int,
 ) -> Factor:
     """How the factor moves with W, the profile, and each row's `directions`.
 
@@ -142,7 +166,7 @@ def factor_tangent(
 
     local_dots = None if profile_dot is None else profile_dot.T
     items = factor.band, weights_dot, local_dots, system.points()._replace(weight=None)
-    change, band_dot = recur(step, jnp.zeros_like(factor.root), items, parallel)
+    change, band_dot = recur(step, jnp.zeros_like(factor.root), items, chunk)
     whitened = product(factor.root.T, product(change, factor.root))
     lower = (np.tri(p) - np.eye(p) / 2).astype(change.dtype)
     return Factor(band_dot, -product(factor.root, lower * whitened))

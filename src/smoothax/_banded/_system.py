@@ -76,6 +76,9 @@ class System:
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def with_batch_axis(self, axis: int) -> Self:
+        return jax.tree.map(lambda a: jnp.expand_dims(a, axis), self)
+
     def masked(self, values: Float[Array, " #d"]) -> Float[Array, " d"]:
         """`values` at full length, and zero in the gaps."""
         values = jnp.broadcast_to(values, (self.length,))
@@ -161,7 +164,7 @@ class Factor(NamedTuple):
 
     @property
     def singular(self) -> Bool[Array, ""]:
-        return self.root[0, 0] == 0
+        return self.root[..., 0, 0] == 0
 
     def last(self, form: Float[Array, " p"]) -> Float[Array, " p"]:
         """The last point's state, from the right-hand side that forward substitution ends with."""

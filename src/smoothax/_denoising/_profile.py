@@ -10,6 +10,7 @@ a point or two at a step.
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -154,7 +155,8 @@ def adapt(
         )
 
     start = jnp.minimum(profile, most), jnp.zeros_like(problem.curves.y[..., :1])
-    return _loops.fori_loop(np.int32(0), jnp.asarray(rounds + int(judged), np.int32), step, start)
+    with jax.named_scope("adaptation"):
+        return _loops.fori_loop(np.int32(0), jnp.asarray(rounds + int(judged), np.int32), step, start)
 
 
 def _at_rows(values: Points, order: Any, back: bool = False) -> Points:

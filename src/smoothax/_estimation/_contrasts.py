@@ -95,7 +95,9 @@ def local_contrasts(
     elif weights is None:
         roots = windows(observed).astype(dtype)
         counts = mass = roots.sum(-1)
-        contrasts, response = _loops.cond(anywhere((counts > 0) & (counts < m)), general, complete)
+        partial = anywhere((counts > 0) & (counts < m))
+        with jax.named_scope("gaps"):
+            contrasts, response = _loops.cond(partial, general, complete)
     else:
         roots = square_root(jnp.where(observed, weights, 0))
         largest = lax.stop_gradient(roots).max(axis=1, keepdims=True)

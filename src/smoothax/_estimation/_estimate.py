@@ -107,9 +107,8 @@ def _estimate_filtered(
         partials = jnp.where(trusted, partials_of(plateau.power, _PARTIALS), fallback)
         return partials, trusted, departs & plateau.ambiguous
 
-    partials, *flags = _loops.cond(
-        anywhere(departs), filtered, lambda: (fallback, departs, departs)
-    )
+    with jax.named_scope("filtered"):
+        partials, *flags = _loops.cond(anywhere(departs), filtered, lambda: (fallback, departs, departs))
     return Spectral(partials), *flags
 
 

@@ -25,6 +25,7 @@ from smoothax._storage import replaced
 CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
 WITH_NOISE = ("gcv", "aic", "bic")  # these need only the residuals and tr(SΣ)
 UNBOUNDED = ("aic", "bic")  # these fall without bound as the curve is interpolated
+WITH_CURVES = ("loo", "vcurve")  # these hold the smoothed curves in memory
 _DIGITS = 200  # how many times its own rounding a difference must be, to count as known
 
 
@@ -177,7 +178,9 @@ def assess(
     elif criterion == "reml":
         freedom = count - nullity
         logdets = known(inverse.logdet, 0) - log_penalty
-        value = freedom * jnp.log((rss + roughness) / freedom) + logdets
+        value = (misfit := freedom * jnp.log((rss + roughness) / freedom)) + logdets
+        # The first term only grows with alpha, and the second falls no further than this.
+        floor = known(misfit + nullity * jnp.log(lax.stop_gradient(weights).min()), floor)
     else:
         assert criterion == "vcurve"  # z moves by −S (y − z) per unit of log alpha
         rate = 2 * jnp.sum(weights * residuals * known(_banded.solve(system, residuals), 0))

@@ -1,9 +1,9 @@
 """Choose alpha, smooth, and diagnose."""
 
 import dataclasses
-import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -17,15 +17,16 @@ from smoothax._noise import AbstractNoise, White, astype
 from smoothax._penalty import Penalty, stages
 from smoothax._selection._criteria import (
     UNBOUNDED,
+    WITH_CURVES,
     WITH_NOISE,
     assess_all,
     realise,
     recheck_models,
     standardised,
 )
-from smoothax._selection._lattice import Lattice, lattice
+from smoothax._selection._lattice import lattice
 from smoothax._selection._result import Design, Fit
-from smoothax._selection._search import Choice, Minimum, continuous, descend, on_grid
+from smoothax._selection._search import Choice, continuous, on_grid
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far, warn_extrapolated
 from smoothax._smoothing._levels import stiffest
@@ -40,7 +41,7 @@ from smoothax._status import Status, first_status
 from smoothax._storage import replaced
 
 _LANES = 8
-_SHARING = 128  # curves to a system, from which it pays to keep their searches in step
+_FEW_POINTS = 2**22  # too few to keep a GPU busy
 
 
 def check_strength(penalty: Penalty) -> None:
@@ -127,7 +128,8 @@ def _is_imprecise(
         return eps * loss > REFINABLE
 
     could_be = is_lossy(curves.length)  # which is known without a pass over the curves
-    return stiff | _loops.cond(anywhere(could_be), lambda: is_lossy(None), lambda: could_be)
+    with jax.named_scope("long_gaps"):
+        return stiff | _loops.cond(anywhere(could_be), lambda: is_lossy(None), lambda: could_be)
 
 
 def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
@@ -167,37 +169,30 @@ def _choose(
     grid: Any,
     criterion: str,
     shared: bool,
-    traced: bool,
+    alone: bool,
 ) -> Choice:
-    def scored(alpha: Array, args: Any) -> tuple[Array, Array]:
+    def objective(alpha: Array, args: Any) -> tuple[Array, Array]:
         curves, penalty, noise = args
         found = assess_all(curves, penalty, alpha, noise, criterion, "simultaneous")
         if not shared:
             return found.score, found.floor
         return total(found.score), total(jnp.where(found.floor < np.inf, found.floor, np.nan))
 
-    def objective(alpha: Array, args: Any) -> Array:
-        return scored(alpha, args)[0]
-
-    def search(args: Any, points: Lattice) -> Minimum:
-        curves, count = args[0], math.prod(args[0].batch)
-        lanes = _LANES if count == 1 and not traced else 1  # a lone curve leaves them free
-        can_share = not shared and count >= _SHARING * points.low.size
-
-        def over(gapped: bool) -> Minimum:
-            known = curves.replace(gapped=gapped), *args[1:]
-            options = criterion in UNBOUNDED, lanes, can_share and not gapped
-            return descend(lambda t: scored(jnp.exp(t), known), points, *options)
-
-        if not (traced and curves.gapped and can_share):
-            return over(curves.gapped)
-        return _loops.cond(anywhere(jnp.isnan(curves.y)), lambda: over(True), lambda: over(False))
-
     args = curves, penalty, noise
     if grid is not None:
         return on_grid(objective, args, grid)
     points = lattice(curves, penalty)
-    return continuous(objective, args, points.pooled() if shared else points, search)
+    points, lanes = points.pooled() if shared else points, _lanes(curves, criterion, alone)
+    return continuous(objective, args, points, criterion in UNBOUNDED, lanes)
+
+
+def _lanes(curves: Curves, criterion: str, alone: bool) -> int:
+    """How many alphas to try at once. They fill idle vector lanes, or share a GPU's launches."""
+    if not _banded.is_accelerated(curves.y):
+        return _LANES if alone else 1
+    if curves.y.size <= _FEW_POINTS:
+        return _LANES
+    return 1 if criterion in WITH_CURVES else _LANES // 2
 
 
 @compiled
@@ -209,9 +204,9 @@ def fit_all(
     criterion: str,
     shared: bool,
     scheme: str,
-    traced: bool,
+    alone: bool,
 ) -> Fit:
-    """If `traced`, one curve may stand for a batch, and `gapped` curves may have no gap."""
+    """A curve is `alone` if it has no batch, and no enclosing `vmap` can give it one."""
     curves, units = standardised(given, shared)
     kernel = realise(noise, curves)
     if grid is not None:  # along the first axis, and in each curve's unit of weight
@@ -219,7 +214,7 @@ def fit_all(
             jnp.asarray(grid, curves.y.dtype).reshape(-1, *[1] * units.weight.ndim) / units.weight
         )
     if scheme == "simultaneous":
-        choice = _choose(curves, penalty, kernel, grid, criterion, shared, traced)
+        choice = _choose(curves, penalty, kernel, grid, criterion, shared, alone)
         return diagnose(given, penalty, choice, noise, criterion, shared, scheme)
 
     strengths, at_bound, score = {}, jnp.array(False), np.nan
@@ -227,7 +222,7 @@ def fit_all(
         # An order that is switched off chooses as any other, and is then passed over.
         active = stage.strengths[..., 0] > 0
         stage = replaced(stage, strengths=jnp.where(active[..., None], stage.strengths, 1))
-        choice = _choose(curves, stage, kernel, grid, criterion, shared, traced)
+        choice = _choose(curves, stage, kernel, grid, criterion, shared, alone)
         found = assess_all(curves, stage, choice.alpha, kernel, criterion, "simultaneous")
         changed = active[..., None] & ~jnp.isnan(curves.y) & ~jnp.isnan(found.values)
         curves = curves.replace(y=jnp.where(changed, found.values, curves.y))

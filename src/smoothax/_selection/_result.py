@@ -19,8 +19,9 @@ from smoothax._selection._criteria import realise, systems
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import REMEDY
 from smoothax._smoothing._layout import restored
+from smoothax._smoothing._padding import cut
 from smoothax._status import Status
-from smoothax._storage import Stored, public
+from smoothax._storage import Stored, public, replaced
 from smoothax._summaries import spread, statuses, table
 
 _REMEDY = {
@@ -150,6 +151,20 @@ class Fit(Result, Generic[Held]):
         if np.any(np.asarray(self.status) == Status.UNRESOLVED):
             rows |= _REMEDY
         return table(title, rows)
+
+
+def unpadded(result: Fit, curves: Curves) -> Fit:
+    """The fit of `padded(curves)` as that of `curves`. What was cut is left on the host."""
+    design, d = result._design, curves.length
+    design = replaced(
+        design,
+        weights=design.weights if curves.weights is None else cut(design.weights, d),
+        gaps=np.isnan(curves.y) if curves.gapped else None,
+        length=d,
+        ages=None,
+        hidden=None,
+    )
+    return replaced(result, values=cut(result.values, d), _design=design)
 
 
 def _orders(penalty: Penalty) -> str:

@@ -15,18 +15,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from smoothax import _loops
 from smoothax._compile import anywhere, constant, with_own_settings
 from smoothax._linalg import partial_jvp, product
 from smoothax._selection._lattice import Lattice, PerCurve
 
-Objective = Callable[[PerCurve, Any], PerCurve]
-Minimum = tuple[PerCurve, PerCurve]  # log alpha, and as a float whether that is at an end
+# The values, and a floor under those at any greater alpha.
+Objective = Callable[[PerCurve, Any], tuple[PerCurve, Any]]
 
-_PARTS = 4  # of a step of the lattice, between the polynomial's nodes
-_NODES = np.linspace(-1, 1, 2 * _PARTS + 1)
+_NODES = -np.cos(np.pi * np.array([0, 4, 8, 1, 2, 3, 5, 6, 7]) / 8)  # three are on the lattice
 _MARGIN = 1e-3  # by which a floor must be above the best value, lest rounding end the search
 
 
@@ -40,7 +39,7 @@ def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"
     args, grid = constant(args), lax.stop_gradient(alphas)
     if len(grid) == 1:
         return Choice(alphas[0], jnp.array(False))
-    values = lax.map(lambda alpha: lax.stop_gradient(objective(alpha, args)), grid)
+    values = lax.map(lambda alpha: lax.stop_gradient(objective(alpha, args)[0]), grid)
     best = jnp.argmin(jnp.where(jnp.isnan(values), np.inf, values), axis=0)
     each = jnp.expand_dims(alphas, range(1, 1 + values.ndim - alphas.ndim))
     chosen = jnp.where(jnp.isnan(grid).any(), np.nan, jnp.take_along_axis(each, best[None], 0)[0])
@@ -48,7 +47,7 @@ def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"
 
 
 def continuous(
-    objective: Objective, args: PyTree, points: Lattice, search: Callable[[Any, Lattice], Minimum]
+    objective: Objective, args: PyTree, points: Lattice, interior: bool, lanes: int = 1
 ) -> Choice:
     """The minimiser of `objective(alpha, args)`, differentiable in `args` to any order.
 
@@ -56,16 +55,17 @@ def continuous(
         objective: Gives a value per curve, or one for all. Its traced inputs come through `args`.
         args: A pytree.
         points: Where to look.
-        search: Finds the minimum from those two. It is never differentiated.
+        interior: Whether to prefer any local minimum to the low end of the lattice.
+        lanes: How many alphas to try at once.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
 
-    def function(log_alpha: PerCurve, arrays: PyTree) -> PerCurve:
+    def function(log_alpha: PerCurve, arrays: PyTree) -> tuple[PerCurve, Any]:
         return objective(jnp.exp(log_alpha), eqx.combine(arrays, static))
 
     @jax.custom_jvp
-    def solve(arrays: PyTree, points: Lattice) -> Minimum:
-        return search(eqx.combine(arrays, static), points)
+    def solve(arrays: PyTree, points: Lattice) -> tuple[PerCurve, PerCurve]:
+        return descend(lambda t: function(t, arrays), points, interior, lanes)
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     @with_own_settings
@@ -73,7 +73,7 @@ def continuous(
         t, at_bound = solve(*primals)
 
         def slope(t: PerCurve, arrays: PyTree) -> PerCurve:
-            return jax.jvp(lambda t: function(t, arrays), (t,), (jnp.ones_like(t),))[1]
+            return jax.jvp(lambda t: function(t, arrays)[0], (t,), (jnp.ones_like(t),))[1]
 
         curvature = jax.jvp(lambda t: slope(t, primals[0]), (t,), (jnp.ones_like(t),))[1]
         forcing = partial_jvp(lambda arrays: slope(t, arrays), primals[0], tangents[0])[1]
@@ -90,18 +90,8 @@ def descend(
     points: Lattice,
     interior: bool,
     lanes: int = 1,
-    in_step: bool = False,
-) -> Minimum:
-    """The minimum of a function of log alpha.
-
-    Args:
-        function: Gives the values, and a positive floor under all later ones or else −inf.
-        points: Where to look.
-        interior: Whether to prefer any local minimum to the low end of the lattice.
-        lanes: How many alphas to try at once.
-        in_step: Whether all curves try the same alphas throughout. They then try more of them, but
-            share every factor. The result is the same.
-    """
+) -> tuple[PerCurve, PerCurve]:
+    """The minimiser of a function of log alpha, and as a float whether it is at an end."""
     function = jax.jit(function)  # traced once for each shape of its argument
     values = _on_lattice(function, points, lanes)
     dtype, candidates = values.dtype, values
@@ -111,27 +101,19 @@ def descend(
     best, last = jnp.argmin(candidates, axis=0).astype(np.int32), points.last.astype(np.int32)
     middle = jnp.clip(best, 1, last - 1)
     wanted = jnp.stack(jnp.broadcast_arrays(middle - 1, middle, middle + 1, last))
-    *known, end = jnp.take_along_axis(values, wanted, axis=0)
-
-    def at(node: Array) -> Array:
-        return function(points.low + points.step * (node.astype(dtype) / _PARTS))[0]
-
-    first = _PARTS * (middle - 1)
-    between = np.flatnonzero(np.arange(len(_NODES)) % _PARTS).astype(np.int32)
-    if in_step:
-        more = _in_step(at, jnp.where(known[1] < np.inf, first, -len(_NODES)), between, dtype)
-    else:
-        together = len(between) if lanes > 1 else None
-        more = lax.map(lambda k: at(first + k), between, batch_size=together)
-    heights = jnp.concatenate(
-        [known[0][None], more[: _PARTS - 1], known[1][None], more[_PARTS - 1 :], known[2][None]]
+    found = jnp.take_along_axis(values, wanted, axis=0)
+    known, end, centre = found[:3], found[3], points.low + points.step * middle.astype(dtype)
+    nodes = _NODES[3:].astype(dtype)
+    together = len(nodes) if lanes >= len(nodes) else None
+    more = lax.map(
+        lambda node: function(centre + node * points.step)[0], nodes, batch_size=together
     )
-    offset = _bottom(jnp.moveaxis(heights - known[1], 0, -1))
+    offset = _bottom(jnp.moveaxis(jnp.concatenate([known, more]) - known[1], 0, -1))
     position = middle.astype(dtype) + jnp.where(
         jnp.isnan(offset), (best - middle).astype(dtype), offset
     )
     # The criteria level off at the high end, where rounding alone would pick the lowest point.
-    least = functools.reduce(jnp.minimum, known)
+    least = known.min(0)
     position = jnp.where(
         end - least <= 8 * np.finfo(dtype).eps * jnp.abs(least), points.last, position
     )
@@ -155,29 +137,13 @@ def _on_lattice(function: Any, points: Lattice, lanes: int) -> Float[Array, "siz
         else:
             found, floors = jax.vmap(at)(done.astype(dtype) + np.arange(lanes, dtype=dtype))
         least = jnp.minimum(least, found.min(0))
-        goes_on = (done + lanes < 3) | anywhere(~(floors[-1] >= least * (1 + _MARGIN)))
+        goes_on = (done + lanes < 3) | anywhere(~(floors[-1] >= least + _MARGIN * abs(least)))
         return done + lanes, goes_on, least, lax.dynamic_update_slice_in_dim(values, found, done, 0)
 
     blank = jnp.full((math.ceil(points.size / lanes) * lanes, *shape), np.inf, dtype)
     start = jnp.int32(0), jnp.array(True), blank[0], blank
-    return _loops.while_loop(lambda state: state[1], record, start)[-1]
-
-
-def _in_step(
-    at: Callable[[Array], Array], first: Int[Array, "*batch"], between: np.ndarray, dtype: Any
-) -> Float[Array, "between *batch"]:
-    """`at(first + k)` for each k, from one call for each node that any curve needs."""
-    wanted, none = first + between.reshape(-1, *[1] * first.ndim), np.iinfo(np.int32).max
-
-    def following(node: Any) -> Array:
-        return wanted.min(where=wanted > node, initial=none)
-
-    def visit(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        node, values = state
-        return following(node), jnp.where(wanted == node, at(node), values)
-
-    start = following(np.int32(0)), jnp.full_like(wanted, np.inf, dtype)
-    return _loops.while_loop(lambda state: state[0] < none, visit, start)[1]
+    with jax.named_scope("lattice"):
+        return _loops.while_loop(lambda state: state[1], record, start)[-1]
 
 
 def _bottom(values: Float[Array, "*batch 9"]) -> Float[Array, "*batch"]:

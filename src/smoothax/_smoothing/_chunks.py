@@ -13,6 +13,7 @@ from smoothax import _banded
 from smoothax._smoothing._curves import Curves
 
 _POINTS, _FEWEST_CURVES = 2**17, 8  # in a chunk
+_GPU_POINTS, _GPU_CHUNKS = 2**22, 12  # in a chunk at least; in all at most
 _DEVICES = 24  # a multiple of their usual numbers
 
 
@@ -23,6 +24,8 @@ def by_chunks(function: Callable[[Curves], Any], given: Curves) -> Any:
     """
     batch, count = given.batch, math.prod(given.batch)
     lead, size = math.gcd(count, _DEVICES), max(_POINTS // given.length, _FEWEST_CURVES)
+    if _banded.is_accelerated(given.y):  # there each chunk costs its launches
+        size = max(_GPU_POINTS // given.length, -(-count // _GPU_CHUNKS))
     results = _banded.in_chunks(function, 2, size, axis=1)(_regrouped(given, lead, count // lead))
     return jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), results)
 

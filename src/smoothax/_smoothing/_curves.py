@@ -36,7 +36,7 @@ class Curves:
         places: Where each of the caller's points lies, if they were sorted, pooled or padded.
         hidden: Where the results are to be NaN, if anywhere.
         ties: What was pooled, if anything.
-        count: The number of points before any padding that `fit` added. Once the curves are
+        count: The number of points before any padding was added. Once the curves are
             arranged, that is a gap.
         extremes: The least positive weight and the greatest, if the host knows them.
         moderate: Whether `at` may leave the weights in their own unit.

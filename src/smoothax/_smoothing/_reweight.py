@@ -4,6 +4,7 @@ import functools
 from typing import Any, ClassVar, Generic, NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -157,7 +158,8 @@ class _Problem(NamedTuple):
             return count + 1, again, _State(factors, values, iterations, moving, residuals.bias)
 
         start = jnp.int32(0), jnp.array(True), state
-        return _loops.while_loop(lambda carry: carry[1], step, start)[2]
+        with jax.named_scope("reweighting"):
+            return _loops.while_loop(lambda carry: carry[1], step, start)[2]
 
 
 def _unit(curves: Curves, robust: bool) -> PerCurve:

@@ -19,11 +19,11 @@ from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers
 from smoothax._selection._criteria import check_criterion, recheck_models, score_all
 from smoothax._selection._fit import assumed_noise, check_strength, fit_all, report
 from smoothax._selection._loss import as_loss
-from smoothax._selection._padding import padded, unpadded
-from smoothax._selection._result import Fit
+from smoothax._selection._result import Fit, unpadded
 from smoothax._selection._targets import solve_for_edf
 from smoothax._selection._tune import Problem, optimise
 from smoothax._selection._unresolved import mark_unresolved
+from smoothax._smoothing._padding import padded
 from smoothax._smoothing._precision import warn_if_imprecise, warn_imprecise
 from smoothax._smoothing._prepare import as_curves, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
@@ -68,8 +68,14 @@ def _fit_each(
     check_strength(penalties[0])
     longer = [padded(*pair, noise) for pair in zip(given, penalties, strict=True)]
     models, ambiguous = zip(*assumed_noise(noise, longer, criterion), strict=True)
-    traced = len(y) >= FEWEST or not is_readable(given, penalties, models)
-    settings = grid, criterion, bool(shared), scheme, traced
+    alone = len(y) < FEWEST and math.prod(given[0].batch) == 1
+    settings = (
+        grid,
+        criterion,
+        bool(shared),
+        scheme,
+        alone and is_readable(given, penalties, models),
+    )
     results = together(
         fit_all, [(*a, *settings) for a in zip(longer, penalties, models, strict=True)]
     )

@@ -1,6 +1,8 @@
 """The verbs that are given alpha."""
 
-from typing import Any, cast
+import contextlib
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +13,70 @@ from smoothax._penalty import Penalty, recheck_penalty
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import any_far, warn_extrapolated
+from smoothax._smoothing._padding import cut, padded
 from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
 from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, smooth_all
 from smoothax._status import Status
+from smoothax._together import on_device, together
 from smoothax._verbs._arguments import prepare_at
 
 _METHODS = ("bisquare", "huber", "asls", "arpls")
 _BASELINE_P = 0.01
 
 
-@verb(VALUES, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
+def _smooth_each(
+    about: Callable[[int], Any],
+    y: list[Any],
+    alpha: list[Any],
+    weights: list[Any],
+    x: list[Any],
+    penalty: Penalty,
+    max_gap: Any,
+    extrapolate: bool,
+    scheme: str,
+    axis: Axis,
+) -> list[Any]:
+    """`smooth` of each `y`. The context `about(k)` names the kth in an error."""
+    one_of(scheme, SCHEMES, "scheme")
+    given, calls = [], []
+    for k in range(len(y)):
+        with about(k):
+            own = y[k], alpha[k], penalty, weights[k], x[k], axis, max_gap, extrapolate
+            curves, strength = prepare_at(*own)
+            given.append(curves)
+            ready = curves.in_memory_order() if len(y) == 1 else padded(curves.inspected(), penalty)
+        traced = is_traced(curves, penalty, strength)
+        calls.append((ready, penalty, strength, scheme, traced))
+    results = []
+    for k, (values, flags) in enumerate(together(smooth_all, calls)):
+        ready, _, strength, *_ = calls[k]
+        with about(k):
+            _report(given[k], ready, penalty, strength, scheme, values, flags)
+        values = values if ready.count is None else cut(values, given[k].length)
+        results.append(on_device(values) if type(values) is np.ndarray else values)
+    return results
+
+
+def _report(
+    curves: Curves,
+    ready: Curves,
+    penalty: Penalty,
+    alpha: Any,
+    scheme: str,
+    values: Any,
+    flags: Any,
+) -> None:
+    failed, suspect = np.asarray(flags) if is_readable(flags) else (False, False)
+    if failed:
+        curves.refuse_infinities()
+        recheck_penalty(penalty)
+        _refuse_zero_alpha(penalty, alpha)
+    if not warn_if_imprecise(curves, penalty, alpha, scheme) and suspect and any_far(ready, values):
+        warn_extrapolated()
+
+
+@verb(VALUES, listed=_smooth_each, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
 def smooth(
     y: Like | Plain,
     alpha: Numbers,
@@ -65,19 +120,8 @@ def smooth(
         >>> np.asarray(sx.smooth([1, 2, np.nan, 4, 5], 10.0)).round(3).tolist()
         [1.0, 2.0, 3.0, 4.0, 5.0]
     """
-    one_of(scheme, SCHEMES, "scheme")
-    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
-    imprecise = warn_if_imprecise(curves, penalty, strength, scheme)
-    traced = is_traced(curves, penalty, strength)
-    values, flags = smooth_all(curves.in_memory_order(), penalty, strength, scheme, traced)
-    failed, suspect = np.asarray(flags) if is_readable(flags) else (False, False)
-    if suspect and not imprecise and any_far(curves, values):
-        warn_extrapolated()
-    if failed:
-        curves.refuse_infinities()
-        recheck_penalty(penalty)
-        _refuse_zero_alpha(penalty, strength)
-    return cast(Like, values)
+    options = penalty, max_gap, extrapolate, scheme, axis
+    return _smooth_each(contextlib.nullcontext, [y], [alpha], [weights], [x], *options)[0]
 
 
 @verb(

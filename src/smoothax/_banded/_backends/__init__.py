@@ -1,5 +1,6 @@
 """The back ends, which run the operations on whole batches, and the choice between them."""
 
+import dataclasses
 import functools
 import os
 from typing import Any
@@ -8,10 +9,13 @@ import jax
 
 from smoothax._banded._backends import _native
 from smoothax._banded._backends._portable import Portable
+from smoothax._banded._plan import CPU, GPU
 from smoothax._checks import one_of, warn
 from smoothax._storage import public
 
 BACKENDS = ("native", "portable", "parallel")
+# On a CPU, the steps of a GPU's long turns would each be compiled apart.
+PLANS = {"portable": CPU, "parallel": dataclasses.replace(GPU, unroll=2)}
 
 # `with override("portable"):` is the switch within a process. It is part of jit's cache key.
 override = jax.make_user_context(default_value=None)
@@ -23,13 +27,15 @@ def backend() -> str:
 
     It is `"native"` if the kernel was built and loads, and a warning says once if not. To force the
     other, set the environment variable `SMOOTHAX_BACKEND=portable` before Python starts. The value
-    `parallel` runs, on the CPU, the form of the portable back end that accelerators always use.
+    `parallel` runs, on the CPU, the forms that the portable back end chooses for accelerators.
 
     Examples:
         >>> import smoothax as sx
         >>> sx.backend() in ("native", "portable", "parallel")
         True
     """
+    if override.value in PLANS:
+        return override.value
     name = override.value or os.environ.get("SMOOTHAX_BACKEND")
     if not name:
         return _fallback(reason) if (reason := _native.failure()) else "native"
@@ -54,11 +60,16 @@ def _fallback(reason: str) -> str:
 
 def implementation(name: str, on_cpu: bool) -> Any:
     """The object that has the operations on batches, `solve` and the rest, for a platform."""
-    if on_cpu and name == "native":
-        return _native
-    return Portable(parallel=not on_cpu or name == "parallel")
+    if not on_cpu:
+        return Portable(GPU)
+    return _native if name == "native" else Portable(PLANS[name])
 
 
-def is_parallel(name: str) -> bool:
-    """The form for rules that are traced before the platform is known: the default device's."""
-    return name == "parallel" or jax.default_backend() != "cpu"
+def is_accelerated(array: Any) -> bool:
+    """Whether an array's program seems to be for a GPU or TPU, before that is known for certain.
+
+    It is for sizes that a trace has to fix, and that change no result.
+    """
+    device = jax.typeof(array).sharding.mesh.abstract_device
+    kind = jax.default_backend() if device is None else device.device_kind
+    return kind != "cpu" or backend() == "parallel"

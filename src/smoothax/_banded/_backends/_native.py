@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from smoothax._banded._batch import batch_shape, batch_size, shared_unless_gapped
+from smoothax._banded._plan import CPU
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
@@ -21,6 +22,8 @@ _OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior", "va
 _VERSION = 4  # of the operands' layout
 _CURVES = 5, 10  # the operands `kGaps` and `kFirst`
 _LANES = 4
+
+plan = CPU
 
 
 @functools.cache
@@ -49,6 +52,10 @@ def failure() -> str | None:
 def _probe() -> Any:
     """jaxlib's own, immediate registration. It is not public, and so may go."""
     return getattr(sys.modules.get("jaxlib._jax"), "register_custom_call_target", None)
+
+
+def shares(system: System, curves: int, rank: int) -> bool:
+    return curves > batch_size(system.replace(gaps=None), rank)
 
 
 def factorise(system: System, *, rank: int) -> Factor:

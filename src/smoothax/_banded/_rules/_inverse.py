@@ -1,13 +1,14 @@
 """The log-determinant, and what the bands of the inverse give, in O(d)."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._banded import _covariance, _sweeps
-from smoothax._banded._backends import is_parallel
 from smoothax._banded._batch import batch_shape, by_gaps, shared_unless_gapped
+from smoothax._banded._rules._late import late_jvp
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import factorise, solve_states
 from smoothax._banded._system import Curve, System, Toeplitz
@@ -74,7 +75,9 @@ def _run_assess(
             [jnp.broadcast_to(a, shape + a.shape[rank:]) for a in parts], -1
         ), values
 
-    if batch_shape((bare, toeplitz), rank) == shape:
+    if batch_shape((bare, toeplitz), rank) == shape or not back_end.shares(
+        system, math.prod(shape), rank
+    ):
         return each()
     return by_gaps(system, each, shared, shape)
 
@@ -95,8 +98,9 @@ def _assess_definition(
     return [jnp.append(totals, _sweeps.norms(system, y, solve_states(system, y, rough))), values]
 
 
-@_invert.def_definition
-def _invert_definition(system: System, toeplitz: Toeplitz, *, diagonal: bool) -> list[Array]:
-    factor = factorise(system)
-    totals, values = _covariance.invert(system, factor, toeplitz, is_parallel(system.backend))
+def _invert_definition(chunk: int, system: System, toeplitz: Toeplitz, *, diagonal: bool) -> Any:
+    totals, values = _covariance.invert(system, factorise(system), toeplitz, chunk)
     return [totals, values if diagonal else values[:0]]
+
+
+late_jvp(_invert, _invert_definition, _covariance.arrays_held)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._banded import _covariance
-from smoothax._banded._backends import is_parallel
+from smoothax._banded._rules._late import late_jvp
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import factorise, solve_states
 from smoothax._banded._system import Curve, System
@@ -43,7 +43,8 @@ _posterior = Operation(
 )
 
 
-@_posterior.def_definition
-def _posterior_definition(system: System, y: Curve) -> list[Array]:
-    factor, states = factorise(system), solve_states(system, y)
-    return list(_covariance.posterior(system, factor, states, is_parallel(system.backend)))
+def _posterior_definition(chunk: int, system: System, y: Curve) -> list[Array]:
+    return list(_covariance.posterior(system, factorise(system), solve_states(system, y), chunk))
+
+
+late_jvp(_posterior, _posterior_definition, _covariance.arrays_held)

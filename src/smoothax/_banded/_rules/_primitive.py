@@ -15,6 +15,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from smoothax import _programs
 from smoothax._banded._backends import implementation
 from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._rules._sharding import partitioning_marker, per_shard
@@ -23,6 +24,8 @@ from smoothax._linalg import partial_jvp
 from smoothax._loops import varying_alike
 
 Rule = Callable[..., Any]
+
+_PLAIN_EQUATIONS = 500  # about what an operation grows to without the kernel
 
 
 class Operation:
@@ -145,6 +148,7 @@ class Operation:
                 return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
             args = tree.unflatten(leaves)
             back_end = implementation(args[0].backend, on_cpu)
+            _programs.charge(0 if on_cpu and args[0].backend == "native" else _PLAIN_EQUATIONS)
             return jax.tree.leaves(self.run(back_end, *args, rank=rank, **dict(options)))
 
         # From here on, what varies between devices is of no concern.

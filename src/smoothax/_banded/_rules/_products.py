@@ -13,16 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._banded import _covariance
-from smoothax._banded._backends import is_parallel
-from smoothax._banded._batch import in_chunks, over_batch
 from smoothax._banded._rules._inverse import invert
+from smoothax._banded._rules._late import late_jvp, run_late
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import factorise
 from smoothax._banded._scans import recur
 from smoothax._banded._system import Curve, Factor, System, Toeplitz
 from smoothax._linalg import product, square_root
-
-_CHUNK_ENTRIES = 2**22  # of the recurrences' matrices, held at a time
 
 
 def chain_traces(systems: list[System], toeplitz: Toeplitz) -> Float[Array, " 2"]:
@@ -59,8 +56,8 @@ class _Matrix(NamedTuple):
         return _Matrix(self.diagonal * columns, lower, upper)
 
 
-def _inverse(system: System, factor: Factor, parallel: bool) -> _Matrix:
-    diagonal, regressions = _covariance.chain(system, factor, parallel)
+def _inverse(system: System, factor: Factor, chunk: int) -> _Matrix:
+    diagonal, regressions = _covariance.chain(system, factor, chunk)
     first = jnp.zeros_like(regressions[:, 0]).at[:, 0].set(1)
     lower = _Lower(diagonal[:, None] * regressions[:, :, 0], regressions.mT, first)
     return _Matrix(diagonal, lower, lower)
@@ -72,7 +69,7 @@ def _toeplitz(toeplitz: Toeplitz, length: int) -> _Matrix:
     return _Matrix(jnp.ones(length, toeplitz.inflow.dtype), lower, lower)
 
 
-def _multiply(a: _Matrix, b: _Matrix, parallel: bool) -> _Matrix:
+def _multiply(a: _Matrix, b: _Matrix, chunk: int) -> _Matrix:
     def sums(first: _Lower, second: _Lower, reverse: bool) -> Array:
         """What the inner index gathers before each point, or after it."""
 
@@ -85,7 +82,7 @@ def _multiply(a: _Matrix, b: _Matrix, parallel: bool) -> _Matrix:
             return moved + jnp.outer(one.right, other.right), total
 
         start = jnp.zeros_like(a.diagonal, shape=(first.left.shape[1], second.left.shape[1]))
-        return recur(step, start, (first, second), parallel, reverse)[1]
+        return recur(step, start, (first, second), chunk, reverse)[1]
 
     def triangle(a: _Matrix, b: _Matrix, before: Array, after: Array) -> _Lower:
         left = a.diagonal * b.lower.left + product(product(after.T, a.upper.right), b.lower.step)
@@ -104,45 +101,43 @@ def _multiply(a: _Matrix, b: _Matrix, parallel: bool) -> _Matrix:
 
 
 def _operation(name: str, shape: Callable[[int], tuple[int, ...]], reduce: Any) -> Operation:
-    """The primitive for `reduce(G, √w, T, parallel)`. It holds a few curves' matrices at a time.
+    """The primitive for `reduce(G, √w, T, chunk)`. It holds a few curves' matrices at a time.
 
-    A back end may have its own function of this name, for one system.
+    A back end may have its own function of this name, for one system, which may decline with None.
     """
 
-    def definition(*args: Any) -> list[Array]:
+    def definition(chunk: int, *args: Any) -> list[Array]:
         *systems, toeplitz = args
         factors = [factorise(system) for system in systems]
         weights = systems[0].masked(systems[0].weights)
-        parallel = is_parallel(systems[0].backend)
-        chain, *rest = (_inverse(s, f, parallel) for s, f in zip(systems, factors, strict=True))
+        chain, *rest = (_inverse(s, f, chunk) for s, f in zip(systems, factors, strict=True))
         for inverse in rest:
-            chain = _multiply(chain.scaled(weights), inverse, parallel)
+            chain = _multiply(chain.scaled(weights), inverse, chunk)
         kernel = _toeplitz(toeplitz, len(weights))
-        result = reduce(chain, square_root(weights), kernel, parallel)
+        result = reduce(chain, square_root(weights), kernel, chunk)
         return [jnp.where(jnp.stack([f.singular for f in factors]).any(), jnp.nan, result)]
 
     def run(back_end: Any, *args: Any, rank: int) -> Any:
-        *systems, toeplitz = args
-        if len(systems) == 1 and hasattr(back_end, name):
-            return getattr(back_end, name)(*args, rank=rank)
-        size = sum(system.width for system in systems) + toeplitz.inflow.shape[-1]
-        curves = max(1, _CHUNK_ENTRIES // (systems[0].length * size**2))
-        return in_chunks(over_batch(definition, rank), rank, curves)(*args)
+        own = getattr(back_end, name, None) if len(args) == 2 else None
+        if (found := own and own(*args, rank=rank)) is not None:
+            return found
+        arrays = _covariance.arrays_held(*args)
+        return run_late(back_end, *args, function=definition, arrays=arrays, rank=rank)
 
     operation = Operation(name, lambda system, *_: [shape(system.length)], run)
-    operation.def_definition(definition)
+    late_jvp(operation, definition, _covariance.arrays_held)
     return operation
 
 
-def _reduce_to_traces(chain: _Matrix, root: Curve, kernel: _Matrix, parallel: bool) -> Array:
-    correlated = _multiply(chain.scaled(root), kernel, parallel).diagonal
+def _reduce_to_traces(chain: _Matrix, root: Curve, kernel: _Matrix, chunk: int) -> Array:
+    correlated = _multiply(chain.scaled(root), kernel, chunk).diagonal
     return jnp.stack([chain.diagonal * root**2, correlated * root]).sum(1)
 
 
-def _reduce_to_variances(chain: _Matrix, root: Curve, kernel: _Matrix, parallel: bool) -> Array:
+def _reduce_to_variances(chain: _Matrix, root: Curve, kernel: _Matrix, chunk: int) -> Array:
     half = chain.scaled(root)
-    lefts = half, _multiply(half, kernel, parallel)
-    sandwiches = (_multiply(left, half.transposed(), parallel).diagonal for left in lefts)
+    lefts = half, _multiply(half, kernel, chunk)
+    sandwiches = (_multiply(left, half.transposed(), chunk).diagonal for left in lefts)
     return jnp.stack([chain.diagonal, *sandwiches])
 
 

@@ -1,4 +1,8 @@
-"""The back end in plain JAX: what GPUs and TPUs run, and CPUs without the kernel."""
+"""The back end in plain JAX: what GPUs and TPUs run, and CPUs without the kernel.
+
+It chooses a form by the batch's shape, lets curves share their system's work, cuts the batch into
+pieces, and refines the curves that need it.
+"""
 
 import dataclasses
 import functools
@@ -8,150 +12,235 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from smoothax._banded import _covariance, _sweeps
-from smoothax._banded._backends._portable import _matrices, _rotations
-from smoothax._banded._backends._portable._refine import refining
+from smoothax._banded import _sweeps
+from smoothax._banded._backends._portable import _matrices, _refine, _variances
+from smoothax._banded._backends._portable._curve_by_curve import CurveByCurve
+from smoothax._banded._backends._portable._side_by_side import LARGEST_TOEPLITZ, WIDEST, SideBySide
 from smoothax._banded._batch import (
     batch_shape,
     batch_size,
     by_gaps,
     in_chunks,
     over_batch,
+    redone,
+    shared_unless_gapped,
 )
+from smoothax._banded._plan import Plan
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
-Sweep = Callable[..., Any]
+Form = SideBySide | CurveByCurve
+Work = Callable[..., Any]  # of a form, a system and operands
 
-_CACHED_POINTS = 2**17  # how many a CPU takes at a time, in all the chunks side by side
-_SIDE_BY_SIDE = 2  # more would use more threads, but each is compiled apart
-_LONGEST_DENSE = {False: 128, True: 1024}  # on a CPU, and in the parallel form
+_SHARING = 128  # curves to a system, from which a sweep gains by sharing its factor
+_USUAL, _SELDOM = 8, 3  # copies of the batch that a branch may hold, by how often it is taken
+_FEWEST = 32  # curves in a piece of a sweep. Fewer would leave vector lanes idle.
 
 
 @dataclasses.dataclass(frozen=True)
 class Portable:
-    """The operations on batches. `parallel` trades work for low sequential depth."""
+    """The operations on batches."""
 
-    parallel: bool
+    plan: Plan
+
+    def shares(self, system: System, curves: int, rank: int) -> bool:
+        """Whether so many curves gain by doing the work on their systems once."""
+        systems = batch_size(system.replace(gaps=None), rank)
+        swept = isinstance(self._form(system, systems, rank), SideBySide)
+        return curves >= systems * (_SHARING if swept else 2)
 
     def factorise(self, system: System, *, rank: int) -> Factor:
-        one = functools.partial(_rotations.factorise, parallel=self.parallel)
-        return self._chunked(over_batch(one, rank), rank, system)
+        return self._in_pieces(lambda form, system: form.factorise(system), 1, rank)(system)
 
     def solve(
         self, system: System, factor: Factor | None, rhs: Array, *, mode: Mode, rank: int
     ) -> Array:
-        if rhs.shape[rank] > 1 or mode.states:
-            return self._factored(self._solver(mode), system, factor, (rhs,), rank)
+        def sweep(form: Form, *args: Any) -> Array:
+            return form.solve(*args, mode=mode)
 
-        # The axis of one channel stays out of the loops, where XLA would copy to change its layout.
-        def values(system: System, factor: Factor, rhs: Array) -> Array:
-            return self._solver(mode)(system, factor, rhs[None])[0]
+        def exactly(form: Form, system: System, rhs: Array) -> tuple[Array, Array]:
+            return _refine.solve(form, system, form.factorise(system), rhs, mode)
 
-        def by(product: Sweep) -> Sweep:
-            return refining(functools.partial(product, mode), mode, self.parallel)
+        def by_product(product: Work, system: System, matrices: Any, rhs: Array) -> Array:
+            return product(mode, system, matrices, rhs[0])[None]
 
-        # With enough curves to a system, it pays to write the solve as matrix products.
-        sharing = batch_size(rhs, rank) // batch_size(system.replace(gaps=None), rank)
-        shortcut = None
-        if system.length <= min(_LONGEST_DENSE[self.parallel], sharing // 2):
-            shortcut = functools.partial(_matrices.dense, self.parallel), by(_matrices.by_dense)
-        elif not self.parallel and sharing > _matrices.BLOCK:
-            shortcut = _matrices.blocks, by(_matrices.by_blocks)
-        result = self._factored(values, system, factor, (rhs.squeeze(rank),), rank, shortcut)
-        return jnp.expand_dims(result, rank)
+        channels = rhs.shape[rank] + system.width * mode.states
+        by_product = by_product if channels == 1 else None  # pyright: ignore[reportAssignmentType]
+        return self._solved(sweep, exactly, by_product, channels, system, factor, (rhs,), rank)
 
     def fill(self, system: System, y: Array, *, rank: int, **_: Any) -> tuple[Array, Array]:
         rhs, mode = jnp.expand_dims(y, rank), Mode(weigh_in=True, fill_nan=True)
         values = self.solve(system, None, rhs, mode=mode, rank=rank).squeeze(rank)
-        ranges = functools.partial(over_batch(_sweeps.ranges, rank), system, y, values)
-        if system.weights.shape[-1] > 1:
-            return values, ranges()
-        none = jnp.zeros((*values.shape[:-1], 4), y.dtype)
-        return values, by_gaps(system, ranges, lambda: none, values.shape[:-1])
+        return values, over_batch(_sweeps.ranges, rank)(system, y, values)
 
     def gram(
         self, system: System, factor: Factor | None, first: Array, second: Array, *, rank: int
     ) -> Array:
-        def sweep(system: System, factor: Factor, first: Array, second: Array) -> Array:
-            a, b = (
-                self._solver(Mode(weigh, states=True))(system, factor, rhs[None])
-                for rhs, weigh in ((first, True), (second, False))
+        def exactly(form: Form, system: System, first: Array, second: Array) -> tuple[Array, Array]:
+            factor = form.factorise(system)
+            (a, one), (b, other) = (
+                _refine.solve(form, system, factor, y[..., None, :], Mode(weigh, states=True))
+                for y, weigh in ((first, True), (second, False))
             )
-            return _sweeps.gram(system, a, b)
+            return over_batch(_sweeps.gram, rank)(system, a, b), one & other
 
-        return self._factored(sweep, system, factor, (first, second), rank)
+        def sweep(form: Form, *args: Any) -> Array:
+            return form.gram(*args)
+
+        return self._solved(sweep, exactly, None, 2, system, factor, (first, second), rank)
 
     def norms(self, system: System, y: Array, *, rough: bool, rank: int) -> Array:
-        mode = Mode(weigh_in=True, states=rough)
-        states = self.solve(system, None, jnp.expand_dims(y, rank), mode=mode, rank=rank)
-        return over_batch(_sweeps.norms, rank)(system, y, states)
+        def sweep(form: Form, *args: Any) -> Array:
+            return form.norms(*args, rough=rough)
+
+        def by_product(product: Work, system: System, matrices: Any, y: Array) -> Array:
+            return _sweeps.norms(system, y, product(Mode(weigh_in=True), system, matrices, y)[None])
+
+        exactly = functools.partial(_refine.norms, rough)
+        return self._solved(
+            sweep, exactly, None if rough else by_product, 1, system, None, (y,), rank
+        )
 
     def invert(self, system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
-        def sweep(system: System, factor: Factor, toeplitz: Toeplitz) -> Any:
-            totals, values = _covariance.invert(system, factor, toeplitz, self.parallel)
-            return totals, values if diagonal else values[:0]
+        def sweep(form: Form, *args: Any) -> Any:
+            return form.invert(*args, diagonal=diagonal)
 
-        return self._alone(sweep, rank, system, toeplitz)
+        return self._in_pieces(sweep, 1 + diagonal, rank)(system, toeplitz)
+
+    def assess(
+        self,
+        system: System,
+        y: Array,
+        toeplitz: Toeplitz,
+        *,
+        rough: bool,
+        diagonal: bool,
+        rank: int,
+    ) -> Any:
+        def sweep(form: Form, *args: Any) -> Any:
+            return form.assess(*args, rough=rough, diagonal=diagonal)
+
+        totals, values = self._in_pieces(sweep, 2 + diagonal, rank)(system, y, toeplitz)
+        exactly, needed = functools.partial(_refine.norms, rough), _refine.is_needed(system, rank)
+        norms = self._refined(totals[..., 3:], needed, exactly, system, (y,), rank)
+        return jnp.concatenate([totals[..., :3], norms], -1), values
 
     def posterior(self, system: System, y: Array, *, rank: int) -> Any:
-        def sweep(system: System, factor: Factor, y: Array) -> Any:
-            mode = Mode(weigh_in=True, states=True)
-            states = _sweeps.solve(system, factor, y[None], mode, self.parallel)
-            return _covariance.posterior(system, factor, states, self.parallel)
+        channels = 4 + 2 * len(system.spans)
+        return self._in_pieces(lambda form, *args: form.posterior(*args), channels, rank)(system, y)
 
-        return self._factored(sweep, system, None, (y,), rank)
+    def variances(self, system: System, toeplitz: Toeplitz, *, rank: int) -> Array | None:
+        """None if there is no sweep for them."""
+        if not isinstance(self._form(system, batch_size(system, rank), rank, toeplitz), SideBySide):
+            return None
 
-    def _solver(self, mode: Mode) -> Sweep:
-        sweep = functools.partial(_sweeps.solve, mode=mode, parallel=self.parallel)
-        return refining(sweep, mode, self.parallel)
+        def sweep(_: Form, *args: Any) -> Array:
+            return _variances.variances(*args, rank, self.plan.unroll)
 
-    def _chunked(
-        self, function: Sweep, rank: int, system: System, *operands: Any, side_by_side: int = 1
-    ) -> Any:
-        """A batched `function(system, *operands)`: on a CPU, in chunks that stay in cache."""
-        if not self.parallel:
-            function = in_chunks(
-                function,
-                rank,
-                max(32, _CACHED_POINTS // system.length // side_by_side),
-                side_by_side,
-            )
-        return function(system, *operands)
+        each = self._in_pieces(sweep, system.width**2 + toeplitz.inflow.shape[-1] + 6, rank)
+        return shared_unless_gapped(lambda system: each(system, toeplitz), system, toeplitz, rank)
 
-    def _alone(self, sweep: Sweep, rank: int, system: System, *operands: Any) -> Any:
-        """`sweep(system, factor, *operands)` over a batch, with each factor made on the way."""
+    def _form(self, system: System, curves: int, rank: int, *operands: Any) -> Form:
+        large = any(a.inflow.shape[-1] > LARGEST_TOEPLITZ for a in operands if type(a) is Toeplitz)
+        if large or system.width > WIDEST or self.plan.is_deep(curves, system.length):
+            return CurveByCurve(rank, self.plan.chunk(curves, system.length))
+        return SideBySide(rank, self.plan.unroll)
 
-        def one(system: System, *operands: Any) -> Any:
-            return sweep(system, _rotations.factorise(system.folded(), self.parallel), *operands)
+    def _piece(self, form: Form, system: System, curves: int, channels: int, copies: int) -> int:
+        """How many curves to take at once, if a sweep holds so many `channels` beside the gains."""
+        arrays = system.width + 1 + channels
+        if isinstance(form, CurveByCurve):
+            return self.plan.piece(curves, system.length, arrays * (system.width + 1), copies)
+        return max(_FEWEST, self.plan.piece(curves, system.length, arrays, copies))
 
-        return self._chunked(over_batch(one, rank), rank, system, *operands)
+    def _in_pieces(self, work: Work, channels: int, rank: int, copies: int = _USUAL) -> Work:
+        """`work(form, system, *operands)` as a function of the last two, in bounded memory."""
 
-    def _factored(
+        def run(system: System, *operands: Any) -> Any:
+            curves = batch_size((system, operands), rank)
+            form = self._form(system, curves, rank, *operands)
+            size = self._piece(form, system, curves, channels, copies)
+            return in_chunks(functools.partial(work, form), rank, size)(system, *operands)
+
+        return run
+
+    def _solved(
         self,
-        sweep: Sweep,
+        sweep: Work,
+        exactly: Work,
+        by_product: Work | None,
+        channels: int,
         system: System,
         factor: Factor | None,
-        operands: tuple[Any, ...],
+        operands: tuple[Array, ...],
         rank: int,
-        shortcut: tuple[Sweep, Sweep] | None = None,
-    ) -> Any:
-        """The same, but curves without gaps share their system's factor.
+    ) -> Array:
+        """What a solve gives.
 
-        A `shortcut` serves them in place of `sweep`. It is `prepare(system, factor)`, run once for
-        each system, and `apply(system, factor, prepared, *operands)`.
+        Args:
+            sweep: Takes a form, the system, its factor or None, and the operands.
+            exactly: The same with refinement, and without a factor. It also gives which curves
+                to believe.
+            by_product: If there is one, it serves one of many curves that share a system. It takes
+                a function from `_matrices`, the system, its matrices, and the operands.
+            channels: As for `_piece`.
+            system: The rest are those of the operation.
+            factor: If it is at hand. It knows nothing of the gaps.
+            operands: The right-hand sides.
+            rank: The number of batch axes.
         """
-        bare = system.replace(gaps=None)
-        if factor is None:
-            if batch_shape(bare, rank) == batch_shape((system, operands), rank):
-                return self._alone(sweep, rank, system, *operands)
-            factor = self.factorise(bare, rank=rank)
-        apply = over_batch(shortcut[1] if shortcut else sweep, rank)
+        bare, shape = system.replace(gaps=None), batch_shape((system, operands), rank)
+        curves = batch_size((system, operands), rank)
 
-        def whole() -> Any:
-            prepared = (over_batch(shortcut[0], rank)(bare, factor),) if shortcut else ()
-            return self._chunked(
-                apply, rank, bare, factor, *prepared, *operands, side_by_side=_SIDE_BY_SIDE
+        def each(copies: int) -> tuple[Array, Any]:
+            found = self._in_pieces(sweep, channels, rank, copies)(system, None, *operands)
+            return found, _refine.is_needed(system, rank)
+
+        def whole() -> tuple[Array, Any]:
+            found = by_product and self._by_product(by_product, bare, factor, operands, rank)
+            if found is None:
+                known = factor or self.factorise(bare, rank=rank)
+                found = self._in_pieces(sweep, channels, rank)(bare, known, *operands)
+            needed = _refine.is_needed(bare, rank)
+            return found, jnp.zeros(
+                shape, bool
+            ) if needed is None and system.gaps is not None else needed
+
+        reused = factor is not None and isinstance(self._form(system, curves, rank), CurveByCurve)
+        if reused or self.shares(system, curves, rank):
+            plain, needed = by_gaps(system, lambda: each(_SELDOM), whole, shape)
+        else:
+            plain, needed = each(_USUAL)
+        return self._refined(plain, needed, exactly, system, operands, rank)
+
+    def _by_product(
+        self, work: Work, system: System, factor: Factor | None, operands: Any, rank: int
+    ) -> Array | None:
+        """With enough curves to a system, it pays to write the solve as matrix products."""
+        systems, curves = batch_size(system, rank), batch_size((system, operands), rank)
+        if system.length <= min(self.plan.dense, curves // systems // 2):
+            form = self._form(system, systems, rank)
+            product, matrices, side_by_side = _matrices.by_dense, form.inverse(system), 1
+        elif not self.plan.threads and curves > systems * _matrices.BLOCK:
+            known = factor or self.factorise(system, rank=rank)
+            product, matrices = (
+                _matrices.by_blocks,
+                over_batch(_matrices.blocks, rank)(system, known),
             )
+            side_by_side = 2  # more would use more threads, but each is compiled apart
+        else:
+            return None
+        arrays = 2 if self.plan.grows else 16 * side_by_side  # on a CPU, to stay in cache
+        size = self.plan.piece(batch_size(operands, rank), system.length, arrays, _SELDOM)
+        apply = over_batch(functools.partial(work, product), rank)
+        return in_chunks(apply, rank, max(_FEWEST, size), side_by_side)(system, matrices, *operands)
 
-        gapped = functools.partial(self._alone, sweep, rank, system, *operands)
-        return by_gaps(system, gapped, whole, batch_shape((system, operands), rank))
+    def _refined(
+        self, plain: Array, needed: Any, exactly: Work, system: System, operands: Any, rank: int
+    ) -> Array:
+        if needed is None:
+            return plain
+        curves = batch_size((system, operands), rank)
+        form = self._form(system, curves, rank)
+        size = self._piece(form, system, curves, 6 * (system.width + 1), _SELDOM)
+        work = functools.partial(exactly, form)
+        return redone(work, rank, size, plain, needed, system, *operands)

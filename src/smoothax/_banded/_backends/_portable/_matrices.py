@@ -17,18 +17,13 @@ BLOCK = 40  # a power of two would make the blocks collide in the cache
 Blocks = Float[Array, "blocks p+n p+n"]
 
 
-def dense(parallel: bool, system: System, factor: Factor) -> Float[Array, "d d"]:
-    """All of A⁻¹."""
-    impulses = jnp.eye(system.length, dtype=factor.band.dtype)[:, None]
-    return jax.vmap(lambda rhs: _sweeps.solve(system, factor, rhs, Mode(), parallel)[0])(impulses)
+def by_dense(mode: Mode, system: System, matrices: tuple[Array, Array], rhs: Curve) -> Curve:
+    """The solve with all of A⁻¹, and whether A is singular."""
+    (inverse, singular), (rhs, centre) = matrices, _sweeps.begin(system, rhs, mode)
+    return _sweeps.finish(system, singular, matmul(rhs, inverse)[None], centre, mode)[0]
 
 
-def by_dense(mode: Mode, system: System, factor: Factor, inverse: Array, rhs: Curve) -> Curve:
-    rhs, centre = _sweeps.begin(system, rhs, mode)
-    return _sweeps.finish(system, factor, matmul(rhs, inverse)[None], centre, mode)[0]
-
-
-def blocks(system: System, factor: Factor) -> tuple[Blocks, Blocks]:
+def blocks(system: System, factor: Factor) -> tuple[Blocks, Blocks, Factor]:
     """Both substitutions, as a matrix on (state, values) for each block of points."""
     p, impulses = system.width, jnp.eye(system.width + BLOCK, dtype=factor.band.dtype)
 
@@ -38,17 +33,20 @@ def blocks(system: System, factor: Factor) -> tuple[Blocks, Blocks]:
         return jnp.append(jnp.stack(form), innovations)
 
     def backward(impulse: Array, band: Array, steps: Any) -> Array:
-        step = functools.partial(_sweeps.substitute, system.depth, False)
+        def step(state: list[Array], item: Any) -> tuple[list[Array], Array]:
+            state, e = _sweeps.substitute(system.depth, state, item)
+            return state, e[0]
+
         state, values = lax.scan(step, list(impulse[:p]), (impulse[p:], band, steps), reverse=True)
         return jnp.append(jnp.stack(state), values)
 
     items = jax.tree.map(_split, (factor.band, system.steps))
     over = (jax.vmap(jax.vmap(f, (0, None, None)), (None, 0, 0)) for f in (forward, backward))
-    return next(over)(impulses, *items), next(over)(impulses, *items)
+    return next(over)(impulses, *items), next(over)(impulses, *items), factor._replace(band=None)
 
 
 def by_blocks(
-    mode: Mode, system: System, factor: Factor, matrices: tuple[Blocks, Blocks], rhs: Curve
+    mode: Mode, system: System, matrices: tuple[Blocks, Blocks, Factor], rhs: Curve
 ) -> Curve:
     """The solve with those matrices: a few large steps in place of many small ones."""
     p, (rhs, centre) = system.width, _sweeps.begin(system, rhs, mode)
@@ -57,7 +55,7 @@ def by_blocks(
         return matmul(state, item[0]) + item[1], state
 
     # First the states between the blocks, from what each block's own values add to them.
-    forward, backward = matrices
+    forward, backward, factor = matrices
     through = matmul(forward[:, :, p:], backward[:, p:])  # (form, values) to (state, results)
     parts = _split(rhs)
     pushes = _each(parts, jnp.concatenate([forward[:, p:, :p], through[:, p:, :p]], axis=2))
@@ -68,7 +66,7 @@ def by_blocks(
     ends = jnp.concatenate([through[:, :p, p:], backward[:, :p, p:]], axis=1)
     parts = _each(parts, through[:, p:, p:]) + _each(jnp.append(forms, states, axis=1), ends)
     values = parts.reshape(1, -1)[:, -system.length :]
-    return _sweeps.finish(system, factor, values, centre, mode)[0]
+    return _sweeps.finish(system, factor.singular, values, centre, mode)[0]
 
 
 def _each(vectors: Float[Array, "blocks n"], matrices: Float[Array, "blocks n m"]) -> Array:

@@ -8,6 +8,7 @@ meet, a combination of them leaves that is as low as the lower, and so the highe
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -39,4 +40,5 @@ def lacks_rank(system: System) -> Bool[Array, ""]:
         last, oldest = lax.scan(step, jnp.full(p, -1, np.int32), items)
         return cut & (jnp.append(oldest[p:], last) < 0).any()
 
-    return lax.cond(anywhere(cut & ~held.all()), count, lambda: jnp.array(False))
+    with jax.named_scope("singularity"):
+        return lax.cond(anywhere(cut & ~held.all()), count, lambda: jnp.array(False))

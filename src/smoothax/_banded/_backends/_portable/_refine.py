@@ -13,7 +13,7 @@ But with several rows, the residual multiplies that rounding by the strength, an
 converge slowly or not at all. So with a profile they are watched, and dropped if they fail.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from smoothax._banded import _sweeps
+from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._sweeps import CLIFF
 from smoothax._banded._system import Factor, Mode, System
 from smoothax._linalg import product
@@ -32,54 +33,60 @@ _SETTLED = 32  # the correction, in epsilons, that needs no other after it
 _USABLE = 1e-2  # the largest last correction, relative to the solution, that may be kept
 
 
-def refining(solve: Callable[..., Array], mode: Mode, parallel: bool) -> Callable[..., Array]:
-    """`solve(system, factor, ..., rhs)` for one curve, redone with refinement where it needs it."""
+def is_needed(system: System, rank: int) -> Bool[Array, "*#batch"] | None:
+    """Which curves of a batch need it, or None if none could."""
+    even = system.profile is system.gaps is system.steps is None and system.weights.shape[-1] == 1
+    return None if even else over_batch(_is_needed, rank)(system)
 
-    def refined(system: System, factor: Factor, *operands: Any) -> Array:
-        plain, flat = solve(system, factor, *operands), system.profile is None
-        if flat and system.gaps is None and system.steps is None and len(system.weights) == 1:
-            return plain
-        weights, rhs = system.masked(system.weights), jnp.atleast_2d(operands[-1])
-        needed, centre = _is_needed(system), _sweeps.begin(system, rhs[0], mode)[1]
 
-        def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            done, states, sizes = carry
-            rough = system.profiled(_sweeps.roughness(system, system.rows, states))
-            residual = jnp.pad(rhs, ((0, len(states) - len(rhs)), (0, 0)))
-            residual -= product(system.rows.T * system.strengths, rough)
-            first = rhs[0] - weights * states[0]
-            if mode.weigh_in:
-                first = weights * ((system.observed(rhs[0]) - centre) - states[0])
-            change = _sweeps.solve(
-                system, factor, residual.at[0].set(first), Mode(states=True), parallel
-            )
-            # The sizes of the plain solution, of the first correction and of the latest.
-            fresh = done <= np.array([0, 1, _MOST_ROUNDS], np.int32)
-            sizes = jnp.where(fresh, abs(change[0]).max(), sizes)
-            return done + 1, states + change, sizes
+def solve(form: Any, system: System, factor: Factor, rhs: Array, mode: Mode) -> tuple[Array, Array]:
+    """A batch's refined solve, and for which curves it is better than the plain one."""
+    rank, flat, dtype = form.rank, system.profile is None, rhs.dtype
+    shape = batch_shape((system, rhs), rank)
+    centre = over_batch(lambda system, rhs: _sweeps.begin(system, rhs[0], mode)[1], rank)(
+        system, rhs
+    )
 
-        def is_settled(sizes: Array) -> Array:
-            return sizes[2] <= _SETTLED * np.finfo(sizes.dtype).eps * sizes[0]
+    def residual(system: System, rhs: Array, centre: Array, states: Array) -> Array:
+        weights = system.masked(system.weights)
+        rough = system.profiled(_sweeps.roughness(system, system.rows, states))
+        rest = jnp.pad(rhs, ((0, len(states) - len(rhs)), (0, 0)))
+        rest -= product(system.rows.T * system.strengths, rough)
+        first = rhs[0] - weights * states[0]
+        if mode.weigh_in:
+            first = weights * ((system.observed(rhs[0]) - centre) - states[0])
+        return rest.at[0].set(first)
 
-        def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-            done, _, sizes = carry
-            return needed & (done < _ROUNDS if flat else (done < _MOST_ROUNDS) & ~is_settled(sizes))
+    def is_settled(sizes: Array) -> Array:
+        return sizes[..., 2] <= _SETTLED * np.finfo(dtype).eps * sizes[..., 0]
 
-        def redo() -> Array:
-            # Under `vmap` the `cond` runs both branches, and this loop still skips the work.
-            states = jnp.zeros((system.width + 1, system.length), rhs.dtype)
-            start = jnp.int32(0), states, jnp.ones(3, rhs.dtype)
-            _, states, sizes = lax.while_loop(unfinished, improve, start)
-            states = states if mode.states else states[:1]
-            result = _sweeps.finish(system, factor, states, centre, mode).reshape(plain.shape)
-            if flat:
-                return result
-            converging = sizes[2] < jnp.minimum(sizes[1] / 16, _USABLE * sizes[0])
-            return jnp.where(is_settled(sizes) | converging, result, plain)
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        done, states, sizes = carry
+        rest = over_batch(residual, rank)(system, rhs, centre, states)
+        change = form.solve(system, factor, rest, mode=Mode(states=True))
+        moving = flat | ~is_settled(sizes)[..., None]  # a curve must not feel the others
+        # The sizes of the plain solution, of the first correction and of the latest.
+        fresh = moving & (done <= np.array([0, 1, _MOST_ROUNDS], np.int32))
+        sizes = jnp.where(fresh, abs(change[..., :1, :]).max(-1), sizes)
+        return done + 1, states + jnp.where(moving[..., None], change, 0), sizes
 
-        return lax.cond(needed, redo, lambda: plain)
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        done, _, sizes = carry
+        return done < _ROUNDS if flat else (done < _MOST_ROUNDS) & ~is_settled(sizes).all()
 
-    return refined
+    states = jnp.zeros((*shape, system.width + 1, system.length), dtype)
+    start = jnp.int32(0), states, jnp.ones((*shape, 3), dtype)
+    _, states, sizes = lax.while_loop(unfinished, improve, start)
+    finish = over_batch(functools.partial(_sweeps.finish, mode=mode), rank)
+    result = finish(system, factor.singular, states if mode.states else states[..., :1, :], centre)
+    converging = sizes[..., 2] < jnp.minimum(sizes[..., 1] / 16, _USABLE * sizes[..., 0])
+    return result, flat | is_settled(sizes) | converging
+
+
+def norms(rough: bool, form: Any, system: System, y: Array) -> tuple[Array, Array]:
+    mode = Mode(weigh_in=True, states=rough)
+    states, better = solve(form, system, form.factorise(system), y[..., None, :], mode)
+    return over_batch(_sweeps.norms, form.rank)(system, y, states), better
 
 
 def _is_needed(system: System) -> Bool[Array, ""]:

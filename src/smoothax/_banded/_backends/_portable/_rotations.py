@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from smoothax._banded._backends._portable._rank import lacks_rank
-from smoothax._banded._scans import SHORTEST_PARALLEL, chunks, joined, prefixes
-from smoothax._banded._sweeps import least_stiffness
+from smoothax._banded._backends._portable._steps import reciprocal
+from smoothax._banded._scans import chunks, joined, prefixes
+from smoothax._banded._sweeps import is_singular, least_stiffness
 from smoothax._banded._system import Factor, Point, System
 from smoothax._linalg import product
 
@@ -43,7 +44,7 @@ class Triangle(NamedTuple):
             beside = jnp.concatenate([passing.rows[1:], new[0][None]])
             lead = jnp.where(np.eye(n, dtype=bool), beside, 0).sum(1)
             totals = pivots + weights * lead * lead
-            inverse = _reciprocal(totals)
+            inverse = reciprocal(totals)
             cosine, sine = jnp.where(inverse == 0, 1, pivots * inverse), weights * lead * inverse
             rotated = jnp.where(below, cosine[:, None] * rows + sine[:, None] * beside, rows)
             left = Triangle(weights * cosine, beside - lead[:, None] * rows)
@@ -54,37 +55,29 @@ class Triangle(NamedTuple):
 
     def root(self) -> Float[Array, "n n"]:
         """The lower-triangular C with C Cᵀ the inverse of this matrix."""
-        scales = jnp.diag(jnp.sqrt(_reciprocal(self.pivots)))
+        scales = jnp.diag(jnp.sqrt(reciprocal(self.pivots)))
         below = jnp.tril(self.rows, -1)  # each pass of the substitution settles one more row
         return lax.fori_loop(1, len(scales), lambda _, root: scales - product(below, root), scales)
 
 
-def factorise(system: System, parallel: bool) -> Factor:
-    """The factor of a system without gaps."""
+def factorise(system: System, chunk: int) -> Factor:
+    """The factor of a system without gaps: in low depth, unless `chunk` is 0."""
     p, points = system.width, system.points()
 
     def sweep(start: Triangle, points: Point) -> tuple[Triangle, Array]:
         return lax.scan(lambda t, point: _step(system, t, point), start, points)
 
-    if parallel and system.length >= SHORTEST_PARALLEL and not system.split:
-        parts = chunks(points)
+    if chunk and not system.split:
+        parts = chunks(points, chunk)
         last, band = jax.vmap(sweep)(_boundaries(system, parts), parts)
         last, band = jax.tree.map(lambda a: a[-1], last), joined(band, system.length)
     else:
         last, band = sweep(Triangle.empty(p, points.weight), points)
 
-    floor = jnp.where((points.weight == 0).any(), system.floor, 0)
-    singular = (_reciprocal(last.pivots) == 0).any() | (last.pivots < floor).any()
-    singular |= (band[p:, p] == 0).any()
-    singular |= jnp.sum(points.weight > 0).astype(floor.dtype) < system.nullity
+    singular = is_singular(system, last.pivots) | (band[p:, p] == 0).any()
     if system.profile is not None:
         singular |= lacks_rank(system)
     return Factor(band, jnp.where(singular, 0, last.root()))
-
-
-def _reciprocal(pivot: Array) -> Array:
-    """1 / pivot, and 0 where nothing has been absorbed."""
-    return jnp.where(pivot < jnp.finfo(pivot.dtype).tiny, 0, 1 / pivot)
 
 
 def _step(system: System, old: Triangle, point: Point) -> tuple[Triangle, Float[Array, " p+1"]]:
@@ -98,7 +91,7 @@ def _step(system: System, old: Triangle, point: Point) -> tuple[Triangle, Float[
     new = Triangle(jnp.append(weight, pivots), jnp.concatenate([first, rows]))
 
     new = new.absorb(system.rows, system.strengths_at(point))
-    band = jnp.append(new.rows[p, :p], _reciprocal(new.pivots[p]))
+    band = jnp.append(new.rows[p, :p], reciprocal(new.pivots[p]))
     kept = Triangle(new.pivots[:p], new.rows[:p, :p])
     # Position −1 pads the last chunk, and changes nothing.
     kept = jax.tree.map(lambda a, b: jnp.where(point.position < 0, a, b), old, kept)

@@ -11,9 +11,7 @@ import numpy as np
 from smoothax._compile import is_readable
 from smoothax._noise import AR1, AbstractNoise, Spectral, White
 from smoothax._penalty import Penalty, is_conventional
-from smoothax._selection._result import Fit
 from smoothax._smoothing._curves import Curves
-from smoothax._storage import replaced
 
 _SHORTEST = 96  # below this, the noise's windows depend on the length
 # The periodogram's window changes after the first and third. Past the last, the length would enter
@@ -21,7 +19,7 @@ _SHORTEST = 96  # below this, the noise's windows depend on the length
 _LENGTHS = (255, 1024, 1535, 4096, 8192, 16384, 32768)
 
 
-def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None) -> Curves:
+def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None = None) -> Curves:
     """One evenly spaced curve in NumPy, at the next of a few lengths. Others stay as they are."""
     y, weights, d = curves.y, curves.weights, curves.length
     plain = curves.spacing is curves.ages is curves.places is curves.hidden is None
@@ -45,18 +43,6 @@ def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None) -> Cur
     )
 
 
-def unpadded(result: Fit, curves: Curves) -> Fit:
-    """The fit of `padded(curves)` as that of `curves`. What was cut is left on the host."""
-
-    def cut(array: Any) -> Any:  # on the host, where no length has to be compiled
-        return (np.asarray(array) if is_readable(array) else array)[: curves.length]
-
-    design = replaced(
-        result._design,
-        weights=result._design.weights if curves.weights is None else cut(result._design.weights),
-        gaps=np.isnan(curves.y) if curves.gapped else None,
-        length=curves.length,
-        ages=None,
-        hidden=None,
-    )
-    return replaced(result, values=cut(result.values), _design=design)
+def cut(array: Any, length: int) -> Any:
+    """Without the padding. That is done on the host, where no length has to be compiled."""
+    return (np.asarray(array) if is_readable(array) else array)[:length]

@@ -1,0 +1,152 @@
+"""A batch laid out with its curves side by side, and a loop over their points.
+
+Every number of the one-curve arithmetic is here an array with an entry for each curve. Vectors and
+matrices are Python lists of those, so that a step is purely elementwise. XLA can then run several
+steps in one kernel, with the state in registers.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from smoothax._banded._batch import batch_shape
+from smoothax._banded._system import Point, System
+
+Vector = list[Any]
+Matrix = list[Vector]
+
+_REGISTERS = 110  # points in a turn, times numbers in the state. With more, XLA splits the kernel.
+
+
+class Step(NamedTuple):
+    """What one point gives: the next state, numbers to store, and terms of some sums."""
+
+    state: PyTree
+    stored: Sequence[Any] = ()
+    terms: Sequence[Any] = ()
+
+
+class Lanes:
+    """A batch of systems. It is padded in front to whole turns, with points that hold nothing."""
+
+    def __init__(self, system: System, operands: PyTree, rank: int, unroll: int) -> None:
+        self.rank, self.shape = rank, batch_shape((system, operands), rank)
+        self.unroll = min(unroll, 2 ** (system.length.bit_length() - 1))
+        self.padding = -system.length % self.unroll
+        self.system, self.width, self.depth = system, system.width, system.depth
+        self.zero = jnp.zeros(self.shape, system.rows.dtype)
+        self.rows, self.strengths = self.fixed(system.rows), self.fixed(system.strengths)
+
+    def fixed(self, array: Array) -> Array:
+        """With the batch axes last."""
+        return jnp.moveaxis(array, range(self.rank), range(-self.rank, 0))
+
+    def leading(self, array: Array) -> Array:
+        """The inverse of `fixed`."""
+        return jnp.moveaxis(array, range(-self.rank, 0), range(self.rank))
+
+    def along(self, array: Array, axis: int = -1, mode: str = "constant") -> Array:
+        """To sweep over: with the points, which are on `axis`, first, and the batch axes last."""
+        array = self.fixed(jnp.moveaxis(array, axis, self.rank))
+        return jnp.pad(array, [(self.padding, 0)] + [(0, 0)] * (array.ndim - 1), mode)
+
+    def restored(self, stored: Array) -> Array:
+        """What a sweep stored, as (*batch, numbers, d)."""
+        return self.leading(stored[self.padding :].swapaxes(0, 1))
+
+    def stacked(self, numbers: Sequence[Any]) -> Array:
+        return jnp.stack([self.full(number) for number in numbers], -1)
+
+    def full(self, number: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(number, self.zero.dtype), self.shape)
+
+    def strength(self, point: Point, row: int) -> Array:
+        strength = self.strengths[row]
+        strength = strength if point.profile is None else strength * point.profile[row]
+        return self.if_active(point, row, strength)
+
+    def if_active(self, point: Point, row: int, value: Array) -> Array:
+        """`value` where the row exists, and otherwise 0."""
+        age = point.position if point.steps is None else point.steps[-1]
+        return jnp.where(age >= self.system.spans[row][1], value, 0)
+
+    def applied(self, row: int, state: Vector) -> Array:
+        """A row times an extended state."""
+        low, high = self.system.spans[row]
+        return total(self.rows[row, k] * state[k] for k in range(low, high + 1))
+
+    def sweep(
+        self, step: Callable[[Any, Point, Any], Step], start: Any, items: Any, reverse: bool = False
+    ) -> tuple[Any, Array, Vector]:
+        """The last state; what was stored, as (points, numbers, *batch); and the sums."""
+        system, start = self.system, jax.tree.map(self.full, start)
+        weights = self.fixed(system.weights)[0] if system.weights.shape[-1] == 1 else None
+        points = Point(
+            np.arange(-self.padding, system.length, dtype=np.int32),
+            self.along(system.weights) if weights is None else None,  # pyright: ignore[reportArgumentType]
+            None if system.steps is None else self.along(system.steps, -2, "edge"),
+            None if system.profile is None else self.along(system.profile),
+        )
+        gaps = None if system.gaps is None else self.along(system.gaps)
+
+        @functools.partial(jax.jit, inline=True)  # traced once
+        def one(state: Any, position: Array, item: Any) -> Step:
+            point, gap, own = item
+            weight = point.weight
+            if weights is not None:
+                weight = jnp.where(position < 0, 0, weights) if self.padding else weights
+            if gap is not None:  # times zero: a bad weight spoils its curve even in a gap
+                weight = jnp.where(jnp.isnan(gap), 0 * weight, weight)
+            found = step(state, point._replace(position=position, weight=weight), own)
+            return jax.tree.map(self.full, found)
+
+        items = points._replace(position=None), gaps, items
+        like = jax.eval_shape(one, start, np.int32(0), jax.tree.map(lambda a: a[0], items))
+        size = max(1, _REGISTERS * self.unroll // 8 // len(jax.tree.leaves(start)))
+        size = min(self.unroll, 2 ** (size.bit_length() - 1))
+        turns = len(points.position) // size
+
+        def turn(carry: tuple[Array, Any, Any], block: Any) -> tuple[Any, Any]:
+            first, state, sums = carry
+            found = {}
+            for k in range(size)[:: -1 if reverse else 1]:
+                found[k] = one(state, first + k, jax.tree.map(lambda a, k=k: a[k], block))
+                state = found[k].state
+            stored = [number for k in range(size) for number in found[k].stored]
+            terms = zip(*(each.terms for each in found.values()), strict=True)
+            sums = [_add(*old, total(new)) for old, new in zip(sums, terms, strict=True)]
+            if size > 1:  # or XLA would redo the steps for each number that it stores
+                state, sums, stored = lax.optimization_barrier((state, sums, stored))
+            first += -size if reverse else size
+            return (first, state, sums), jnp.stack(stored) if stored else None
+
+        first = np.int32(system.length - size if reverse else -self.padding)
+        blocks = jax.tree.map(lambda a: a.reshape(turns, size, *a.shape[1:]), items)
+        carry = first, start, [(self.zero, self.zero)] * len(like.terms)
+        (_, end, sums), stored = lax.scan(turn, carry, blocks, turns, reverse)
+        shape = turns * size, len(like.stored), *self.shape
+        stored = jnp.zeros(shape, self.zero.dtype) if stored is None else stored.reshape(shape)
+        return end, stored, [value for value, _ in sums]
+
+
+def total(terms: Any) -> Any:
+    """`sum`, without its first addition of 0."""
+    terms = list(terms)
+    return sum(terms[1:], terms[0]) if terms else 0
+
+
+def dot(first: Any, second: Any) -> Any:
+    """As far as the shorter goes."""
+    return total(a * b for a, b in zip(first, second, strict=False))
+
+
+def _add(value: Array, lost: Array, term: Array) -> tuple[Array, Array]:
+    """A compensated sum, whose error does not grow with the number of terms."""
+    term -= lost
+    return (new := value + term), (new - value) - term

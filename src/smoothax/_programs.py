@@ -1,0 +1,33 @@
+"""A bound on the compiled programs that are kept.
+
+JAX keeps thousands for each function. One of `fit`'s holds tens of megabytes and hundreds of memory
+mappings, so a loop over new shapes would run out of one or the other.
+"""
+
+from typing import Any
+
+from jax.extend.core import subjaxprs
+
+_BUDGET = 100_000  # equations: about a gigabyte
+_holders: set[Any] = set()
+_spent = 0
+
+
+def charge(equations: int) -> None:
+    global _spent
+    _spent += equations
+
+
+def note(jitted: Any, *args: Any) -> None:
+    """Count the program that was just compiled for `args`. Past the budget, forget them all."""
+    global _spent
+    _holders.add(jitted)
+    charge(_size(jitted.trace(*args).jaxpr.jaxpr))
+    if _spent > _BUDGET:
+        _spent = 0
+        for holder in list(_holders):
+            holder.clear_cache()
+
+
+def _size(jaxpr: Any) -> int:
+    return len(jaxpr.eqns) + sum(map(_size, subjaxprs(jaxpr)))
