@@ -1,6 +1,8 @@
 """Tests run in float64 with strict dtype promotion, unless they ask for JAX's default."""
 
+import dataclasses
 import os
+import re
 
 import jax
 import pytest
@@ -16,6 +18,9 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+# What an accelerator does for a few long curves, for curves of any length.
+_backends.PLANS["deep"] = dataclasses.replace(_backends.PLANS["parallel"], long=0)
 
 collect_ignore = ["defaults"]
 
@@ -37,7 +42,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     """Plain JAX compiles for long. `make test` keeps a sample of those cases."""
     for item in items:
-        heavy = "[parallel" in item.name and "equal_dense" not in item.name
+        heavy = re.search(r"\[(parallel|deep)", item.name) and "equal_dense" not in item.name
         if heavy or "hessian[portable]" in item.name:
             item.add_marker(pytest.mark.slow)
 
@@ -49,7 +54,7 @@ def default_float32():
         yield
 
 
-@pytest.fixture(params=_backends.BACKENDS)
+@pytest.fixture(params=[*_backends.BACKENDS, "deep"])
 def backend(request):
     """Run on each back end. The kernel has to be there: a failed build must not go unseen."""
     with _backends.override(request.param):

@@ -98,7 +98,9 @@ def _sharding(device: str) -> jax.NamedSharding:
     fields["shared_memory_per_block_optin"] = (shared - 1) * 1024
     fields["cuda_compute_capability"] = f"{{ major: {major} }}"
     info = " ".join(f"{key}: {value}" for key, value in fields.items())
-    config = f'platform_name: "CUDA" device_description_str: "{device}" gpu_device_info {{ {info} }}'
+    config = (
+        f'platform_name: "CUDA" device_description_str: "{device}" gpu_device_info {{ {info} }}'
+    )
     jax.devices()  # which discovers the plug-in
     found = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=config)
     return jax.NamedSharding(jax.sharding.Mesh(found.devices, ("gpu",)), jax.P())
@@ -114,7 +116,7 @@ def executed(text: str, usual: Usual) -> Iterator[tuple[Instruction, float, floa
     def walk(name: str, times: float) -> Iterator[tuple[Instruction, float, float, float]]:
         for one in module[name].values() if times else ():
             if one.opcode == "while":
-                fixed = re.search(r'known_trip_count\W+n\W+(\d+)', one.rest)
+                fixed = re.search(r"known_trip_count\W+n\W+(\d+)", one.rest)
                 rounds = int(fixed[1]) if fixed else usual[one.scope]
                 if not fixed:
                     yield one, 0, 0, times * (rounds + 1)
@@ -177,7 +179,9 @@ def _parsed(text: str) -> tuple[dict[str, Computation], str]:
     for block in re.finditer(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S):
         found = filter(None, map(_INSTRUCTION.match, block[2].splitlines()))
         module[block[1]] = {
-            name: Instruction(name, _nbytes(shape), opcode, re.findall(r"%([^\s,]+)", of), rest or "")
+            name: Instruction(
+                name, _nbytes(shape), opcode, re.findall(r"%([^\s,]+)", of), rest or ""
+            )
             for name, shape, opcode, of, rest in (line.groups() for line in found)
         }
     return module, re.findall(r"^ENTRY %(\S+)", text, re.M)[0]

@@ -1,8 +1,9 @@
 """How everything is compiled, and what can be known of a value meanwhile."""
 
 import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -15,6 +16,7 @@ Output = TypeVar("Output")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+_DEFERRED = contextvars.ContextVar("deferred", default=False)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -23,12 +25,32 @@ def is_traced(*trees: Any) -> bool:
 
 
 def is_readable(*trees: Any) -> bool:
-    """Whether this process can read every leaf: none is traced, or spread over other hosts."""
+    """Whether this process can read every leaf: none is traced, or spread over other hosts.
+
+    While reads are deferred, no JAX array is.
+    """
+    if _DEFERRED.get():
+        return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
     return all(
         type(leaf) is np.ndarray
         or (not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True))
         for leaf in jax.tree.leaves(trees)
     )
+
+
+@contextlib.contextmanager
+def deferring(active: bool) -> Iterator[bool]:
+    """Treats arrays on the device as if they were traced, so that nothing waits for it."""
+    token = _DEFERRED.set(active)
+    try:
+        yield active
+    finally:
+        _DEFERRED.reset(token)
+
+
+def fetch(*trees: Any) -> None:
+    """Bring arrays to the host in one wait. JAX keeps those copies for later reads."""
+    jax.device_get([leaf for leaf in jax.tree.leaves(trees) if is_readable(leaf)])
 
 
 def eagerly(*trees: Any) -> contextlib.AbstractContextManager[Any]:

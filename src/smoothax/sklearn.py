@@ -13,6 +13,7 @@ from smoothax._extras import require
 from smoothax._float64 import in_dtype_of
 from smoothax._noise import AbstractNoise, check_noise
 from smoothax._penalty import Penalty, check_penalty, width_of
+from smoothax._selection._fit import report
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._prepare import prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
@@ -117,7 +118,9 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
             return smooth(rows, self.alpha_, self._penalty(), x=self.x)
         curves, penalty = self._prepared(rows)
         learnt: Any = self.noise_, self._shared and Shared(*cast(Any, self._shared))
-        return denoise_all(curves, penalty, *learnt).values
+        result = denoise_all(curves, penalty, *learnt)[0]
+        report(result, curves, penalty)
+        return result.values
 
     def _prepared(self, rows: Float[np.ndarray, "rows features"]) -> tuple[Curves, Penalty]:
         penalty = candidates(rows.shape[1])

@@ -1,4 +1,4 @@
-"""What can be shown of the GPU path without a GPU: it lowers, and it is shallow."""
+"""What can be shown of the GPU path without a GPU: it lowers, is shallow, and waits once."""
 
 import re
 
@@ -10,11 +10,11 @@ from reference import noisy_curves
 
 import smoothax as sx
 from smoothax._banded import _backends
-from smoothax._banded._backends._portable import Portable
 from smoothax._banded._system import Mode
 from smoothax._smoothing._prepare import prepare
 
 Y = noisy_curves(3, 70).astype("float32")
+FIRST = sx.whittaker(1)
 PENALTY = sx.Penalty((1, 2), noise=sx.AR1(0.3))
 
 
@@ -64,7 +64,64 @@ def test_a_long_solve_is_shallow_factoring_included(penalty):
     def solve(y):
         system = prepare(y, penalty, None, None, None).arranged().system(penalty, jnp.array(1.0))
         back_end = _backends.implementation("native", on_cpu=False)
-        assert back_end == Portable(parallel=True)
         return back_end.solve(system, None, y[None], mode=Mode(weigh_in=True), rank=0)
 
     assert 100 < sequential_steps(jax.make_jaxpr(solve)(np.zeros(10**5)).jaxpr) < 1000
+
+
+@pytest.mark.slow
+def test_the_long_turns_of_a_gpu(monkeypatch):
+    monkeypatch.setitem(_backends.PLANS, "gpu", _backends.GPU)
+    y = noisy_curves(150, 70)
+    for alpha in (3.0, np.linspace(1, 9, 150)):
+        wanted = sx.smooth(y, alpha)
+        with _backends.override("gpu"):
+            np.testing.assert_allclose(sx.smooth(y, alpha), wanted, 0, 1e-13)
+
+
+def test_derivative_rules_follow_the_platform_that_is_compiled_for():
+    def longest_loop(platform):
+        slope = jax.jit(jax.grad(lambda alpha: sx.score(np.ones(5001), alpha)))
+        text = slope.trace(1.0).lower(lowering_platforms=(platform,)).as_text()
+        return max(
+            map(int, re.findall(r"dense<(\d+)> : tensor<i\d+>\s+\S+ = stablehlo.compare", text))
+        )
+
+    assert longest_loop("cpu") == 5001 > 100 > longest_loop("cuda")
+
+
+EAGER = {
+    "smooth": lambda y, alpha, weights: sx.smooth(y, alpha, FIRST, weights=weights),
+    "reweight": lambda y, alpha, weights: sx.reweight(
+        y, alpha, FIRST, method="asls", weights=weights
+    ),
+    "fit": lambda y, _, weights: sx.fit(y, FIRST, weights=weights),
+    "denoise": lambda y, _, weights: sx.denoise(y, weights=weights),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EAGER)
+def test_an_eager_call_waits_once_and_is_no_different(name, monkeypatch):
+    y, alpha, weights = map(jnp.asarray, (noisy_curves(3, 40), np.ones(3), np.linspace(1, 2, 40)))
+    wanted, waits, read = EAGER[name](y, alpha, weights), [], []
+
+    def recording(function, into):
+        return lambda a, *args, **kwargs: into.append(a) or function(a, *args, **kwargs)
+
+    with _backends.override("parallel"):
+        EAGER[name](y, alpha, weights)
+        with monkeypatch.context() as patch:
+            patch.setattr(jax, "device_get", recording(jax.device_get, waits))
+            patch.setattr(np, "asarray", recording(np.asarray, read))
+            patch.setattr(type(y), "_value", property(recording(type(y)._value.fget, read)))
+            found = EAGER[name](y, alpha, weights)
+        (fetched,) = waits
+        assert {id(a) for a in read if isinstance(a, jax.Array)} <= set(map(id, fetched))
+        with pytest.raises(ValueError, match="`y` must be finite"):
+            EAGER[name](y.at[1, 5].set(np.inf), alpha, weights)
+        with pytest.raises(ValueError, match="`weights` must be"):
+            EAGER[name](y, alpha, weights.at[5].set(-1))
+    assert jax.tree.structure(found) == jax.tree.structure(wanted)
+    for one, other in zip(*map(jax.tree.leaves, (found, wanted)), strict=True):
+        np.testing.assert_allclose(one, other, 1e-6, 1e-9)

@@ -1,5 +1,7 @@
 """The contract of the banded engine, on every back end."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +11,11 @@ from reference import dense_penalty, dense_smooth, exact, noisy_curves, relative
 import smoothax as sx
 from smoothax import _banded
 from smoothax._banded import _backends
-from smoothax._banded._backends import _portable
 from smoothax._compile import compiled
 from smoothax._selection._criteria import realise
 from smoothax._smoothing._prepare import prepare
 
-D = 70  # long enough for the parallel form, and no multiple of its chunks
+D = 70  # long enough for low depth, and no multiple of its chunks
 RNG = np.random.default_rng(0)
 WEIGHTS, X = RNG.uniform(0.2, 2, D), np.cumsum(RNG.uniform(0.3, 2, D))
 STIFF = sx.whittaker(2)
@@ -57,7 +58,7 @@ def test_solve_and_inverse_equal_dense(backend, penalty, x):
             assert relative_error(actual[i], wanted) < 1e-9
 
 
-@pytest.mark.parametrize("shape", [(5, D), (70, D), (150, D)], ids=["swept", "blocks", "dense"])
+@pytest.mark.parametrize("shape", [(5, D), (130, D), (150, D)], ids=["swept", "blocks", "dense"])
 def test_shared_system_with_and_without_gaps(backend, shape):
     y = noisy_curves(*shape)
     smoother = np.linalg.solve(
@@ -94,15 +95,16 @@ def test_stiff_systems_against_mpmath(backend, dtype, order, alpha, tolerance):
 
 
 @pytest.mark.parametrize("batch", [(70,), (2, 75)])
-def test_the_portable_back_end_in_chunks(batch, monkeypatch):
-    """The last chunk overlaps, and only one has a gap."""
-    monkeypatch.setattr(_portable, "_CACHED_POINTS", 1)
+def test_the_portable_back_end_in_pieces(batch, monkeypatch):
+    """The last piece overlaps. Only one has a gap, which is long enough to need refinement."""
+    plan = dataclasses.replace(_backends.PLANS["portable"], entries=1)
+    monkeypatch.setitem(_backends.PLANS, "small", plan)
     y = noisy_curves(*batch, 41)
-    y[..., 40, 7] = np.nan
-    with _backends.override("portable"):
-        values = sx.smooth(y, 30.0, x=X[:41])
+    y[..., 40, 7:19] = np.nan
+    with _backends.override("small"):
+        values = sx.smooth(y, 1e-4, x=X[:41])
     for index in np.ndindex(batch):
-        wanted = dense_smooth(y[index], 30, sx.whittaker(), x=X[:41])
+        wanted = dense_smooth(y[index], 1e-4, sx.whittaker(), x=X[:41])
         assert relative_error(values[index], wanted) < 1e-11
 
 

@@ -145,7 +145,7 @@ def test_jit_vmap_and_the_gradient():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["portable", "parallel"])
+@pytest.mark.parametrize("name", ["portable", "deep"])
 def test_other_back_ends_agree(name):
     wanted = sx.denoise(Y[0], noise=WHITE).values
     with _backends.override(name):

@@ -85,7 +85,7 @@ def test_pieces_keep_their_own_part_of_it():
 
 @pytest.mark.parametrize(
     ("backend", "orders"),
-    [("native", (3,)), ("native", (2, 3, 4)), ("portable", (2, 3)), ("parallel", (2, 3))],
+    [("native", (3,)), ("native", (2, 3, 4)), ("portable", (2, 3)), ("deep", (2, 3))],
     indirect=["backend"],
     ids=lambda value: str(value).replace(" ", ""),
 )

@@ -22,6 +22,11 @@ def batch_size(tree: PyTree, rank: int) -> int:
     return math.prod(batch_shape(tree, rank))
 
 
+def largest_batch(tree: PyTree, rank: int) -> int:
+    """The most curves that any one array holds."""
+    return max(batch_size(leaf, rank) for leaf in jax.tree.leaves(tree))
+
+
 def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
     """`function` of one curve, mapped over `rank` axes. What is shared is computed once."""
 

@@ -27,7 +27,7 @@ class Plan:
     grows: bool
 
     def chunk(self, curves: int, length: int) -> int:
-        """The length of chunk that just fills the device, or 0 if the curves are best left whole."""
+        """The length of chunk that just fills the device, or 0 to leave the curves whole."""
         if not self.threads:
             return 0
         size = max(_SHORTEST_CHUNK, 2 ** math.ceil(math.log2(curves * length / self.threads)))

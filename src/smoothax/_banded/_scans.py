@@ -54,8 +54,8 @@ def prefixes(join: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
 def recur(step: Step, start: Any, xs: Any, chunk: int, reverse: bool = False) -> tuple[Any, Any]:
     """`lax.scan` for a step that is affine in its carry.
 
-    Unless the length of a `chunk` is 0, it finds the affine map of every chunk at once, composes those maps by
-    doubling, and then sweeps every chunk from its true start.
+    Unless the length of a `chunk` is 0, it finds the affine map of every chunk at once, composes
+    those maps by doubling, and then sweeps every chunk from its true start.
     """
     length = len(jax.tree.leaves(xs)[0])
     if not chunk or ravel_pytree(start)[0].size > _LARGEST_STATE:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,13 @@ _SAMPLE = 32  # curves that a shared profile is learnt from
 _DIAGNOSED = ("values", "alpha", "edf", "score", "scale", "status")
 
 
+class Gaps(NamedTuple):
+    """If there may be gaps: the profile of order 1, and whether any gap is long enough to need it."""
+
+    profile: Points | None
+    any_long: Bool[Array, ""] | None
+
+
 def candidates(d: int) -> Penalty:
     """The orders that curves of d points choose from."""
     return Penalty(range(1, max(1, min(_HIGHEST_ORDER, d - 2)) + 1), eta=0)
@@ -53,27 +60,30 @@ def _share(given: Curves, penalty: Penalty, noise: AbstractNoise) -> Shared:
 
 def denoise_all(
     given: Curves, penalty: Penalty, noise: AbstractNoise, shared: Shared | None
-) -> Fit:
+) -> tuple[Fit, Gaps]:
     """Each curve's fit with the best of the orders of `penalty`, whatever the other curves are."""
-    result, first, any_long_gap = _fit_all(given, penalty, noise, shared)
+    result, gaps = _fit_all(given, penalty, noise, shared)
     # On a clustered grid, a low order loses its digits in the wide band of a high one.
     if given.spacing is not None and len(penalty.orders) > 1 and (lost := _imprecise(result)):
         lower = Penalty(penalty.orders[: len(penalty.orders) // 2], eta=0)
         again = denoise_all(given, lower, noise, shared and _share(given, lower, noise))
-        if _imprecise(again) < lost:
+        if _imprecise(again[0]) < lost:
             return again
-    if first is None or (is_readable(any_long_gap) and not any_long_gap):
+    return result, gaps
+
+
+def with_calmed_gaps(result: Fit, gaps: Gaps) -> Fit:
+    """With a profile by order, if it needs one. A compiled function would copy it for each."""
+    if gaps.profile is None or (is_readable(gaps.any_long) and not gaps.any_long):
         return result
-    # A compiled function would return a copy of the profile for each order.
-    profile = _by_order(penalty, result.penalty.profile, first)
+    profile = _by_order(result.penalty, result.penalty.profile, gaps.profile)
     return dataclasses.replace(result, penalty=replaced(result.penalty, profile=profile))
 
 
 @compiled
 def _fit_all(
     given: Curves, penalty: Penalty, noise: AbstractNoise, shared: Shared | None
-) -> tuple[Fit, Any, Any]:
-    """The fit; and if there may be gaps, the profile of order 1 and whether any gap is long."""
+) -> tuple[Fit, Gaps]:
     band = passband(constant(noise), given.y.dtype)
 
     def finish(part: Curves) -> tuple[dict[str, Array], Any, Any, Any]:
@@ -108,7 +118,7 @@ def _fit_all(
         scheme="simultaneous",
         _design=Design.of(given.arranged().replace(weights=weights)),
     )
-    return result, first, None if first is None else long_gaps.any()
+    return result, Gaps(first, None if first is None else long_gaps.any())
 
 
 def _imprecise(result: Fit) -> int:

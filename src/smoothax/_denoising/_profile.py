@@ -156,7 +156,9 @@ def adapt(
 
     start = jnp.minimum(profile, most), jnp.zeros_like(problem.curves.y[..., :1])
     with jax.named_scope("adaptation"):
-        return _loops.fori_loop(np.int32(0), jnp.asarray(rounds + int(judged), np.int32), step, start)
+        return _loops.fori_loop(
+            np.int32(0), jnp.asarray(rounds + int(judged), np.int32), step, start
+        )
 
 
 def _at_rows(values: Points, order: Any, back: bool = False) -> Points:

@@ -108,7 +108,9 @@ def _estimate_filtered(
         return partials, trusted, departs & plateau.ambiguous
 
     with jax.named_scope("filtered"):
-        partials, *flags = _loops.cond(anywhere(departs), filtered, lambda: (fallback, departs, departs))
+        partials, *flags = _loops.cond(
+            anywhere(departs), filtered, lambda: (fallback, departs, departs)
+        )
     return Spectral(partials), *flags
 
 

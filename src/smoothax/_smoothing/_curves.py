@@ -38,7 +38,7 @@ class Curves:
         ties: What was pooled, if anything.
         count: The number of points before any padding was added. Once the curves are
             arranged, that is a gap.
-        extremes: The least positive weight and the greatest, if the host knows them.
+        extremes: The least positive weight and the greatest; NaN or None if unknown.
         moderate: Whether `at` may leave the weights in their own unit.
         home: The caller's `axis`, if the curves were moved. With `ages`, `places`, `hidden` or
             `ties`, `axis` itself is the last.

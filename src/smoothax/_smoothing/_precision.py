@@ -107,8 +107,8 @@ def _is_imprecise(curves: Curves, penalty: Penalty, alpha: Any, scheme: str, tra
     if curves.y.size == 0:
         return False
     host, heaviest, lightest = np.asarray(alpha, float), 1.0, 1.0
-    if curves.extremes is not None:
-        lightest, heaviest = map(float, curves.extremes)
+    if curves.extremes is not None and np.isfinite(extremes := np.asarray(curves.extremes)).all():
+        lightest, heaviest = map(float, extremes)
     elif curves.weights is not None:
         with eagerly():
             heaviest = float(curves.weights.max()) or 1.0

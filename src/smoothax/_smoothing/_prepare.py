@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax._checks import USE_FLOAT64, Reals, as_real, non_negative
-from smoothax._compile import compiled, eagerly, is_readable
+from smoothax._compile import compiled, eagerly, is_readable, is_traced
 from smoothax._penalty import Penalty, check_penalty, rows_of, width_of
 from smoothax._smoothing._curves import Curves, broadcasts
 from smoothax._smoothing._grid import Grid, as_grid, as_positions, relative_spacing
@@ -31,7 +31,9 @@ def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
             weights = non_negative(_zero_in_gaps(array, weights), "weights")
     # Rescaling a large batch of weights takes longer than smoothing it, and only overflow needs it.
     moderate = weights.size > _LARGE and not (ends[1] < 2**-20 or ends[2] > 2**20)
-    extremes = ends[1:] if np.isfinite(ends).all() else None
+    extremes = ends[1:]
+    if not (is_readable(weights) or is_traced(weights)):  # they can be read later
+        extremes = _extremes_on_device(weights)
     return Curves(array, weights, None, axis, extremes=extremes, moderate=moderate)
 
 
@@ -99,6 +101,11 @@ def _extremes(weights: Reals) -> Float[np.ndarray, " 3"]:
         least, most = weights.min(initial=np.inf), weights.max(initial=0)
         lightest = least if least > 0 else weights.min(where=weights > 0, initial=np.inf)
         return np.array([least, lightest, most], float)
+
+
+@compiled
+def _extremes_on_device(weights: Array) -> Float[Array, " 2"]:
+    return jnp.stack([weights.min(where=weights > 0, initial=np.inf), weights.max(initial=0)])
 
 
 @compiled

@@ -38,7 +38,7 @@ def smooth_all(
     curves, alpha = given.at(alpha)
     if traced or scheme == "sequential":
         values = curves.map(functools.partial(smooth_one, scheme=scheme), penalty, alpha)
-        suspect = jnp.array(True)
+        suspect = jnp.array(curves.gapped or given.weights is not None)
     else:  # the kernel gives the ranges, which spares most calls another pass over the curves
         rank, in_place = given.y.ndim, given.places is None and given.hidden is None
         first = [-axis == rank > 1 and in_place for axis in (given.axis, given.caller_axis)]

@@ -1,8 +1,11 @@
 """What several verbs do with their arguments."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
+from smoothax._banded import is_accelerated
 from smoothax._checks import Reals, non_negative
+from smoothax._compile import deferring, is_readable
 from smoothax._penalty import Penalty
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._prepare import prepare
@@ -15,3 +18,12 @@ def prepare_at(
     curves, strength = prepare(y, penalty, weights, x, axis, *gaps), non_negative(alpha, "alpha")
     curves.per_curve(strength.shape, "alpha")
     return curves, strength
+
+
+def waiting_once(y: Any, x: Any, *others: Any) -> AbstractContextManager[bool]:
+    """On an accelerator, an eager call starts all its work before it reads anything.
+
+    Bad values then give NaN, as under a trace, and the caller checks again if they did. An `x` has
+    to be read first. The context gives whether reads are deferred.
+    """
+    return deferring(x is None and is_accelerated(y) and is_readable(y, others))

@@ -6,15 +6,18 @@ import numpy as np
 
 from smoothax._compile import is_readable
 from smoothax._containers._call import verb
-from smoothax._denoising._denoise import candidates, denoise_all, learn
+from smoothax._denoising._denoise import candidates, denoise_all, learn, with_calmed_gaps
 from smoothax._denoising._spikes import without_spikes
 from smoothax._noise import AbstractNoise, check_noise
 from smoothax._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._selection._fit import report
+from smoothax._selection._read_back import read_back
 from smoothax._selection._result import Fit
 from smoothax._selection._unresolved import mark_unresolved
+from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._prepare import as_curves, prepare
 from smoothax._status import Status
+from smoothax._verbs._arguments import waiting_once
 
 _MOSTLY_KEPT = 0.2  # of the degrees of freedom. Filtered noise that passes for signal takes more.
 
@@ -70,13 +73,20 @@ def denoise(
     if not isinstance(robust, bool | np.bool_):
         raise TypeError(f"`robust` must be True or False, and static. Got {robust!r}.")
     penalty = candidates(as_curves(y, None, axis).length)
-    curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
-    for _ in range(2 if robust else 0):  # the flanks of a wide spike stand out once its top is gone
-        weights = without_spikes(curves)
-        curves = prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
-    noise, shared, ambiguous = learn(curves, penalty, noise)
-    result = denoise_all(curves, penalty, noise, shared)
+
+    def prepared(weights: Any = weights) -> Curves:
+        return prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
+
+    with waiting_once(y, x, weights, noise) as deferred:
+        curves = prepared()
+        for _ in range(2 if robust else 0):  # a wide spike's flanks stand out once its top is gone
+            curves = prepared(without_spikes(curves))
+        model, shared, ambiguous = learn(curves, penalty, noise)
+        result, gaps = denoise_all(curves, penalty, model, shared)
+        result = mark_unresolved(result, curves, ambiguous, _MOSTLY_KEPT)
+    if deferred:
+        result = read_back(result, prepared, noise is None, gaps.any_long)
     if not curves.batch and is_readable(result.status) and result.status == Status.TOO_FEW_POINTS:
         raise ValueError("`y` needs at least 2 points, outside its gaps and zero `weights`.")
     report(result, curves, penalty)
-    return mark_unresolved(result, curves, ambiguous, _MOSTLY_KEPT)
+    return with_calmed_gaps(result, gaps)

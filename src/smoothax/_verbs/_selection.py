@@ -1,6 +1,8 @@
 """The verbs that choose alpha, or judge it."""
 
 import contextlib
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +21,7 @@ from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers
 from smoothax._selection._criteria import check_criterion, recheck_models, score_all
 from smoothax._selection._fit import assumed_noise, check_strength, fit_all, report
 from smoothax._selection._loss import as_loss
+from smoothax._selection._read_back import read_back
 from smoothax._selection._result import Fit, unpadded
 from smoothax._selection._targets import solve_for_edf
 from smoothax._selection._tune import Problem, optimise
@@ -29,7 +32,7 @@ from smoothax._smoothing._prepare import as_curves, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
 from smoothax._storage import public, replaced
 from smoothax._together import FEWEST, on_device, together
-from smoothax._verbs._arguments import prepare_at
+from smoothax._verbs._arguments import prepare_at, waiting_once
 
 _DEFAULTS = whittaker(1), whittaker(2), whittaker(3)
 
@@ -57,32 +60,36 @@ def _fit_each(
 ) -> list[Fit]:
     """`fit` of each `y` as if it were alone. The context `about(k)` names the kth in an error."""
     check_criterion(criterion, noise, scheme, whole_scheme=False)
-    given, penalties = [], []
-    for k in range(len(y)):
+    grid = None if alphas is None else _check_grid(alphas)
+
+    def prepared(k: int) -> tuple[Curves, Penalty]:
         with about(k):
             own = _default(as_curves(y[k], None, axis).length) if penalty is None else penalty
-            curves = prepare(y[k], own, weights[k], x[k], axis, max_gap, extrapolate)
-            given.append(curves.inspected())
-            penalties.append(own)
-    grid = None if alphas is None else _check_grid(alphas)
-    check_strength(penalties[0])
-    longer = [padded(*pair, noise) for pair in zip(given, penalties, strict=True)]
-    models, ambiguous = zip(*assumed_noise(noise, longer, criterion), strict=True)
-    alone = len(y) < FEWEST and math.prod(given[0].batch) == 1
-    settings = (
-        grid,
-        criterion,
-        bool(shared),
-        scheme,
-        alone and is_readable(given, penalties, models),
-    )
-    results = together(
-        fit_all, [(*a, *settings) for a in zip(longer, penalties, models, strict=True)]
-    )
+            curves = prepare(y[k], own, weights[k], x[k], axis, max_gap, extrapolate).inspected()
+        check_strength(own)
+        return curves, own
+
+    with waiting_once(y[0], x[0] if len(y) == 1 else x, weights, penalty, noise, grid) as deferred:
+        given, penalties = zip(*map(prepared, range(len(y))), strict=True)
+        longer = [padded(*pair, noise) for pair in zip(given, penalties, strict=True)]
+        models, ambiguous = zip(*assumed_noise(noise, longer, criterion), strict=True)
+        alone = len(y) < FEWEST and math.prod(given[0].batch) == 1
+        settings = (
+            grid,
+            criterion,
+            bool(shared),
+            scheme,
+            alone and is_readable(given, penalties, models),
+        )
+        calls = zip(longer, penalties, models, strict=True)
+        results = together(fit_all, [(*call, *settings) for call in calls])
+        if grid is None:
+            results = list(map(mark_unresolved, results, longer, ambiguous))
     for k, result in enumerate(results):
+        if deferred:
+            result = read_back(result, functools.partial(prepared, k), estimated=noise is None)
         with about(k):
             report(result, given[k], penalties[k])
-        result = mark_unresolved(result, longer[k], ambiguous[k]) if grid is None else result
         results[k] = on_device(result if longer[k] is given[k] else unpadded(result, given[k]))
     return results
 

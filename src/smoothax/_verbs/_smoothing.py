@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from smoothax._banded import backend
 from smoothax._checks import Reals, as_real, checked, non_negative, one_of, positive_integer, scalar
-from smoothax._compile import is_readable, is_traced
+from smoothax._compile import fetch, is_readable, is_traced
 from smoothax._containers._call import verb
 from smoothax._penalty import Penalty, recheck_penalty
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
@@ -19,7 +20,7 @@ from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
 from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, smooth_all
 from smoothax._status import Status
 from smoothax._together import on_device, together
-from smoothax._verbs._arguments import prepare_at
+from smoothax._verbs._arguments import prepare_at, waiting_once
 
 _METHODS = ("bisquare", "huber", "asls", "arpls")
 _BASELINE_P = 0.01
@@ -39,41 +40,35 @@ def _smooth_each(
 ) -> list[Any]:
     """`smooth` of each `y`. The context `about(k)` names the kth in an error."""
     one_of(scheme, SCHEMES, "scheme")
-    given, calls = [], []
-    for k in range(len(y)):
-        with about(k):
-            own = y[k], alpha[k], penalty, weights[k], x[k], axis, max_gap, extrapolate
-            curves, strength = prepare_at(*own)
+
+    def prepared(k: int) -> tuple[Curves, Reals]:
+        return prepare_at(y[k], alpha[k], penalty, weights[k], x[k], axis, max_gap, extrapolate)
+
+    given, calls, results = [], [], []
+    with waiting_once(y[0], x[0] if len(y) == 1 else x, alpha, weights, penalty) as deferred:
+        for k in range(len(y)):
+            with about(k):
+                curves, strength = prepared(k)
+                # Without the kernel, a look at `y` is cheap beside compiling the code for gaps.
+                ready = curves.inspected() if len(y) > 1 or backend() == "portable" else curves
+            ready = ready.in_memory_order() if len(y) == 1 else padded(ready, penalty)
             given.append(curves)
-            ready = curves.in_memory_order() if len(y) == 1 else padded(curves.inspected(), penalty)
-        traced = is_traced(curves, penalty, strength)
-        calls.append((ready, penalty, strength, scheme, traced))
-    results = []
-    for k, (values, flags) in enumerate(together(smooth_all, calls)):
+            calls.append((ready, penalty, strength, scheme, is_traced(curves, penalty, strength)))
+        found = together(smooth_all, calls)
+    for k, (values, flags) in enumerate(found):
         ready, _, strength, *_ = calls[k]
+        if deferred:
+            fetch(flags, strength, penalty.strengths, penalty.eta, ready.extremes)
+        failed, suspect = np.asarray(flags) if is_readable(flags) else (False, False)
         with about(k):
-            _report(given[k], ready, penalty, strength, scheme, values, flags)
+            if failed:
+                _blame(*prepared(k), penalty)
+        imprecise = warn_if_imprecise(given[k], penalty, strength, scheme)
+        if suspect and not imprecise and any_far(ready, values):
+            warn_extrapolated()
         values = values if ready.count is None else cut(values, given[k].length)
         results.append(on_device(values) if type(values) is np.ndarray else values)
     return results
-
-
-def _report(
-    curves: Curves,
-    ready: Curves,
-    penalty: Penalty,
-    alpha: Any,
-    scheme: str,
-    values: Any,
-    flags: Any,
-) -> None:
-    failed, suspect = np.asarray(flags) if is_readable(flags) else (False, False)
-    if failed:
-        curves.refuse_infinities()
-        recheck_penalty(penalty)
-        _refuse_zero_alpha(penalty, alpha)
-    if not warn_if_imprecise(curves, penalty, alpha, scheme) and suspect and any_far(ready, values):
-        warn_extrapolated()
 
 
 @verb(VALUES, listed=_smooth_each, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS)
@@ -193,15 +188,24 @@ def reweight(
     """
     one_of(method, _METHODS, "method")
     positive_integer(max_iterations, "max_iterations")
-    curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
-    curves = curves.inspected()
-    setting = _check_setting(method, p, threshold, curves)
-    limits = non_negative(scalar(tolerance, "tolerance"), "tolerance"), np.int32(max_iterations)
+
+    def prepared() -> tuple[Curves, Reals, Reals, Any]:
+        curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
+        curves = curves.inspected()
+        limits = non_negative(scalar(tolerance, "tolerance"), "tolerance"), np.int32(max_iterations)
+        return curves, strength, _check_setting(method, p, threshold, curves), limits
+
+    with waiting_once(y, x, alpha, weights, penalty, p, threshold, tolerance) as deferred:
+        curves, strength, setting, limits = prepared()
+        traced = is_traced(curves, penalty, strength, setting, limits)
+        result = reweight_all(curves, penalty, strength, setting, limits, method, traced)
+    if deferred:
+        fetch(result.status, strength, penalty.strengths, penalty.eta, curves.extremes)
     warn_if_imprecise(curves, penalty, strength, "simultaneous")
-    traced = is_traced(curves, penalty, strength, setting, limits)
-    result = reweight_all(curves, penalty, strength, setting, limits, method, traced)
     if is_readable(result.status):
         status = np.asarray(result.status)
+        if deferred and (status == Status.INVALID).any():
+            prepared()
         if np.isin(status, (Status.TOO_FEW_POINTS, Status.INVALID)).any():
             recheck_penalty(penalty)
         if (status == Status.EXTRAPOLATED).any():
@@ -231,8 +235,10 @@ def _check_setting(method: str, p: Any, threshold: Any, curves: Curves) -> Reals
     return checked(value, lambda v: (v > 0) & (v < limit), f"`{name}` must be {bounds}.")
 
 
-def _refuse_zero_alpha(penalty: Penalty, alpha: Any) -> None:
-    """Raise if no curve is penalised at all, so that the gaps are what gave NaN."""
+def _blame(curves: Curves, alpha: Any, penalty: Penalty) -> None:
+    """Raise if an argument is why a curve is NaN, and not its lack of points."""
+    curves.refuse_infinities()
+    recheck_penalty(penalty)
     if not (np.any(alpha) and np.any(penalty.strengths)):
         raise ValueError(
             "`alpha` times `strengths` is 0, which leaves nothing to fill gaps and zero weights "

@@ -6,6 +6,7 @@ import os
 from typing import Any
 
 import jax
+from jax.core import Tracer
 
 from smoothax._banded._backends import _native
 from smoothax._banded._backends._portable import Portable
@@ -68,8 +69,12 @@ def implementation(name: str, on_cpu: bool) -> Any:
 def is_accelerated(array: Any) -> bool:
     """Whether an array's program seems to be for a GPU or TPU, before that is known for certain.
 
-    It is for sizes that a trace has to fix, and that change no result.
+    It is for choices that cannot wait until then, and that change no result.
     """
-    device = jax.typeof(array).sharding.mesh.abstract_device
-    kind = jax.default_backend() if device is None else device.device_kind
+    kind = jax.default_backend()
+    if isinstance(array, Tracer):
+        device = jax.typeof(array).sharding.mesh.abstract_device
+        kind = kind if device is None else device.device_kind
+    elif isinstance(array, jax.Array):
+        kind = next(iter(array.sharding.device_set)).platform
     return kind != "cpu" or backend() == "parallel"

@@ -31,7 +31,7 @@ def late(function: Recurrence, shapes: Any, arrays: int, system: System, *args: 
 
 
 def late_jvp(operation: Operation, function: Recurrence, arrays: Rule) -> None:
-    """Differentiate an operation as `function`, which equals it. `arrays` is of the same arguments."""
+    """Differentiate an operation as `function`, which equals it and holds `arrays(*args)`."""
 
     @operation.def_jvp
     def rule(args: Any, tangents: Any, **options: Any) -> Any:

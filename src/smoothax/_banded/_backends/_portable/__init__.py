@@ -21,6 +21,7 @@ from smoothax._banded._batch import (
     batch_size,
     by_gaps,
     in_chunks,
+    largest_batch,
     over_batch,
     redone,
     shared_unless_gapped,
@@ -33,6 +34,7 @@ Work = Callable[..., Any]  # of a form, a system and operands
 
 _SHARING = 128  # curves to a system, from which a sweep gains by sharing its factor
 _USUAL, _SELDOM = 8, 3  # copies of the batch that a branch may hold, by how often it is taken
+_SELDOM_UNROLL = 4
 _FEWEST = 32  # curves in a piece of a sweep. Fewer would leave vector lanes idle.
 
 
@@ -70,7 +72,11 @@ class Portable:
     def fill(self, system: System, y: Array, *, rank: int, **_: Any) -> tuple[Array, Array]:
         rhs, mode = jnp.expand_dims(y, rank), Mode(weigh_in=True, fill_nan=True)
         values = self.solve(system, None, rhs, mode=mode, rank=rank).squeeze(rank)
-        return values, over_batch(_sweeps.ranges, rank)(system, y, values)
+        ranges = functools.partial(over_batch(_sweeps.ranges, rank), system, y, values)
+        if system.weights.shape[-1] > 1:
+            return values, ranges()
+        none = jnp.zeros((*values.shape[:-1], 4), y.dtype)
+        return values, by_gaps(system, ranges, lambda: none, values.shape[:-1])
 
     def gram(
         self, system: System, factor: Factor | None, first: Array, second: Array, *, rank: int
@@ -119,8 +125,9 @@ class Portable:
         def sweep(form: Form, *args: Any) -> Any:
             return form.assess(*args, rough=rough, diagonal=diagonal)
 
-        totals, values = self._in_pieces(sweep, 2 + diagonal, rank)(system, y, toeplitz)
-        exactly, needed = functools.partial(_refine.norms, rough), _refine.is_needed(system, rank)
+        each = self._in_pieces(_judged(sweep), 2 + diagonal, rank)
+        (totals, values), needed = each(system, y, toeplitz)
+        exactly = functools.partial(_refine.norms, rough)
         norms = self._refined(totals[..., 3:], needed, exactly, system, (y,), rank)
         return jnp.concatenate([totals[..., :3], norms], -1), values
 
@@ -145,9 +152,9 @@ class Portable:
             return CurveByCurve(rank, self.plan.chunk(curves, system.length))
         return SideBySide(rank, self.plan.unroll)
 
-    def _piece(self, form: Form, system: System, curves: int, channels: int, copies: int) -> int:
+    def _piece(self, form: Form, system: System, operands: Any, channels: int, copies: int) -> int:
         """How many curves to take at once, if a sweep holds so many `channels` beside the gains."""
-        arrays = system.width + 1 + channels
+        arrays, curves = system.width + 1 + channels, largest_batch((system, operands), form.rank)
         if isinstance(form, CurveByCurve):
             return self.plan.piece(curves, system.length, arrays * (system.width + 1), copies)
         return max(_FEWEST, self.plan.piece(curves, system.length, arrays, copies))
@@ -158,7 +165,7 @@ class Portable:
         def run(system: System, *operands: Any) -> Any:
             curves = batch_size((system, operands), rank)
             form = self._form(system, curves, rank, *operands)
-            size = self._piece(form, system, curves, channels, copies)
+            size = self._piece(form, system, operands, channels, copies)
             return in_chunks(functools.partial(work, form), rank, size)(system, *operands)
 
         return run
@@ -192,8 +199,7 @@ class Portable:
         curves = batch_size((system, operands), rank)
 
         def each(copies: int) -> tuple[Array, Any]:
-            found = self._in_pieces(sweep, channels, rank, copies)(system, None, *operands)
-            return found, _refine.is_needed(system, rank)
+            return self._in_pieces(_judged(sweep), channels, rank, copies)(system, None, *operands)
 
         def whole() -> tuple[Array, Any]:
             found = by_product and self._by_product(by_product, bare, factor, operands, rank)
@@ -206,8 +212,10 @@ class Portable:
             ) if needed is None and system.gaps is not None else needed
 
         reused = factor is not None and isinstance(self._form(system, curves, rank), CurveByCurve)
+        # Each piece costs a sweep's launches, and a wide band has too many to repeat.
+        seldom = _SELDOM if system.width <= 3 else _USUAL
         if reused or self.shares(system, curves, rank):
-            plain, needed = by_gaps(system, lambda: each(_SELDOM), whole, shape)
+            plain, needed = by_gaps(system, lambda: each(seldom), whole, shape)
         else:
             plain, needed = each(_USUAL)
         return self._refined(plain, needed, exactly, system, operands, rank)
@@ -241,6 +249,16 @@ class Portable:
             return plain
         curves = batch_size((system, operands), rank)
         form = self._form(system, curves, rank)
-        size = self._piece(form, system, curves, 6 * (system.width + 1), _SELDOM)
+        size = self._piece(form, system, operands, 6 * (system.width + 1), _SELDOM)
+        if isinstance(form, SideBySide):  # long turns are slow to compile
+            form = SideBySide(rank, min(form.unroll, _SELDOM_UNROLL))
         work = functools.partial(exactly, form)
         return redone(work, rank, size, plain, needed, system, *operands)
+
+
+def _judged(sweep: Work) -> Work:
+    """A sweep that also says which curves need refinement."""
+    return lambda form, system, *operands: (
+        sweep(form, system, *operands),
+        _refine.is_needed(system, form.rank),
+    )

@@ -97,6 +97,8 @@ class Lanes:
 
         @functools.partial(jax.jit, inline=True)  # traced once
         def one(state: Any, position: Array, item: Any) -> Step:
+            if self.unroll > 1:  # or XLA would launch a kernel for each step on what is shared
+                item = jax.tree.map(lambda a: self._unshared(a, position), item)
             point, gap, own = item
             weight = point.weight
             if weights is not None:
@@ -107,32 +109,40 @@ class Lanes:
             return jax.tree.map(self.full, found)
 
         items = points._replace(position=None), gaps, items
-        like = jax.eval_shape(one, start, np.int32(0), jax.tree.map(lambda a: a[0], items))
+        first = jnp.zeros(self.shape if self.unroll > 1 else (), np.int32)
+        like = jax.eval_shape(one, start, first, jax.tree.map(lambda a: a[0], items))
         size = max(1, _REGISTERS * self.unroll // 8 // len(jax.tree.leaves(start)))
         size = min(self.unroll, 2 ** (size.bit_length() - 1))
         turns = len(points.position) // size
 
-        def turn(carry: tuple[Array, Any, Any], block: Any) -> tuple[Any, Any]:
-            first, state, sums = carry
-            found = {}
+        def turn(carry: tuple[Array, Any], block: Any) -> tuple[Any, Any]:
+            first, (state, sums), found = carry[0], tree.unflatten(list(carry[1])), {}
             for k in range(size)[:: -1 if reverse else 1]:
                 found[k] = one(state, first + k, jax.tree.map(lambda a, k=k: a[k], block))
                 state = found[k].state
             stored = [number for k in range(size) for number in found[k].stored]
             terms = zip(*(each.terms for each in found.values()), strict=True)
             sums = [_add(*old, total(new)) for old, new in zip(sums, terms, strict=True)]
-            if size > 1:  # or XLA would redo the steps for each number that it stores
+            if self.unroll > 1:  # or XLA would redo the steps for each number that it stores
                 state, sums, stored = lax.optimization_barrier((state, sums, stored))
-            first += -size if reverse else size
-            return (first, state, sums), jnp.stack(stored) if stored else None
+            carry = first + (-size if reverse else size), pack(jax.tree.leaves((state, sums)))
+            return carry, jnp.stack(stored) if stored else None
 
-        first = np.int32(system.length - size if reverse else -self.padding)
+        numbers, tree = jax.tree.flatten((start, [(self.zero, self.zero)] * len(like.terms)))
+        # A large state takes several kernels, and XLA would then copy its numbers one by one.
+        pack = jnp.stack if size < self.unroll else list
+        first += system.length - size if reverse else -self.padding
         blocks = jax.tree.map(lambda a: a.reshape(turns, size, *a.shape[1:]), items)
-        carry = first, start, [(self.zero, self.zero)] * len(like.terms)
-        (_, end, sums), stored = lax.scan(turn, carry, blocks, turns, reverse)
+        (_, numbers), stored = lax.scan(turn, (first, pack(numbers)), blocks, turns, reverse)
+        end, sums = tree.unflatten(list(numbers))
         shape = turns * size, len(like.stored), *self.shape
         stored = jnp.zeros(shape, self.zero.dtype) if stored is None else stored.reshape(shape)
         return end, stored, [value for value, _ in sums]
+
+    def _unshared(self, array: Array, position: Array) -> Array:
+        """Broadcast over the batch, in a way that XLA cannot see through."""
+        shared = array.shape[array.ndim - self.rank :] != self.shape
+        return jnp.where(position >= -self.padding, array, 0) if shared else array
 
 
 def total(terms: Any) -> Any:

@@ -147,7 +147,8 @@ class SideBySide:
         d, p = system.length, system.width
         system, impulses = system.with_batch_axis(self.rank), np.arange(d, dtype=np.int32)
         impulses = jnp.expand_dims(impulses, range(self.rank))
-        lanes = Lanes(system, impulses, self.rank + 1, self.unroll * min(self.unroll, 2))
+        light = p <= 2 and self.unroll > 1  # and it stores little, so a turn can take more points
+        lanes = Lanes(system, impulses, self.rank + 1, self.unroll * (1 + light))
 
         def step(carry: tuple[Triangle, Vector], point: Point, _: None) -> Step:
             triangle, band = _steps.factor_step(lanes, carry[0], point)

@@ -134,6 +134,6 @@ def rewritten(row: Vector, rotations: list[Rotation]) -> Vector:
 
 
 def filtered(transition: Any, inflow: Any, cross: Matrix, size: Array) -> Matrix:
-    """The state of a Toeplitz matrix's realisation, one point on. `size` enters its first column."""
+    """The state of a Toeplitz matrix's realisation, one point on. `size` enters column 0."""
     moved = [[dot(row, column) for column in zip(*cross, strict=True)] for row in transition]
     return [[row[0] + size * gain, *row[1:]] for row, gain in zip(moved, inflow, strict=True)]
