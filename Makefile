@@ -6,7 +6,7 @@ CMAKE := $(BIN)/cmake -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
 KERNEL_TESTS := tests/smoothing/test_memory_order.py tests/banded/test_kernel.py tests/banded/test_contract.py \
 	-k "not portable and not parallel and not usable_kernel and not the_switch"
 
-.PHONY: demo test test-slow test-clang test-oldest test-newest lint docs notebooks bench paper sanitize packaging
+.PHONY: demo test test-slow test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs paper sanitize packaging
 
 demo: .venv/demo.stamp
 	$(BIN)/python -m benchmarks.demo
@@ -28,8 +28,9 @@ test-clang: .venv/test.stamp .venv/build.stamp
 	$(BIN)/pytest -q -n auto --kernel build/clang $(KERNEL_TESTS)
 	SMOOTHAX_NO_AVX2=1 $(BIN)/pytest -q -n auto --kernel build/clang $(KERNEL_TESTS)
 
-# The containers at the lower bounds in pyproject.toml, and the quick pass on the newest JAX.
-test-oldest test-newest: test-%: .venv/build.stamp
+# The containers at the lower bounds in pyproject.toml, the quick pass on the newest JAX, and the
+# programs as XLA compiles them for a GPU. That needs Linux, and no GPU.
+test-oldest test-newest test-gpu: test-%: .venv/build.stamp
 	bash .ci/versions $*
 
 lint: .venv/test.stamp .venv/lint.stamp
@@ -46,6 +47,9 @@ notebooks: .venv/test.stamp .venv/docs.stamp
 
 bench: .venv/test.stamp
 	$(QUIET) $(BIN)/python -m benchmarks.speed
+
+gpu-costs: test-gpu
+	build/gpu/bin/python -m benchmarks.gpu.costs
 
 paper: .venv/test.stamp
 	$(BIN)/python -m benchmarks.paper

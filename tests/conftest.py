@@ -22,7 +22,7 @@ if jax.__version_info__ < (0, 11):
 # What an accelerator does for a few long curves, for curves of any length.
 _backends.PLANS["deep"] = dataclasses.replace(_backends.PLANS["parallel"], long=0)
 
-collect_ignore = ["defaults"]
+collect_ignore = ["defaults", "gpu"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

@@ -1,1 +1,1 @@
-"""The GPU path: its compiled costs without a GPU (`costs`), and a check for whoever has one (`run`)."""
+"""The GPU path: its compiled `costs`, which need no GPU, and a `run` for whoever has one."""

@@ -130,8 +130,8 @@ def executed(text: str, usual: Usual) -> Iterator[tuple[Instruction, float, floa
                 yield from max((list(walk(n, times)) for n in names), key=_bytes_of)
             elif one.opcode in ("call", "async-start"):
                 yield from walk(*(one.called("to_apply") or one.called("calls")), times)
-            elif one.opcode == "fusion":
-                yield one, times * _fused_bytes(module[one.called("calls")[0]], one), times, 0
+            elif one.opcode in ("fusion", "fusion-start"):
+                yield one, times * _fused_bytes(module[one.called("calls")[0]]), times, 0
             elif not _NO_KERNEL.fullmatch(one.opcode):
                 read = sum(module[name][operand].nbytes for operand in one.operands)
                 yield one, times * (read + one.nbytes), times, 0
@@ -143,7 +143,7 @@ def _bytes_of(rows: list[Any]) -> float:
     return sum(row[1] for row in rows)
 
 
-def _fused_bytes(body: Computation, fusion: Instruction) -> int:
+def _fused_bytes(body: Computation) -> int:
     """A kernel reads only the slices that it takes, and updates an array in place."""
     users: dict[str, list[Instruction]] = {name: [] for name in body}
     for one in body.values():
@@ -170,7 +170,7 @@ def _fused_bytes(body: Computation, fusion: Instruction) -> int:
 
     updates = [i for i in body.values() if i.opcode == "dynamic-update-slice" and is_in_place(i)]
     written = sum(body[i.operands[1]].nbytes for i in updates)
-    written += max(0, fusion.nbytes - sum(i.nbytes for i in updates))
+    written += max(0, [*body.values()][-1].nbytes - sum(i.nbytes for i in updates))
     return written + sum(read(one) for one in body.values() if one.opcode == "parameter")
 
 

@@ -25,11 +25,11 @@ USUAL = {
 
 
 class Work(NamedTuple):
-    """A function of curves and of an alpha for each; and the temporary memory that CI allows it."""
+    """A function of curves and of an alpha for each."""
 
     function: Callable[[Any, Any], Any]
-    memory: float
     gaps: bool = False
+    chooses: bool = False
 
     @property
     def usual(self) -> dict[str, float]:
@@ -43,27 +43,28 @@ def gradient(function: Callable[[Any, Any], Any], of: Any = (0, 1)) -> Callable[
     return jax.value_and_grad(loss, of)
 
 
-def _profiled(y: Any, alpha: Any) -> Any:
+def profiled(y: Any, alpha: Any) -> Any:
     return sx.smooth(y, alpha, sx.whittaker(2, profile=1 + y**2))
 
 
+def score(y: Any, alpha: Any) -> Any:
+    return sx.score(y, alpha, noise=NOISE)
+
+
 MAIN = {
-    "Shared alpha": Work(lambda y, alpha: sx.smooth(y, alpha[0]), 4),
-    "Alpha per curve": Work(sx.smooth, 5),
-    "Gaps per curve": Work(lambda y, alpha: sx.smooth(y, alpha[0]), 5, gaps=True),
-    "Alpha per curve, orders (1, 2, 3)": Work(lambda y, alpha: sx.smooth(y, alpha, ADAPTED), 10),
-    "Value and gradient, alpha per curve": Work(gradient(sx.smooth, 1), 10),
-    "`fit`": Work(lambda y, _: sx.fit(y).values, 10),
+    "Shared alpha": Work(lambda y, alpha: sx.smooth(y, alpha[0])),
+    "Alpha per curve": Work(sx.smooth),
+    "Gaps per curve": Work(lambda y, alpha: sx.smooth(y, alpha[0]), gaps=True),
+    "Alpha per curve, orders (1, 2, 3)": Work(lambda y, alpha: sx.smooth(y, alpha, ADAPTED)),
+    "Gaps per curve, orders (1, 2, 3)": Work(lambda y, a: sx.smooth(y, a[0], ADAPTED), gaps=True),
+    "Value and gradient, alpha per curve": Work(gradient(sx.smooth, 1)),
+    "`fit`": Work(lambda y, _: sx.fit(y).values, chooses=True),
 }
 MORE = {
-    "Gaps per curve, orders (1, 2, 3)": Work(
-        lambda y, alpha: sx.smooth(y, alpha[0], ADAPTED), 10, gaps=True
-    ),
-    "A profile per curve": Work(_profiled, 10),
-    "`score`, alpha per curve": Work(lambda y, alpha: sx.score(y, alpha, noise=NOISE), 10),
-    "`fit` with gaps": Work(lambda y, _: sx.fit(y).values, 10, gaps=True),
-    "`fit` and `stderr`": Work(lambda y, _: sx.fit(y, noise=NOISE).stderr(), 12),
-    "`reweight` by AsLS": Work(lambda y, alpha: sx.reweight(y, alpha, method="asls").values, 12),
-    "`reweight` by bisquare": Work(lambda y, alpha: sx.reweight(y, alpha).values, 20),
-    "`denoise`": Work(lambda y, _: sx.denoise(y).values, 12),
+    "A profile per curve": Work(profiled),
+    "`score`, alpha per curve": Work(score),
+    "Its gradient in alpha": Work(gradient(score, 1)),
+    "`fit` with gaps, and `stderr`": Work(lambda y, _: sx.fit(y).stderr(), gaps=True, chooses=True),
+    "`reweight` by AsLS": Work(lambda y, a: sx.reweight(y, a, method="asls").values, chooses=True),
+    "`denoise`": Work(lambda y, _: sx.denoise(y).values, chooses=True),
 }

@@ -9,6 +9,7 @@ import pytest
 from reference import noisy_curves
 
 import smoothax as sx
+from benchmarks.gpu import run, work
 from smoothax._banded import _backends
 from smoothax._banded._system import Mode
 from smoothax._smoothing._prepare import prepare
@@ -125,3 +126,10 @@ def test_an_eager_call_waits_once_and_is_no_different(name, monkeypatch):
     assert jax.tree.structure(found) == jax.tree.structure(wanted)
     for one, other in zip(*map(jax.tree.leaves, (found, wanted)), strict=True):
         np.testing.assert_allclose(one, other, 1e-6, 1e-9)
+
+
+@pytest.mark.slow
+def test_the_check_for_a_real_gpu_can_pass_and_fail(default_float32):
+    assert run.compare({"same": work.MAIN["Gaps per curve"]}, (3, 40))
+    differs = work.Work(lambda y, _: y + (sx.backend() == "parallel"))
+    assert not run.compare({"differs": differs}, (3, 40))

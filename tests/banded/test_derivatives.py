@@ -39,6 +39,7 @@ def expected():
         return differences(loss, np.zeros(6)), differences(slope, np.zeros(6), 1e-4)
 
 
+@pytest.mark.parametrize("backend", _backends.BACKENDS, indirect=True)
 def test_gradient_and_hessian(backend, expected):
     def gradient(theta):
         return (jax.grad(lambda theta: jnp.sum(PROBE * smoothed(theta) ** 2))(theta),) * 2

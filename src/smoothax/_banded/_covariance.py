@@ -39,12 +39,6 @@ class _Gaussian(NamedTuple):
         return _Gaussian(jnp.tril(columns.T), variances), sources
 
 
-def arrays_held(*args: Any) -> int:
-    """About how many numbers these recursions hold for each point, given their arguments."""
-    sizes = [a.width for a in args if type(a) is System]
-    return 2 * (1 + sum(sizes) + sum(a.inflow.shape[-1] for a in args if type(a) is Toeplitz)) ** 2
-
-
 def chain(system: System, factor: Factor, chunk: int) -> tuple[Curve, Float[Array, "d p p"]]:
     """diag(A⁻¹), and at each point the regression of the previous point's sources on its own."""
     return _backwards(system, factor, lambda e, new: (e.variances[0], new[:, :-1]), chunk)

@@ -167,9 +167,13 @@ def factor_tangent(
     local_dots = None if profile_dot is None else profile_dot.T
     items = factor.band, weights_dot, local_dots, system.points()._replace(weight=None)
     change, band_dot = recur(step, jnp.zeros_like(factor.root), items, chunk)
-    whitened = product(factor.root.T, product(change, factor.root))
-    lower = (np.tri(p) - np.eye(p) / 2).astype(change.dtype)
-    return Factor(band_dot, -product(factor.root, lower * whitened))
+    return Factor(band_dot, root_tangent(factor.root, change))
+
+
+def root_tangent(root: Float[Array, "p p"], change: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """How the factor's root moves with the last state's information matrix."""
+    lower = (np.tri(len(root)) - np.eye(len(root)) / 2).astype(change.dtype)
+    return -product(root, lower * product(root.T, product(change, root)))
 
 
 def ranges(system: System, y: Curve, values: Curve) -> Float[Array, " 4"]:

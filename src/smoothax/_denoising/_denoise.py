@@ -33,7 +33,7 @@ _DIAGNOSED = ("values", "alpha", "edf", "score", "scale", "status")
 
 
 class Gaps(NamedTuple):
-    """If there may be gaps: the profile of order 1, and whether any gap is long enough to need it."""
+    """If there may be gaps: the profile of order 1, and whether any gap is long."""
 
     profile: Points | None
     any_long: Bool[Array, ""] | None

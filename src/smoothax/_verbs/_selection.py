@@ -26,6 +26,7 @@ from smoothax._selection._result import Fit, unpadded
 from smoothax._selection._targets import solve_for_edf
 from smoothax._selection._tune import Problem, optimise
 from smoothax._selection._unresolved import mark_unresolved
+from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._padding import padded
 from smoothax._smoothing._precision import warn_if_imprecise, warn_imprecise
 from smoothax._smoothing._prepare import as_curves, prepare

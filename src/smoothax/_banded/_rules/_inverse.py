@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smoothax._banded import _covariance, _sweeps
+from smoothax._banded import _sweeps
 from smoothax._banded._batch import batch_shape, by_gaps, shared_unless_gapped
 from smoothax._banded._rules._late import late_jvp
 from smoothax._banded._rules._primitive import Operation
@@ -98,9 +98,8 @@ def _assess_definition(
     return [jnp.append(totals, _sweeps.norms(system, y, solve_states(system, y, rough))), values]
 
 
-def _invert_definition(chunk: int, system: System, toeplitz: Toeplitz, *, diagonal: bool) -> Any:
-    totals, values = _covariance.invert(system, factorise(system), toeplitz, chunk)
-    return [totals, values if diagonal else values[:0]]
+def _invert_definition(form: Any, system: System, toeplitz: Toeplitz, *, diagonal: bool) -> Any:
+    return form.invert(system, factorise(system), toeplitz, diagonal=diagonal)
 
 
-late_jvp(_invert, _invert_definition, _covariance.arrays_held)
+late_jvp(_invert, _invert_definition, swept=True)

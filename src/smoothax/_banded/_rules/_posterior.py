@@ -1,6 +1,6 @@
 """A solve together with its variances, for loops that adapt a profile to the curve."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -43,8 +43,10 @@ _posterior = Operation(
 )
 
 
-def _posterior_definition(chunk: int, system: System, y: Curve) -> list[Array]:
-    return list(_covariance.posterior(system, factorise(system), solve_states(system, y), chunk))
+def _posterior_definition(form: Any, system: System, y: Curve) -> list[Array]:
+    return list(
+        _covariance.posterior(system, factorise(system), solve_states(system, y), form.chunk)
+    )
 
 
-late_jvp(_posterior, _posterior_definition, _covariance.arrays_held)
+late_jvp(_posterior, _posterior_definition)

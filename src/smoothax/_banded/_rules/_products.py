@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from smoothax._banded import _covariance
 from smoothax._banded._rules._inverse import invert
-from smoothax._banded._rules._late import late_jvp, run_late
+from smoothax._banded._rules._late import Recurrence, late_jvp
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import factorise
 from smoothax._banded._scans import recur
@@ -106,8 +106,8 @@ def _operation(name: str, shape: Callable[[int], tuple[int, ...]], reduce: Any) 
     A back end may have its own function of this name, for one system, which may decline with None.
     """
 
-    def definition(chunk: int, *args: Any) -> list[Array]:
-        *systems, toeplitz = args
+    def definition(form: Any, *args: Any) -> list[Array]:
+        (*systems, toeplitz), chunk = args, form.chunk
         factors = [factorise(system) for system in systems]
         weights = systems[0].masked(systems[0].weights)
         chain, *rest = (_inverse(s, f, chunk) for s, f in zip(systems, factors, strict=True))
@@ -121,11 +121,10 @@ def _operation(name: str, shape: Callable[[int], tuple[int, ...]], reduce: Any) 
         own = getattr(back_end, name, None) if len(args) == 2 else None
         if (found := own and own(*args, rank=rank)) is not None:
             return found
-        arrays = _covariance.arrays_held(*args)
-        return run_late(back_end, *args, function=definition, arrays=arrays, rank=rank)
+        return Recurrence.of(definition, args).run(back_end, *args, rank=rank)
 
     operation = Operation(name, lambda system, *_: [shape(system.length)], run)
-    late_jvp(operation, definition, _covariance.arrays_held)
+    late_jvp(operation, definition)
     return operation
 
 

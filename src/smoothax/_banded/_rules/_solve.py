@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from smoothax._banded import _sweeps
 from smoothax._banded._batch import over_batch
-from smoothax._banded._rules._late import late
+from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._system import Curve, Factor, Mode, System
 from smoothax._linalg import product
@@ -71,14 +71,9 @@ def _factorise_jvp(args: Any, tangents: Any) -> Any:
     if directions is None:
         directions = jnp.zeros_like(system.rows)
     weights = system.masked(jnp.zeros_like(system.weights) if dot.weights is None else dot.weights)
-    shapes, arrays = (part.shape for part in factor), 2 * (system.width + 1) ** 2
-    return factor, late(
-        _factor_tangent, shapes, arrays, system, factor, directions, weights, dot.profile
-    )
-
-
-def _factor_tangent(chunk: int, *args: Any) -> Factor:
-    return _sweeps.factor_tangent(*args, chunk)  # pyright: ignore[reportCallIssue]
+    args = system, factor, directions, weights, dot.profile
+    recurrence = Recurrence.of(lambda form, *args: form.factor_tangent(*args), args, swept=True)
+    return factor, recurrence(factor, *args)
 
 
 @_solve.def_jvp

@@ -34,7 +34,8 @@ Work = Callable[..., Any]  # of a form, a system and operands
 
 _SHARING = 128  # curves to a system, from which a sweep gains by sharing its factor
 _USUAL, _SELDOM = 8, 3  # copies of the batch that a branch may hold, by how often it is taken
-_SELDOM_UNROLL = 4
+_SELDOM_UNROLL, _DERIVATIVE_UNROLL = 4, 2  # Long turns are slow to compile.
+_LEANER = 4  # about how many times less memory a sweep takes than small matrices do
 _FEWEST = 32  # curves in a piece of a sweep. Fewer would leave vector lanes idle.
 
 
@@ -110,7 +111,7 @@ class Portable:
         def sweep(form: Form, *args: Any) -> Any:
             return form.invert(*args, diagonal=diagonal)
 
-        return self._in_pieces(sweep, 1 + diagonal, rank)(system, toeplitz)
+        return self._in_pieces(sweep, 1 + diagonal, rank)(system, None, toeplitz)
 
     def assess(
         self,
@@ -145,6 +146,21 @@ class Portable:
 
         each = self._in_pieces(sweep, system.width**2 + toeplitz.inflow.shape[-1] + 6, rank)
         return shared_unless_gapped(lambda system: each(system, toeplitz), system, toeplitz, rank)
+
+    def mapped(self, work: Work, arrays: int, swept: bool, *args: Any, rank: int) -> Any:
+        """`work(form, *args)` of one curve for a batch. It may be a derivative of any order.
+
+        It holds so many `arrays` curve by curve. If it can be `swept`, an accelerator does that.
+        """
+        curves, length = batch_size(args, rank), args[0].length
+        form = self._form(args[0], curves, 0, *args)
+        if swept and self.plan.threads and isinstance(form, SideBySide):
+            form = SideBySide(0, min(form.unroll, _DERIVATIVE_UNROLL))
+            size = self.plan.piece(curves, length, arrays // _LEANER, _USUAL)
+        else:
+            size = min(curves, self.plan.piece(curves, length, arrays, _USUAL))
+            form = CurveByCurve(0, self.plan.chunk(size, length))
+        return in_chunks(over_batch(lambda *args: list(work(form, *args)), rank), rank, size)(*args)
 
     def _form(self, system: System, curves: int, rank: int, *operands: Any) -> Form:
         large = any(a.inflow.shape[-1] > LARGEST_TOEPLITZ for a in operands if type(a) is Toeplitz)
@@ -250,7 +266,7 @@ class Portable:
         curves = batch_size((system, operands), rank)
         form = self._form(system, curves, rank)
         size = self._piece(form, system, operands, 6 * (system.width + 1), _SELDOM)
-        if isinstance(form, SideBySide):  # long turns are slow to compile
+        if isinstance(form, SideBySide):
             form = SideBySide(rank, min(form.unroll, _SELDOM_UNROLL))
         work = functools.partial(exactly, form)
         return redone(work, rank, size, plain, needed, system, *operands)

@@ -43,7 +43,7 @@ class CurveByCurve:
         return _sweeps.norms(system, y, states)
 
     def _invert(
-        self, system: System, toeplitz: Toeplitz, diagonal: bool, factor: Factor | None = None
+        self, system: System, factor: Factor | None, toeplitz: Toeplitz, diagonal: bool
     ) -> tuple[Array, Array]:
         factor = self._factor(system, factor)
         totals, values = _covariance.invert(system, factor, toeplitz, self.chunk)
@@ -62,7 +62,7 @@ class CurveByCurve:
         self, system: System, y: Array, toeplitz: Toeplitz, rough: bool, diagonal: bool
     ) -> tuple[Array, Array]:
         factor = self._factor(system)
-        totals, values = self._invert(system, toeplitz, diagonal, factor)
+        totals, values = self._invert(system, factor, toeplitz, diagonal)
         return jnp.append(totals, self._norms(system, factor, y, rough)), values
 
     @_mapped
@@ -70,6 +70,10 @@ class CurveByCurve:
         factor = self._factor(system)
         states = self._solve(system, factor, y[None], Mode(weigh_in=True, states=True))
         return _covariance.posterior(system, factor, states, self.chunk)
+
+    @_mapped
+    def factor_tangent(self, *args: Any) -> Factor:
+        return _sweeps.factor_tangent(*args, chunk=self.chunk)
 
     @_mapped
     def inverse(self, system: System) -> tuple[Array, Array]:

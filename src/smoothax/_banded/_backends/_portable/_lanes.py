@@ -131,9 +131,10 @@ class Lanes:
         numbers, tree = jax.tree.flatten((start, [(self.zero, self.zero)] * len(like.terms)))
         # A large state takes several kernels, and XLA would then copy its numbers one by one.
         pack = jnp.stack if size < self.unroll else list
+        redoing = jax.checkpoint(turn, prevent_cse=False)  # a gradient keeps only the states
         first += system.length - size if reverse else -self.padding
         blocks = jax.tree.map(lambda a: a.reshape(turns, size, *a.shape[1:]), items)
-        (_, numbers), stored = lax.scan(turn, (first, pack(numbers)), blocks, turns, reverse)
+        (_, numbers), stored = lax.scan(redoing, (first, pack(numbers)), blocks, turns, reverse)
         end, sums = tree.unflatten(list(numbers))
         shape = turns * size, len(like.stored), *self.shape
         stored = jnp.zeros(shape, self.zero.dtype) if stored is None else stored.reshape(shape)

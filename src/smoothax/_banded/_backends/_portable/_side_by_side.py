@@ -8,6 +8,7 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -19,7 +20,7 @@ from smoothax._banded._backends._portable._rank import lacks_rank
 from smoothax._banded._backends._portable._steps import Triangle
 from smoothax._banded._batch import over_batch
 from smoothax._banded._system import Factor, Mode, Point, System, Toeplitz
-from smoothax._linalg import matmul
+from smoothax._linalg import matmul, square_root
 
 WIDEST = 6  # The code grows with the square of the band,
 LARGEST_TOEPLITZ = 8  # and of this size.
@@ -48,7 +49,7 @@ class Forward(NamedTuple):
         states: The last point's, for each source.
     """
 
-    items: tuple[Array | None, Array]
+    items: tuple[Any, Any]
     root: Matrix
     singular: Array
     states: Matrix
@@ -112,8 +113,10 @@ class SideBySide:
     def norms(self, system: System, factor: Factor | None, y: Array, rough: bool) -> Array:
         return self._summaries(system, factor, y, None, rough, False)[0]
 
-    def invert(self, system: System, toeplitz: Toeplitz, diagonal: bool) -> tuple[Array, Array]:
-        return self._summaries(system, None, None, toeplitz, False, diagonal)
+    def invert(
+        self, system: System, factor: Factor | None, toeplitz: Toeplitz, diagonal: bool
+    ) -> tuple[Array, Array]:
+        return self._summaries(system, factor, None, toeplitz, False, diagonal)
 
     def assess(
         self, system: System, y: Array, toeplitz: Toeplitz, rough: bool, diagonal: bool
@@ -141,6 +144,32 @@ class SideBySide:
         _, moments, (logs,) = lanes.sweep(step, start, found.items, reverse=True)
         results = lanes.restored(moments), _logdet(logs, found.root)
         return tuple(_unless(found.singular, result, np.nan) for result in results)  # pyright: ignore[reportReturnType]
+
+    def factor_tangent(
+        self,
+        system: System,
+        factor: Factor,
+        directions: Array,
+        weights_dot: Array,
+        profile_dot: Any,
+    ) -> Factor:
+        lanes, p = self._lanes(system, factor, directions, weights_dot, profile_dot), system.width
+        directions = lanes.fixed(directions)
+
+        def step(change: Matrix, point: Point, item: Any) -> Step:
+            (band, weight_dot, local_dot), moves = item, []
+            for r, direction in enumerate(directions):
+                move = direction if point.profile is None else point.profile[r] * direction
+                if local_dot is not None:
+                    move += lanes.strengths[r] * local_dot[r] * (lanes.rows[r] / 2)
+                moves.append([lanes.if_active(point, r, entry) for entry in move])
+            return Step(*_steps.tangent_step(lanes, change, point, band, moves, weight_dot))
+
+        items = lanes.along(factor.band, -2), *jax.tree.map(lanes.along, (weights_dot, profile_dot))
+        change, band_dot, _ = lanes.sweep(step, [[0] * (k + 1) for k in range(p)], items)
+        change = jnp.stack([lanes.stacked(row) for row in _steps.symmetric(change)], -2)
+        root_dot = over_batch(_sweeps.root_tangent, self.rank)(factor.root, change)
+        return Factor(lanes.restored(band_dot).mT, root_dot)
 
     def inverse(self, system: System) -> tuple[Array, Array]:
         """All of A⁻¹, as BᵀB with B the forward substitution; and whether A is singular."""
@@ -182,7 +211,7 @@ class SideBySide:
         def traces(carry: Any, point: Point, band: Vector) -> Step:
             assert toeplitz is not None
             (old, cross), (transition, inflow, outflow) = carry, map(lanes.fixed, toeplitz)
-            own, size = old.scales[0], jnp.sqrt(point.weight)
+            own, size = old.scales[0], square_root(point.weight)
             new, rotations = _steps.retreated(lanes, _steps.extended(old, band), point.steps)
             later = dot(outflow, [row[0] for row in cross])
             moved = _steps.filtered(transition, inflow, cross, size)
@@ -240,7 +269,9 @@ def forward(
 
     given = None if factor is None else lanes.along(factor.band, -2)
     start = Triangle.empty(p) if factor is None else None, [[0] * p] * len(sources)
-    (last, forms), stored, sums = lanes.sweep(step, start, (given, [s.values for s in sources]))
+    (last, forms), stored, sums = start, None, []
+    if factor is None or sources:
+        (last, forms), stored, sums = lanes.sweep(step, start, (given, [s.values for s in sources]))
     if factor is None:
         root, singular = _steps.root_of(last), _is_singular(lanes, last, sums[0])
     else:
@@ -272,7 +303,7 @@ def _log(variance: Array) -> Array:
 
 
 def _logdet(logs: Array, root: Matrix) -> Array:
-    return -logs - 2 * sum(jnp.log(row[-1]) for row in root)
+    return -logs - 2 * sum(_log(row[-1]) for row in root)
 
 
 def _unless(singular: Array, result: Array, fill: float) -> Array:

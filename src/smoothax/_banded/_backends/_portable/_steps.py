@@ -1,7 +1,10 @@
 """One point of the factor and of the covariance, in lanes. The kernel has the same arithmetic."""
 
+import functools
+import itertools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -10,9 +13,16 @@ from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Vector, d
 from smoothax._banded._system import Point
 
 
+@jax.custom_jvp
 def reciprocal(pivot: Array) -> Array:
     """1 / pivot, and 0 where nothing has been absorbed."""
     return jnp.where(pivot < jnp.finfo(pivot.dtype).tiny, 0, 1 / pivot)
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = reciprocal(*primals)
+    return inverse, -inverse * (inverse * tangents[0])
 
 
 class Triangle(NamedTuple):
@@ -53,6 +63,26 @@ def factor_step(lanes: Lanes, old: Triangle, point: Point) -> tuple[Triangle, Ve
         pivots[0] += strength * new[0] * new[0]
     band = [jnp.where(point.position < p, 0, a) for a in (*rows[p], reciprocal(pivots[p]))]
     return Triangle(pivots[:p], rows[:p]), band
+
+
+def tangent_step(
+    lanes: Lanes, change: Matrix, point: Point, band: Vector, moves: Matrix, weight_dot: Array
+) -> tuple[Matrix, Vector]:
+    """A step of `_sweeps.factor_tangent`, for the lower triangle of the change."""
+    p, advance = lanes.width, functools.partial(_sweeps.advance, lanes.depth, h=point.steps)
+    wide = [advance(list(column)) for column in zip(*map(advance, symmetric(change)), strict=True)]
+    wide[0][0] += weight_dot
+    for r, (low, high) in enumerate(lanes.system.spans):
+        for k, n in itertools.product(range(low, high + 1), range(p + 1)):
+            wide[k][n] += (term := lanes.rows[r, k] * moves[r][n])
+            wide[n][k] += term
+    *reduced, last = ([row[n] - row[p] * band[n] for n in range(p)] for row in wide)
+    change = [[row[n] - band[k] * last[n] for n in range(k + 1)] for k, row in enumerate(reduced)]
+    return change, [band[p] * entry for entry in (*last, -band[p] * wide[p][p])]
+
+
+def symmetric(lower: Matrix) -> Matrix:
+    return [[lower[max(k, n)][min(k, n)] for n in range(len(lower))] for k in range(len(lower))]
 
 
 def root_of(last: Triangle) -> Matrix:

@@ -37,10 +37,7 @@ class _Side(NamedTuple):
 
     def moved(self, move: Matrix) -> "_Side":
         def sandwich(lower: Matrix) -> Matrix:
-            whole = [
-                [lower[max(k, n)][min(k, n)] for n in range(len(move))] for k in range(len(move))
-            ]
-            half = [[dot(row, column) for column in whole] for row in move]
+            half = [[dot(row, column) for column in _steps.symmetric(lower)] for row in move]
             return [[dot(row, other) for other in move[: k + 1]] for k, row in enumerate(half)]
 
         cross = [[dot(row, loads) for row in move] for loads in self.cross]
