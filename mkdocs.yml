@@ -18,6 +18,7 @@ nav:
       - The method: method.md
       - Reproduction: paper.md
       - Performance: performance.md
+      - GPUs: gpu.md
       - Architecture: architecture.md
   - API reference: api.md
 markdown_extensions:

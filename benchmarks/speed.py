@@ -1,7 +1,7 @@
 """Speed and memory, beside the fastest peer.
 
     python -m benchmarks.speed [shared] [layouts] [per_curve] [automatic] [beside_fit] [lengths]
-        [baselines] [single] [gradients] [portable] [first_call] [scaling] [memory]
+        [baselines] [single] [gradients] [portable] [first_call] [readme] [scaling] [memory]
 
 Each side gets its data as it likes it: ours on the device, the peers' in NumPy. Results are checked
 equal. A peer's loop over curves is timed on some of them and scaled up.
@@ -25,7 +25,7 @@ from pybaselines import Baseline
 from whittaker_eilers import WhittakerSmoother
 
 import smoothax as sx
-from benchmarks.timing import Timing, machine, timed
+from benchmarks.timing import Timing, machine, once, timed
 from tests.reference import taps_of
 
 ALPHA = 100.0
@@ -167,22 +167,33 @@ def beside_fit() -> None:
     ]:
         ours, plain = timed(call, lambda: sx.fit(y).values, seconds=10)
         row(f"{work}, 1,000 × 1,000", "`fit`", ours, plain.warm, target)
-    long = jnp.asarray(curves(1, 10**6)[0])
-    ours, plain = timed(lambda: sx.fit(long).values, lambda: sx.smooth(long, ALPHA))
-    row("`fit`, one curve of 10⁶ points", "`smooth`", ours, plain.warm, "≤ 30×")
+    for periods in (3, 3000):
+        wave = np.sin(np.linspace(0, 2 * np.pi * periods, 10**6))
+        long = jnp.asarray(wave + np.random.default_rng(0).normal(0, 0.2, wave.shape))
+        ours, plain = timed(
+            lambda y=long: sx.fit(y).values, functools.partial(sx.smooth, long, ALPHA)
+        )
+        work = f"`fit`, one curve of 10⁶ points and {periods:,} periods"
+        row(work, "`smooth`", ours, plain.warm, "≤ 30×")
+
+
+def files() -> list[np.ndarray]:
+    return [
+        curves(1, d)[0] for d in np.random.default_rng(0).permutation(np.arange(300, 1000))[:200]
+    ]
 
 
 def lengths() -> None:
-    """No other part fits a short curve, so the first call compiles all that it needs."""
-    rng = np.random.default_rng(0)
-    files = [curves(1, d)[0] for d in rng.permutation(np.arange(300, 1000))[:200]]
-    if HENDERSON:
-        ours, peer = timed(
-            lambda: sx.fit(files).values, lambda: [HENDERSON(y, order=3) for y in files]
-        )
-        work, against = "`fit`, 200 curves of 300 to 1,000 points", "a loop of SciPy's REML"
-        row(f"{work}, compiling", against, ours._replace(warm=ours.first), peer.warm, "≤ 20×")
-        row(work, against, ours, peer.warm, "≤ 0.2×")
+    if not HENDERSON:
+        return
+    given = files()
+    ours, peer = timed(
+        lambda: sx.fit(given).values, lambda: [HENDERSON(y, order=3) for y in given], seconds=5
+    )
+    work, against = "`fit`, 200 curves of 300 to 1,000 points", "a loop of SciPy's REML"
+    row(f"{work}, as a list", against, ours, peer.warm, "≥ 5×")
+    first = fresh("[sx.fit(y) for y in given]", (1, 1), setup=_FILES)[0]
+    row(f"{work}, a loop in a new process", against, Timing(None, first, first), peer.warm, "≤ 20×")
 
 
 def baselines() -> None:
@@ -254,6 +265,7 @@ def peak():  # on Linux only
     return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
 wave = np.sin(np.linspace(0, 20, {shape}[1]))
 y = jax.jit(lambda key: 0.2 * jax.random.normal(key, {shape}) + wave)(jax.random.key(0))
+{setup}
 call = lambda: {call}
 y.block_until_ready()
 time.sleep(1)  # until the memory that made y has been given back
@@ -263,12 +275,14 @@ first = once(call)[1]
 top = peak()
 print(first, min(once(call)[1] for _ in range(3)), top - before, top)
 """
+_FILES = "from benchmarks.speed import files; given = files()"
+_IMPORT = "import time; start = time.perf_counter(); import jax; print(time.perf_counter() - start)"
 
 
-def fresh(call: str, shape: tuple[int, int], backend: str = "") -> list[float]:
+def fresh(call: str, shape: tuple[int, int], backend: str = "", setup: str = "") -> list[float]:
     """In a new process: the first call's seconds, a warm call's, and the host's peak memory in
     bytes: what the call added, and in all."""
-    code = _FRESH.format(call=call, shape=shape)
+    code = _FRESH.format(call=call, shape=shape, setup=setup)
     environment = os.environ | ({"SMOOTHAX_BACKEND": backend} if backend else {})
     return list(
         map(float, subprocess.check_output([sys.executable, "-c", code], env=environment).split())
@@ -276,15 +290,38 @@ def fresh(call: str, shape: tuple[int, int], backend: str = "") -> list[float]:
 
 
 def first_call() -> None:
-    print("\n| First call, 1,000 × 1,000 | Seconds |\n|---|---|")
-    for call in (
-        "sx.smooth(y, 100.0)",
-        "sx.smooth(y, 100.0, sx.Penalty((1, 2, 3), noise=sx.AR1(0.6)))",
-        "sx.fit(y, noise=sx.AR1(0.6))",
-        "sx.fit(y)",
-        "sx.denoise(y)",
+    """Medians of three new processes."""
+    imports = [float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(5)]
+    unit = np.median(imports)
+    print(
+        f"\n| First call | Shape | Seconds | Over `import jax`, {unit:.2f} s |\n|---|---|---|---|"
+    )
+    for call, shape in (
+        ("sx.smooth(y, 100.0)", (1000, 1000)),
+        ("sx.smooth(y, 100.0, sx.Penalty((1, 2, 3), noise=sx.AR1(0.6)))", (1000, 1000)),
+        ("sx.fit(y, noise=sx.AR1(0.6))", (1000, 1000)),
+        ("sx.fit(y)", (1000, 1000)),
+        ("sx.fit(y)", (1, 1000)),
+        ("sx.fit(y)", (1, 10**6)),
+        ("sx.denoise(y)", (1000, 1000)),
+        ("sx.denoise(y)", (1, 1000)),
     ):
-        print(f"| `{call}` | {fresh(call, (1000, 1000))[0]:.2f} |", flush=True)
+        seconds = np.median([fresh(call, shape)[0] for _ in range(3)])
+        size = f"{shape[0]:,} × {shape[1]:,}"
+        print(f"| `{call}` | {size} | {seconds:.2f} | {seconds / unit:.1f}× |", flush=True)
+
+
+def readme() -> None:
+    example = Path("README.md").read_text().split("```python")[1].split("```")[0]
+    shorter = "\n".join(line for line in example.splitlines() if "denoise" not in line)
+    print("\n| The README's example, seconds | Whole | Without `denoise` |\n|---|---|---|")
+    for backend in ("native", "portable"):
+        environment = os.environ | {"SMOOTHAX_BACKEND": backend}
+        run = functools.partial(subprocess.check_output, env=environment)
+        times = [
+            once(functools.partial(run, [sys.executable, "-c", c]))[1] for c in (example, shorter)
+        ]
+        print(f"| {backend} | {times[0]:.0f} | {times[1]:.0f} |", flush=True)
 
 
 def scaling() -> None:
@@ -348,6 +385,7 @@ if __name__ == "__main__":
         gradients,
         portable,
         first_call,
+        readme,
         scaling,
         memory,
     )

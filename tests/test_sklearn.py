@@ -62,3 +62,11 @@ def test_denoise_learns_from_some_rows_and_treats_each_alone(default_float32):
     np.testing.assert_allclose(smoother.transform(rows[12:13]), found[2:3], atol=1e-7, rtol=0)
     with pytest.raises(ValueError, match="`alpha`"):
         Smoother(1.0, denoise=True).fit(rows)
+
+
+@pytest.mark.slow
+def test_denoising_warns_of_a_row_without_digits():
+    rows = np.sin(np.arange(40) / 5) + np.random.default_rng(0).normal(0, 0.1, (2, 40))
+    smoother = Smoother(denoise=True).fit(rows.astype("float32"))
+    with pytest.warns(RuntimeWarning, match="digits"):
+        smoother.transform((rows + 3e6).astype("float32"))

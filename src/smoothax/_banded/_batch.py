@@ -56,7 +56,7 @@ def in_chunks(
 
     def looped(*args: Any) -> Any:
         cuts = _Cuts.of(batch_shape(args, rank), curves, axis)
-        if cuts.count == 1:
+        if cuts.parts == 1:
             return function(*args)
         once = jax.jit(function, inline=True)  # the shapes and the loop share its trace
 
@@ -67,7 +67,7 @@ def in_chunks(
             return results
 
         blank = jax.tree.map(cuts.blank, jax.eval_shape(lambda: once(*cuts.part(args, 0))))
-        return _loops.fori_loop(0, -(-cuts.count // side_by_side), step, blank)
+        return _loops.fori_loop(0, -(-cuts.parts // side_by_side), step, blank)
 
     return looped
 
@@ -91,13 +91,13 @@ def redone(
 
     # Unlike a `cond`, a loop of no rounds leaves `old` where it lies.
     with jax.named_scope("refinement"):
-        return lax.fori_loop(np.int32(0), cuts.count * needed.any().astype(np.int32), step, old)
+        return lax.fori_loop(np.int32(0), cuts.parts * needed.any().astype(np.int32), step, old)
 
 
 class _Cuts(NamedTuple):
     """Equal parts of a batch. The last is moved back to fit, and may repeat a few curves."""
 
-    count: int
+    parts: int
     axis: int = 0
     size: int = 0
     total: int = 0
@@ -112,7 +112,7 @@ class _Cuts(NamedTuple):
 
     def part(self, tree: PyTree, index: Any) -> PyTree:
         def cut(array: Array) -> Array:
-            if self.count == 1 or array.shape[self.axis] == 1:
+            if self.parts == 1 or array.shape[self.axis] == 1:
                 return array
             return lax.dynamic_slice_in_dim(array, index * self.size, self.size, self.axis)
 
@@ -122,7 +122,7 @@ class _Cuts(NamedTuple):
         def paste(whole: Array, part: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(whole, part, index * self.size, self.axis)
 
-        return part if self.count == 1 else jax.tree.map(paste, tree, part)
+        return part if self.parts == 1 else jax.tree.map(paste, tree, part)
 
     def blank(self, part: Any) -> Array:
         shape = list(part.shape)

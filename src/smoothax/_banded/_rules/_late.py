@@ -91,8 +91,8 @@ def _transpose(cotangents: Any, *leaves: Any, tree: Any, rank: int, options: Any
     known = [None if k in linear else leaf for k, leaf in enumerate(leaves)]
     like = {k: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype) for k, a in linear.items()}
 
-    def transposed(form: Any, *args: Any) -> Any:
-        *args, given = args
+    def transposed(form: Any, *both: Any) -> Any:
+        *args, given = both
         known = tree.flatten_up_to(tuple(args))
 
         def forward(values: dict[int, Array]) -> dict[int, Array]:

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from smoothax._banded import _sweeps
 from smoothax._banded._backends._portable import _matrices, _refine, _variances
 from smoothax._banded._backends._portable._curve_by_curve import CurveByCurve
+from smoothax._banded._backends._portable._lanes import Lanes
 from smoothax._banded._backends._portable._side_by_side import LARGEST_TOEPLITZ, WIDEST, SideBySide
 from smoothax._banded._batch import (
     batch_shape,
@@ -141,8 +142,8 @@ class Portable:
         if not isinstance(self._form(system, batch_size(system, rank), rank, toeplitz), SideBySide):
             return None
 
-        def sweep(_: Form, *args: Any) -> Array:
-            return _variances.variances(*args, rank, self.plan.unroll)
+        def sweep(_: Form, system: System, toeplitz: Toeplitz) -> Array:
+            return _variances.variances(Lanes(system, toeplitz, rank, self.plan.unroll), toeplitz)
 
         each = self._in_pieces(sweep, system.width**2 + toeplitz.inflow.shape[-1] + 6, rank)
         return shared_unless_gapped(lambda system: each(system, toeplitz), system, toeplitz, rank)
@@ -164,7 +165,8 @@ class Portable:
 
     def _form(self, system: System, curves: int, rank: int, *operands: Any) -> Form:
         large = any(a.inflow.shape[-1] > LARGEST_TOEPLITZ for a in operands if type(a) is Toeplitz)
-        if large or system.width > WIDEST or self.plan.is_deep(curves, system.length):
+        deep = self.plan.is_deep(curves, system.length) and not system.split
+        if large or deep or system.width > WIDEST:
             return CurveByCurve(rank, self.plan.chunk(curves, system.length))
         return SideBySide(rank, self.plan.unroll)
 

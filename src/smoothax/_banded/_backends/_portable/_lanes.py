@@ -21,7 +21,7 @@ from smoothax._banded._system import Point, System
 Vector = list[Any]
 Matrix = list[Vector]
 
-_REGISTERS = 110  # points in a turn, times numbers in the state. With more, XLA splits the kernel.
+_FULL_STATE = 14  # numbers. A larger state takes fewer points to a turn, or XLA splits the kernel.
 
 
 class Step(NamedTuple):
@@ -87,33 +87,31 @@ class Lanes:
         """The last state; what was stored, as (points, numbers, *batch); and the sums."""
         system, start = self.system, jax.tree.map(self.full, start)
         weights = self.fixed(system.weights)[0] if system.weights.shape[-1] == 1 else None
-        points = Point(
-            np.arange(-self.padding, system.length, dtype=np.int32),
-            self.along(system.weights) if weights is None else None,  # pyright: ignore[reportArgumentType]
+        items = (
+            self.along(system.weights) if weights is None else None,
             None if system.steps is None else self.along(system.steps, -2, "edge"),
             None if system.profile is None else self.along(system.profile),
+            None if system.gaps is None else self.along(system.gaps),
+            items,
         )
-        gaps = None if system.gaps is None else self.along(system.gaps)
 
         @functools.partial(jax.jit, inline=True)  # traced once
         def one(state: Any, position: Array, item: Any) -> Step:
             if self.unroll > 1:  # or XLA would launch a kernel for each step on what is shared
                 item = jax.tree.map(lambda a: self._unshared(a, position), item)
-            point, gap, own = item
-            weight = point.weight
+            weight, steps, profile, gap, own = item
             if weights is not None:
                 weight = jnp.where(position < 0, 0, weights) if self.padding else weights
             if gap is not None:  # times zero: a bad weight spoils its curve even in a gap
                 weight = jnp.where(jnp.isnan(gap), 0 * weight, weight)
-            found = step(state, point._replace(position=position, weight=weight), own)
+            found = step(state, Point(position, weight, steps, profile), own)
             return jax.tree.map(self.full, found)
 
-        items = points._replace(position=None), gaps, items
         first = jnp.zeros(self.shape if self.unroll > 1 else (), np.int32)
         like = jax.eval_shape(one, start, first, jax.tree.map(lambda a: a[0], items))
-        size = max(1, _REGISTERS * self.unroll // 8 // len(jax.tree.leaves(start)))
+        size = max(1, _FULL_STATE * self.unroll // len(jax.tree.leaves(start)))
         size = min(self.unroll, 2 ** (size.bit_length() - 1))
-        turns = len(points.position) // size
+        turns = (self.padding + system.length) // size
 
         def turn(carry: tuple[Array, Any], block: Any) -> tuple[Any, Any]:
             first, (state, sums), found = carry[0], tree.unflatten(list(carry[1])), {}

@@ -30,7 +30,7 @@ class Source(NamedTuple):
     """A right-hand side in lanes. With a `centre`, it counts as W (values − centre)."""
 
     values: Array
-    centre: Array | None = None
+    centre: Any = None
 
     def at(self, values: Array, point: Point) -> Vector:
         first, *rest = values
@@ -268,7 +268,7 @@ def forward(
         return Step((triangle, [f for f, _ in found]), stored + [i for _, i in found], terms)
 
     given = None if factor is None else lanes.along(factor.band, -2)
-    start = Triangle.empty(p) if factor is None else None, [[0] * p] * len(sources)
+    start: Any = Triangle.empty(p) if factor is None else None, [[0] * p] * len(sources)
     (last, forms), stored, sums = start, None, []
     if factor is None or sources:
         (last, forms), stored, sums = lanes.sweep(step, start, (given, [s.values for s in sources]))

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from smoothax._banded._backends._portable import _steps
 from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
 from smoothax._banded._backends._portable._side_by_side import forward
-from smoothax._banded._system import Point, System, Toeplitz
+from smoothax._banded._system import Point, Toeplitz
 
 
 class _Side(NamedTuple):
@@ -44,10 +44,9 @@ class _Side(NamedTuple):
         return _Side(sandwich(self.white), sandwich(self.correlated), cross)
 
 
-def variances(system: System, toeplitz: Toeplitz, rank: int, unroll: int) -> Array:
+def variances(lanes: Lanes, toeplitz: Toeplitz) -> Array:
     """The diagonals of G, G W G and G √W T √W G, with G = A⁻¹."""
-    lanes, p = Lanes(system, toeplitz, rank, unroll), system.width
-    found = forward(lanes, None, [], variance=True)
+    p, found = lanes.width, forward(lanes, None, [], variance=True)
     transition, inflow, outflow = map(lanes.fixed, toeplitz)
     nothing = [[0] * (k + 1) for k in range(p)]
     silent = _Side(nothing, nothing, [[0] * p] * len(inflow))
