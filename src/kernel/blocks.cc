@@ -47,7 +47,8 @@ class Block {
 
   Toeplitz<V> toeplitz() {
     const int64_t p = task_.width, q = task_.kernel_order;
-    return {load(kSecond, q * q), load(kThird, q), load(kFourth, q), take(q * p), take(q * p)};
+    return {load(kTransition, q * q), load(kInflow, q), load(kOutflow, q), take(q * p),
+            take(q * p)};
   }
 
   // Where to compute a result: in place for one curve, and otherwise in a tile for `store`.

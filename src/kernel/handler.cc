@@ -148,7 +148,7 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   task.mode.channels_in = operation == kSolve && !across_in ? in(kFirst).dimensions()[rank] : 1;
   task.mode.channels_out = states ? task.width + 1 : 1;
   task.mode.weigh_in = weigh_in, task.mode.weigh_out = weigh_out, task.fill_nan = fill_nan;
-  task.kernel_order = in(kFourth).dimensions().back();
+  task.kernel_order = in(kInflow).dimensions().back();
   if (task.width > kMaxWidth) return finished(ffi::Error::InvalidArgument("The band is too wide."));
 
   const int64_t* shape = out(0).dimensions().begin() + across_out;

@@ -131,15 +131,18 @@ __attribute__((noinline)) decltype(V{} < V{}) lacks_rank(const Task& task,
 // since the last look is then off by the square of that, and need not go on.
 constexpr int64_t kFirstLook = 32;
 
+// Compares `now` with what was `seen` at the last look, which it then replaces.
 template <class V>
-bool has_settled(const V* now, const V* before, int size, int64_t steps) {
+__attribute__((noinline)) bool has_settled(const V* now, V* seen, int size, int64_t steps) {
   constexpr Real epsilon = kDouble ? DBL_EPSILON : FLT_EPSILON, most = kDouble ? 1e4 : 64;
   const Real tolerance = epsilon * (steps < 32 * most ? Real(steps) / 32 : most);
-  for (int k = 0; k < size; ++k) {
-    const V change = now[k] - before[k], allowed = tolerance * (now[k] < 0 ? -now[k] : now[k]);
-    if (any((change > allowed) | (-change > allowed))) return false;
+  bool settled = steps > kFirstLook;
+  for (int k = 0; k < size; seen[k] = now[k], ++k) {
+    if (!settled) continue;
+    const V change = now[k] - seen[k], allowed = tolerance * (now[k] < 0 ? -now[k] : now[k]);
+    settled = !any((change > allowed) | (-change > allowed));
   }
-  return true;
+  return settled;
 }
 
 // Square-root-free Givens QR. Row k of the triangle is (tri[k][0..k), 1), of weight pivot[k].
@@ -153,7 +156,9 @@ __attribute__((noinline)) int64_t factorise(const Task& task, const System<V> sy
   V observed{};
   decltype(zero < one) singular{}, gapped{}, cut{};
   int64_t last = task.length - 1;
-  int64_t look = system.weight_stride || system.steps || system.profile ? -1 : 2 * kFirstLook;
+  int64_t look = system.weight_stride || system.steps || system.profile ? -1 : kFirstLook;
+  constexpr int kTriangle = B::kSize * (B::kSize + 1) / 2;
+  V seen[kTriangle];
 
   for (int64_t j = 0; j <= last; ++j, factor += p + 1) {
     const V* h = kSteps ? system.step(j, m) : nullptr;
@@ -206,7 +211,14 @@ __attribute__((noinline)) int64_t factorise(const Task& task, const System<V> sy
       factor[p] = pivot[p] < kTiny ? zero : one / pivot[p];
     }
     if (__builtin_expect(j == look, 0)) {
-      if (has_settled(factor, factor - j / 2 * (p + 1), p + 1, j)) last = j;
+      // The whole triangle: a blind frequency's pivots grow for long without a trace in the row.
+      V now[kTriangle];
+      int size = 0;
+      for (int k = 0; k <= p; ++k) {
+        now[size++] = pivot[k];
+        for (int i = 0; i < k; ++i) now[size++] = tri[k][i];
+      }
+      if (has_settled(now, seen, size, j)) last = j;
       look *= 2;
     }
   }
@@ -318,7 +330,8 @@ __attribute__((noinline)) void solve(const Task& task, const Mode mode, System<C
 template <class B, class C, class V, class Find>
 SMOOTHAX_INLINE void add_norms(const Task& task, const System<C>& system, const V* y, V centre,
                                V* __restrict totals, Find find) {
-  const int p = B::width(task), m = B::depth(task), rows = task.mode.channels_out > 1 ? task.rows : 0;
+  const int p = B::width(task), m = B::depth(task);
+  const int rows = task.mode.channels_out > 1 ? task.rows : 0;
   Sum<V> misfit, roughness;
   for (int64_t stop = task.length; stop > 0; stop -= 32) {  // short plain sums, for speed
     V squares{}, rough{}, e[B::kSize];
@@ -349,11 +362,12 @@ __attribute__((noinline)) void norms(const Task& task, System<C> system, const V
   const V centre = level(task.length, system, y, task.length / 8 + 1);
   eliminate<B>(task, system, y, 1, true, centre, innovations, last);
   for (int k = 0; k <= p; ++k) state[k] = last[k];
-  add_norms<B>(task, system, y, centre, totals, [&](int64_t j, V* e) __attribute__((always_inline)) {
+  const auto find = [&](int64_t j, V* e) __attribute__((always_inline)) {
     state[p] = complete(p, system.gain(j, p), state, innovations[j]);
     for (int k = 0; k <= p; ++k) e[k] = state[k];
     retreat(p, m, system.step(j, m), state);
-  });
+  };
+  add_norms<B>(task, system, y, centre, totals, find);
 }
 
 // Adds Σ profile ((r·a) b + (r·b) a) over the points from `start` to `stop` to each row r's sums.
@@ -534,7 +548,7 @@ __attribute__((noinline)) void invert(const Task& task, const System<V> system,
   Covariance<B, V> covariance(task, system.root);
   Sum<V> trace, off_diagonal;
   for (int i = 0; i < q * p; ++i) toeplitz.cross[i] = zero;
-  V terms[2] = {}, earlier[2] = {};  // of the two traces: at this point, and at the last look
+  V terms[2] = {}, seen[2];  // of the two traces: at this point, and at the last look
   int64_t look = kFirstLook;
 
   for (int64_t j = task.length - 1; j >= 0; --j) {
@@ -564,14 +578,16 @@ __attribute__((noinline)) void invert(const Task& task, const System<V> system,
     }
 
     if (__builtin_expect(task.length - j == look && j > system.settled, 0)) {
-      if (look > kFirstLook && has_settled(terms, earlier, 2, look)) {
+      // Its slowest mode is the factor's, which the terms alone might not show.
+      const V now[2] = {terms[0], terms[1]};
+      if (has_settled(now, seen, 2, look) && look >= system.settled) {
         const int64_t count = j - system.settled;
         trace.add(Real(count) * terms[0]), off_diagonal.add(Real(count) * terms[1]);
         covariance.multiply(system.gain(j, p)[p], count);
         for (; diagonal && j > system.settled; --j) diagonal[j - 1] = own;
         j = system.settled;
       }
-      earlier[0] = terms[0], earlier[1] = terms[1], look *= 2;
+      look *= 2;
     }
   }
 

@@ -25,9 +25,10 @@ enum Operand {
   kFactor,
   kRoot,  // its factor, if at hand
   kFirst,
-  kSecond,
-  kThird,
-  kFourth,  // the operation's own: curves from the first, and a Toeplitz matrix from the second
+  kSecond,  // the operation's curves
+  kTransition,
+  kInflow,
+  kOutflow,  // its Toeplitz matrix
   kOperands
 };
 constexpr int kResults = 2;

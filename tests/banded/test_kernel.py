@@ -221,3 +221,14 @@ def test_a_settled_recursion_equals_the_whole_one(dtype, penalty, count):
     )
     for found, wanted in zip(settled, whole, strict=True):
         np.testing.assert_allclose(found, wanted, 0, 100 * np.finfo(dtype).eps * abs(wanted).max())
+
+
+@pytest.mark.parametrize(("dtype", "alpha"), [("float32", 1e8), ("float64", 1e17)])
+def test_a_blind_frequency_keeps_the_factor_from_settling(dtype, alpha):
+    """Its row of the factor is steady long before its pivots are."""
+    y, penalty = np.random.default_rng(0).normal(size=(1, 20_000)).astype(dtype), sx.Penalty(3)
+    found, wanted = (
+        every_operation(prepare(y, penalty, weights, None, None), penalty, np.array([alpha]))[0]
+        for weights in (None, np.ones(y.size))
+    )
+    np.testing.assert_array_equal(found, wanted)

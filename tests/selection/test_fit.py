@@ -235,7 +235,7 @@ def test_bad_input_is_named(arguments, error, message):
 def test_the_search_ends_early_only_past_the_best_alpha(criterion):
     """A fast wave on a slow one gives two basins, and its size decides between them."""
     t, rng = np.arange(200), np.random.default_rng(0)
-    y = np.sin(t / 40) + np.c_[np.linspace(0, 0.4, 9)] * np.sin(t / 1.5) + rng.normal(0, 0.2, 200)
+    y = np.sin(t / 40) + np.c_[np.linspace(0, 1.2, 9)] * np.sin(t / 1.5) + rng.normal(0, 0.2, 200)
     options = {"noise": sx.White(), "criterion": criterion}
     found = [sx.fit(curve, **options) for curve in jnp.asarray(y)]
     best = sx.fit(y, alphas=np.geomspace(1e-2, 1e12, 200), **options)

@@ -143,6 +143,7 @@ def assess(
     # An unusable curve goes through on stand-ins, so that its NaN stays out of shared gradients.
     usable = (count > nullity) & ~jnp.isnan(edf)
     known = functools.partial(jnp.where, usable)
+    # No floor is known yet, except for a curve that has too few points at any alpha.
     floor = jnp.where(count > nullity, -np.inf, np.inf).astype(count.dtype)
     count, trace = known(count, nullity + 1), known(trace, 0)
     residuals = jnp.where(jnp.isnan(curve.y) | ~usable, 0, curve.y - values)
@@ -178,7 +179,8 @@ def assess(
     elif criterion == "reml":
         freedom = count - nullity
         logdets = known(inverse.logdet, 0) - log_penalty
-        value = (misfit := freedom * jnp.log((rss + roughness) / freedom)) + logdets
+        misfit = freedom * jnp.log((rss + roughness) / freedom)
+        value = misfit + logdets
         # The first term only grows with alpha, and the second falls no further than this.
         floor = known(misfit + nullity * jnp.log(lax.stop_gradient(weights).min()), floor)
     else:

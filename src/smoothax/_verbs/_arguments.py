@@ -20,10 +20,11 @@ def prepare_at(
     return curves, strength
 
 
-def waiting_once(y: Any, x: Any, *others: Any) -> AbstractContextManager[bool]:
+def waiting_once(y: list[Any], x: list[Any], *others: Any) -> AbstractContextManager[bool]:
     """On an accelerator, an eager call starts all its work before it reads anything.
 
-    Bad values then give NaN, as under a trace, and the caller checks again if they did. An `x` has
-    to be read first. The context gives whether reads are deferred.
+    Bad values then give NaN, as under a trace, and the caller checks again if they did. The context
+    gives whether reads are deferred. They are not for a list of several `y`, or with an `x`.
     """
-    return deferring(x is None and is_accelerated(y) and is_readable(y, others))
+    plain = len(y) == 1 and x[0] is None
+    return deferring(plain and is_accelerated(y[0]) and is_readable(y, others))

@@ -77,7 +77,7 @@ def denoise(
     def prepared(weights: Any = weights) -> Curves:
         return prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
 
-    with waiting_once(y, x, weights, noise) as deferred:
+    with waiting_once([y], [x], weights, noise) as deferred:
         curves = prepared()
         for _ in range(2 if robust else 0):  # a wide spike's flanks stand out once its top is gone
             curves = prepared(without_spikes(curves))

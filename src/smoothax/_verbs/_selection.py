@@ -70,18 +70,13 @@ def _fit_each(
         check_strength(own)
         return curves, own
 
-    with waiting_once(y[0], x[0] if len(y) == 1 else x, weights, penalty, noise, grid) as deferred:
+    with waiting_once(y, x, weights, penalty, noise, grid) as deferred:
         given, penalties = zip(*map(prepared, range(len(y))), strict=True)
         longer = [padded(*pair, noise) for pair in zip(given, penalties, strict=True)]
         models, ambiguous = zip(*assumed_noise(noise, longer, criterion), strict=True)
         alone = len(y) < FEWEST and math.prod(given[0].batch) == 1
-        settings = (
-            grid,
-            criterion,
-            bool(shared),
-            scheme,
-            alone and is_readable(given, penalties, models),
-        )
+        alone = alone and is_readable(given, penalties, models)
+        settings = grid, criterion, bool(shared), scheme, alone
         calls = zip(longer, penalties, models, strict=True)
         results = together(fit_all, [(*call, *settings) for call in calls])
         if grid is None:

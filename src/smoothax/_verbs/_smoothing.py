@@ -45,7 +45,7 @@ def _smooth_each(
         return prepare_at(y[k], alpha[k], penalty, weights[k], x[k], axis, max_gap, extrapolate)
 
     given, calls, results = [], [], []
-    with waiting_once(y[0], x[0] if len(y) == 1 else x, alpha, weights, penalty) as deferred:
+    with waiting_once(y, x, alpha, weights, penalty) as deferred:
         for k in range(len(y)):
             with about(k):
                 curves, strength = prepared(k)
@@ -195,7 +195,7 @@ def reweight(
         limits = non_negative(scalar(tolerance, "tolerance"), "tolerance"), np.int32(max_iterations)
         return curves, strength, _check_setting(method, p, threshold, curves), limits
 
-    with waiting_once(y, x, alpha, weights, penalty, p, threshold, tolerance) as deferred:
+    with waiting_once([y], [x], alpha, weights, penalty, p, threshold, tolerance) as deferred:
         curves, strength, setting, limits = prepared()
         traced = is_traced(curves, penalty, strength, setting, limits)
         result = reweight_all(curves, penalty, strength, setting, limits, method, traced)

@@ -87,14 +87,14 @@ def norms(system: System, y: Array, *, rough: bool, rank: int) -> Array:
 
 def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
     shapes = [(3,), (system.length if diagonal else 0,)]
-    return _call("invert", system, None, (None, *toeplitz), shapes, rank)
+    return _call("invert", system, None, (None, None, *toeplitz), shapes, rank)
 
 
 def assess(
     system: System, y: Array, toeplitz: Toeplitz, *, rough: bool, diagonal: bool, rank: int
 ) -> Any:
     shapes, mode = [(5,), (system.length if diagonal else 0,)], Mode(weigh_in=True, states=rough)
-    return _call("assess", system, None, (y, *toeplitz), shapes, rank, mode)
+    return _call("assess", system, None, (y, None, *toeplitz), shapes, rank, mode)
 
 
 def posterior(system: System, y: Array, *, rank: int) -> Any:
@@ -105,7 +105,7 @@ def posterior(system: System, y: Array, *, rank: int) -> Any:
 def variances(system: System, toeplitz: Toeplitz, *, rank: int) -> Array:
     def call(system: System) -> Array:
         shapes = [(3, system.length), (0,)]
-        return _call("variances", system, None, (None, *toeplitz), shapes, rank)[0]
+        return _call("variances", system, None, (None, None, *toeplitz), shapes, rank)[0]
 
     return shared_unless_gapped(call, system, toeplitz, rank)
 
@@ -136,7 +136,7 @@ def _call(
     dtype, batch = system.rows.dtype, batch_shape((system, operands), rank)
     arrays = [system.rows, system.strengths, system.profile, system.weights, system.steps]
     arrays += [system.gaps, system.nullity, system.floor, *(factor or (None, None))]
-    arrays += [*operands, *[None] * (4 - len(operands))]
+    arrays += [*operands, *[None] * (5 - len(operands))]
     arrays = [jnp.zeros(0, dtype) if array is None else array for array in arrays]
     results = [jax.ShapeDtypeStruct(batch + shape, dtype) for shape in shapes]
     across = across[0] and all(arrays[k].shape[:rank] == batch for k in _CURVES), across[1]
