@@ -39,11 +39,11 @@ def is_readable(*trees: Any) -> bool:
 
 
 @contextlib.contextmanager
-def deferring(active: bool) -> Iterator[bool]:
+def deferring() -> Iterator[bool]:
     """Treats arrays on the device as if they were traced, so that nothing waits for it."""
-    token = _DEFERRED.set(active)
+    token = _DEFERRED.set(True)
     try:
-        yield active
+        yield True
     finally:
         _DEFERRED.reset(token)
 

@@ -1,7 +1,7 @@
 """Many small calls of one function, run as a few large ones."""
 
 import collections
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -15,27 +15,34 @@ _LARGEST = 2**15  # entries in an argument
 _TINY = 8  # entries
 
 
-def together(function: Callable[..., Output], calls: list[tuple[Any, ...]]) -> list[Output]:
-    """`function(*args)` for each. Alike calls go through `vmap`, and their results are NumPy's."""
+def together(function: Callable[..., Output], calls: list[tuple[Any, ...]]) -> Iterable[Output]:
+    """`function(*args)` for each. Alike calls go through `vmap`, and their results are NumPy's.
+
+    All are started at once, and each is read when it is asked for. So the later ones run while the
+    caller deals with the earlier.
+    """
     if len(calls) < FEWEST or not is_readable(calls):
         return [function(*args) for args in calls]
-    groups, results = collections.defaultdict(list), {}
+    groups, sources = collections.defaultdict(list), {}
     for k, args in enumerate(calls):
         arrays, skeleton = split(args)
         types = tuple((a.shape, a.dtype) for a in arrays if a is not None)
         groups[skeleton, types].append((k, arrays))
     for (skeleton, types), group in groups.items():
         if len(group) < FEWEST or max(np.prod(shape) for shape, _ in types) > _LARGEST:
-            results |= {k: function(*calls[k]) for k, _ in group}
+            sources |= {k: iter([function(*calls[k])]) for k, _ in group}
             continue
-        chunks = [group[start : start + _CHUNK] for start in range(0, len(group), _CHUNK)]
-        # All are started before any is read, so that they run while the next is put together.
-        started = [_mapped(function, _stacked(chunk), skeleton) for chunk in chunks]
-        for chunk, found in zip(chunks, started, strict=True):
-            arrays, layout = jax.device_get(found)
-            for row, (k, _) in enumerate(chunk):
-                results[k] = layout.filled([a if a is None else a[row, ...] for a in arrays])
-    return [results[k] for k in range(len(calls))]
+        for start in range(0, len(group), _CHUNK):
+            chunk = group[start : start + _CHUNK]
+            rows = _rows(_mapped(function, _stacked(chunk), skeleton))
+            sources |= {k: rows for k, _ in chunk}
+    return (next(sources[k]) for k in range(len(calls)))
+
+
+def _rows(found: Any) -> Iterator[Any]:
+    arrays, skeleton = jax.device_get(found)
+    for row in range(_CHUNK):
+        yield skeleton.filled([a if a is None else a[row, ...] for a in arrays])
 
 
 def on_device(result: Output) -> Output:

@@ -74,7 +74,7 @@ def estimate(
     `for_profile`, since a profile relies on the spectrum more than one alpha does. It never raises.
     """
     steep = 0 if for_profile else CAUTIOUS
-    found = together(_estimate_ar1, [(c, np.asarray(steep, c.y.dtype)) for c in batches])
+    found = list(together(_estimate_ar1, [(c, np.asarray(steep, c.y.dtype)) for c in batches]))
     doubtful = [k for k, (_, departs) in enumerate(found) if not is_readable(departs) or departs]
     again = together(
         _estimate_filtered, [(batches[k], *found[k], np.bool_(for_profile)) for k in doubtful]

@@ -1,6 +1,6 @@
 """What several verbs do with their arguments."""
 
-from contextlib import AbstractContextManager
+import contextlib
 from typing import Any
 
 from smoothax._banded import is_accelerated
@@ -20,11 +20,13 @@ def prepare_at(
     return curves, strength
 
 
-def waiting_once(y: list[Any], x: list[Any], *others: Any) -> AbstractContextManager[bool]:
+def waiting_once(
+    y: list[Any], x: list[Any], *others: Any
+) -> contextlib.AbstractContextManager[bool]:
     """On an accelerator, an eager call starts all its work before it reads anything.
 
     Bad values then give NaN, as under a trace, and the caller checks again if they did. The context
     gives whether reads are deferred. They are not for a list of several `y`, or with an `x`.
     """
-    plain = len(y) == 1 and x[0] is None
-    return deferring(plain and is_accelerated(y[0]) and is_readable(y, others))
+    wanted = len(y) == 1 and x[0] is None and is_accelerated(y[0]) and is_readable(y, others)
+    return deferring() if wanted else contextlib.nullcontext(False)

@@ -78,15 +78,16 @@ def _fit_each(
         alone = alone and is_readable(given, penalties, models)
         settings = grid, criterion, bool(shared), scheme, alone
         calls = zip(longer, penalties, models, strict=True)
-        results = together(fit_all, [(*call, *settings) for call in calls])
+        found = together(fit_all, [(*call, *settings) for call in calls])
         if grid is None:
-            results = list(map(mark_unresolved, results, longer, ambiguous))
-    for k, result in enumerate(results):
+            found = map(mark_unresolved, found, longer, ambiguous)
+        found, results = list(found) if deferred else found, []
+    for k, result in enumerate(found):
         if deferred:
             result = read_back(result, functools.partial(prepared, k), estimated=noise is None)
         with about(k):
             report(result, given[k], penalties[k])
-        results[k] = on_device(result if longer[k] is given[k] else unpadded(result, given[k]))
+        results.append(on_device(result if longer[k] is given[k] else unpadded(result, given[k])))
     return results
 
 

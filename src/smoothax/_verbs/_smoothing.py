@@ -60,8 +60,8 @@ def _smooth_each(
         if deferred:
             fetch(flags, strength, penalty.strengths, penalty.eta, ready.extremes)
         failed, suspect = np.asarray(flags) if is_readable(flags) else (False, False)
-        with about(k):
-            if failed:
+        if failed:
+            with about(k):
                 _blame(*prepared(k), penalty)
         imprecise = warn_if_imprecise(given[k], penalty, strength, scheme)
         if suspect and not imprecise and any_far(ready, values):

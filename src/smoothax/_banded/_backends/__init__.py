@@ -71,10 +71,9 @@ def is_accelerated(array: Any) -> bool:
 
     It is for choices that cannot wait until then, and that change no result.
     """
-    kind = jax.default_backend()
+    kind = None
     if isinstance(array, Tracer):
-        device = jax.typeof(array).sharding.mesh.abstract_device
-        kind = kind if device is None else device.device_kind
+        kind = getattr(jax.typeof(array).sharding.mesh.abstract_device, "device_kind", None)
     elif isinstance(array, jax.Array):
         kind = next(iter(array.sharding.device_set)).platform
-    return kind != "cpu" or backend() == "parallel"
+    return (kind or jax.default_backend()) != "cpu" or backend() == "parallel"
