@@ -365,7 +365,7 @@ def plot(path: Path) -> None:
     bars = axes.barh(labels, [r["speedup"] - 1 for r in rows], left=1, log=True)
     axes.bar_label(bars, [f"{r['speedup']:.1f}×" for r in rows], padding=3, fontsize=8)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xlabel="Times as fast as the peer, float64", xlim=(0.15, 3 * axes.get_xlim()[1]))
+    axes.set(xlabel="Times as fast as the peer, float64", xlim=(0.1, 3 * axes.get_xlim()[1]))
     axes.tick_params(labelsize=8)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=100)

@@ -36,7 +36,7 @@ class Plan:
     def is_deep(self, curves: int, length: int) -> bool:
         """Whether a sweep would leave the device idle for longer than low depth's extra work takes.
 
-        That work is some hundreds of times a sweep's.
+        That work is about a hundred times a sweep's.
         """
         return length >= self.long and 512 * curves <= self.threads
 
