@@ -36,7 +36,8 @@ Usual = Mapping[str, float]
 
 
 class Cost(NamedTuple):
-    """
+    """What one call would take.
+
     Attributes:
         traffic: The bytes that the kernels read and write, over those of a copy of the first input.
         launches: Of kernels, of copies, and of library calls.

@@ -8,7 +8,8 @@ _SHORTEST_CHUNK = 16
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """
+    """The sizes for one kind of device.
+
     Attributes:
         unroll: The most points that one turn of a sweep's loop takes. A GPU launches a few kernels
             for each turn.

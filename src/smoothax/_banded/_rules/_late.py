@@ -22,7 +22,8 @@ from smoothax._linalg import partial_jvp
 
 
 class Recurrence(NamedTuple):
-    """
+    """A function of one curve, and what a back end needs to know to run it on a batch.
+
     Attributes:
         function: Takes a form of the portable back end for one curve, a system, and other arrays.
         arrays: About how many it holds of a curve's length.

@@ -68,8 +68,8 @@ class Portable:
             return product(mode, system, matrices, rhs[0])[None]
 
         channels = rhs.shape[rank] + system.width * mode.states
-        by_product = by_product if channels == 1 else None  # pyright: ignore[reportAssignmentType]
-        return self._solved(sweep, exactly, by_product, channels, system, factor, (rhs,), rank)
+        shortcut = by_product if channels == 1 else None
+        return self._solved(sweep, exactly, shortcut, channels, system, factor, (rhs,), rank)
 
     def fill(self, system: System, y: Array, *, rank: int, **_: Any) -> tuple[Array, Array]:
         rhs, mode = jnp.expand_dims(y, rank), Mode(weigh_in=True, fill_nan=True)
@@ -103,10 +103,8 @@ class Portable:
         def by_product(product: Work, system: System, matrices: Any, y: Array) -> Array:
             return _sweeps.norms(system, y, product(Mode(weigh_in=True), system, matrices, y)[None])
 
-        exactly = functools.partial(_refine.norms, rough)
-        return self._solved(
-            sweep, exactly, None if rough else by_product, 1, system, None, (y,), rank
-        )
+        exactly, shortcut = functools.partial(_refine.norms, rough), None if rough else by_product
+        return self._solved(sweep, exactly, shortcut, 1, system, None, (y,), rank)
 
     def invert(self, system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
         def sweep(form: Form, *args: Any) -> Any:
@@ -225,9 +223,9 @@ class Portable:
                 known = factor or self.factorise(bare, rank=rank)
                 found = self._in_pieces(sweep, channels, rank)(bare, known, *operands)
             needed = _refine.is_needed(bare, rank)
-            return found, jnp.zeros(
-                shape, bool
-            ) if needed is None and system.gaps is not None else needed
+            if needed is None and system.gaps is not None:  # to match the other branch
+                needed = jnp.zeros(shape, bool)
+            return found, needed
 
         reused = factor is not None and isinstance(self._form(system, curves, rank), CurveByCurve)
         # Each piece costs a sweep's launches, and a wide band has too many to repeat.
@@ -248,11 +246,9 @@ class Portable:
             product, matrices, side_by_side = _matrices.by_dense, form.inverse(system), 1
         elif not self.plan.threads and curves > systems * _matrices.BLOCK:
             known = factor or self.factorise(system, rank=rank)
-            product, matrices = (
-                _matrices.by_blocks,
-                over_batch(_matrices.blocks, rank)(system, known),
-            )
-            side_by_side = 2  # more would use more threads, but each is compiled apart
+            matrices = over_batch(_matrices.blocks, rank)(system, known)
+            # More side by side would use more threads, but each is compiled apart.
+            product, side_by_side = _matrices.by_blocks, 2
         else:
             return None
         arrays = 2 if self.plan.grows else 16 * side_by_side  # on a CPU, to stay in cache
