@@ -131,5 +131,5 @@ def test_an_eager_call_waits_once_and_is_no_different(name, monkeypatch):
 @pytest.mark.slow
 def test_the_check_for_a_real_gpu_can_pass_and_fail(default_float32):
     assert run.compare({"same": work.MAIN["Gaps per curve"]}, (3, 40))
-    differs = work.Work(lambda y, _: y + (sx.backend() == "parallel"))
+    differs = work.Work(lambda y, _: y + float(sx.backend() == "parallel"))
     assert not run.compare({"differs": differs}, (3, 40))

@@ -21,8 +21,11 @@ def rounds(y):
 
 
 def branch(y):
+    """Without the barrier, XLA would compute both sides and select."""
     with jax.named_scope("taken"):
-        return jax.lax.cond(y[0, 0] > 0, lambda: jnp.max(y, 1), lambda: y[:, 0])
+        return jax.lax.cond(
+            y[0, 0] > 0, lambda: jax.lax.optimization_barrier(y.max(1)), lambda: y[:, 0]
+        )
 
 
 @pytest.mark.parametrize("device", ["A100", "H100"])
