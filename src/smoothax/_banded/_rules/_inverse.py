@@ -70,16 +70,14 @@ def _run_assess(
 
     def shared() -> Any:
         totals, values = back_end.invert(bare, toeplitz, **options)
-        parts = totals, back_end.norms(bare, y, rough=rough, rank=rank)
-        return jnp.concatenate(
-            [jnp.broadcast_to(a, shape + a.shape[rank:]) for a in parts], -1
-        ), values
+        norms = back_end.norms(bare, y, rough=rough, rank=rank)
+        parts = [jnp.broadcast_to(a, shape + a.shape[rank:]) for a in (totals, norms)]
+        return jnp.concatenate(parts, -1), values
 
-    if batch_shape((bare, toeplitz), rank) == shape or not back_end.shares(
-        system, math.prod(shape), rank
-    ):
-        return each()
-    return by_gaps(system, each, shared, shape)
+    can_share = batch_shape((bare, toeplitz), rank) != shape
+    if can_share and back_end.shares(system, math.prod(shape), rank):
+        return by_gaps(system, each, shared, shape)
+    return each()
 
 
 def _shapes(totals: int) -> Any:
