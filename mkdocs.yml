@@ -3,27 +3,47 @@ site_description: Differentiable smoothing of curves on their own grid, in JAX
 theme:
   name: material
   font: false
+  features: [content.code.copy, navigation.sections]
+extra_css: [style.css]
 nav:
-  - index.md
+  - Gallery: index.md
   - Guides:
-      - Choosing: choosing.md
-      - Denoising: denoising.md
-      - Your data: data.md
-      - Noise: noise.md
-      - Outliers and baselines: reweighting.md
-      - Calibration: calibration.md
-      - Precision and troubleshooting: precision.md
-      - Moving from other libraries: migrating.md
+      - choosing.md
+      - spectra.md
+      - sensors.md
+      - series.md
+      - satellite.md
+      - counts.md
+      - shapes.md
+      - derivatives.md
+      - tuning.md
+      - sensitivities.md
+      - migrating.md
+  - Reference:
+      - API: api.md
+      - data.md
+      - penalties.md
+      - noise.md
+      - denoising.md
+      - reweighting.md
+      - calibration.md
+      - storing.md
+      - troubleshooting.md
+  - Measurements:
+      - quality.md
+      - performance.md
+      - precision.md
+      - paper.md
+      - gpu.md
   - Background:
-      - The method: method.md
-      - Reproduction: paper.md
-      - Performance: performance.md
-      - GPUs: gpu.md
-      - Architecture: architecture.md
-  - API reference: api.md
+      - method.md
+      - architecture.md
 markdown_extensions:
   - tables
+  - md_in_html
   - pymdownx.superfences
+  - toc:
+      permalink: true
 plugins:
   - search
   - mkdocstrings:

@@ -3,19 +3,14 @@
 import ast
 import doctest
 import importlib
-import re
-from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
 import pytest
 
-ROOT = Path(__file__).parents[2]
+from benchmarks.pictures import ROOT, blocks, images, pages, run
+
 SOURCES = [path for path in sorted((ROOT / "src").rglob("*.py")) if ">>>" in path.read_text()]
-
-
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 @pytest.fixture(autouse=True)
@@ -30,18 +25,25 @@ def defaults(default_float32, tmp_path, monkeypatch):
 def test_the_readme():
     namespace = {}
     exec(blocks(ROOT / "README.md")[0], namespace)
-    values, truth = namespace["result"].values, namespace["truth"]
-    assert ((values - truth) ** 2).mean() < ((namespace["y"] - truth) ** 2).mean() / 4
+    noisy, fitted, denoised = (
+        ((values - namespace["truth"]) ** 2).mean()
+        for values in (namespace["y"], namespace["fitted"].values, namespace["denoised"].values)
+    )
+    assert fitted < noisy / 2
+    assert denoised < fitted / 4
+
+
+def test_every_picture_is_shown_and_none_is_missing():
+    shown = {
+        path for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")) for path in images(page)
+    }
+    assert shown == set(ROOT.glob("docs/images/*"))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [p for p in sorted(ROOT.glob("docs/*.md")) if blocks(p)], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", pages(), ids=lambda page: page.name)
 def test_the_manual(page):
-    namespace = {"__name__": "example"}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    namespace, _ = run(page)
     assert "sx" in namespace
 
 
