@@ -1,5 +1,6 @@
 site_name: smoothax
 site_description: Differentiable smoothing of curves on their own grid, in JAX
+use_directory_urls: false # so that the links work in site/ with no server
 theme:
   name: material
   font: false
@@ -13,8 +14,8 @@ nav:
       - sensors.md
       - series.md
       - satellite.md
-      - counts.md
-      - shapes.md
+      - Counts: counts.md
+      - Shapes: shapes.md
       - derivatives.md
       - tuning.md
       - sensitivities.md
@@ -56,6 +57,9 @@ plugins:
             show_bases: false
             heading_level: 3
             merge_init_into_class: true
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
 validation:
   omitted_files: warn
   anchors: warn
