@@ -1,7 +1,8 @@
 """Speed and memory, beside the fastest peer.
 
     python -m benchmarks.speed [shared] [layouts] [per_curve] [automatic] [beside_fit] [lengths]
-        [baselines] [single] [gradients] [portable] [first_call] [readme] [scaling] [memory]
+        [baselines] [shapes] [single] [gradients] [portable] [first_call] [readme] [scaling]
+        [memory]
 
 Each side gets its data as it likes it: ours on the device, the peers' in NumPy. Results are checked
 equal. A peer's loop over curves is timed on some of them and scaled up.
@@ -18,9 +19,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import osqp
 import pandas as pd
 import scipy.linalg
 import scipy.signal
+import scipy.sparse
 from pybaselines import Baseline
 from whittaker_eilers import WhittakerSmoother
 
@@ -31,6 +34,7 @@ from tests.reference import taps_of
 ALPHA = 100.0
 PENALTIES = {"order 2": sx.whittaker(2), "orders (1, 2, 3)": sx.Penalty((1, 2, 3))}
 HENDERSON = getattr(scipy.signal, "whittaker_henderson", None)
+_OSQP_TOLERANCE = 1e-7  # the loosest power of ten at which its results are right to 1e-6
 ROWS: list[dict[str, Any]] = []
 
 
@@ -63,14 +67,14 @@ def agree(ours: Any, theirs: Any, tolerance: float = 1e-9) -> None:
     assert error < tolerance, f"the results differ by {error:.1e}"
 
 
-def row(work: str, against: str, ours: Timing, theirs: float, target: str = "") -> None:
-    """Print one comparison. A target that starts with ≤ is on our time over theirs."""
-    ratio = f"{ours.warm / theirs:.2f}× its time" if "≤" in target else f"{theirs / ours.warm:.1f}×"
+def row(work: str, against: str, ours: Timing, theirs: float, cost: bool = False) -> None:
+    """Print one comparison: how many times as fast we are, or for a `cost`, our time over theirs."""
+    ratio = f"{ours.warm / theirs:.2f}× its time" if cost else f"{theirs / ours.warm:.1f}×"
     times = " | ".join(
         f"{1e3 * t:.3g}" if t < 1 else f"{1e3 * t:,.0f}" for t in (ours.warm, theirs)
     )
-    print(f"| {work} | {against} | {times} | {ratio} | {target} | {ours.first:.1f} |", flush=True)
-    ROWS.append({"work": work, "against": against, "speedup": theirs / ours.warm, "target": target})
+    print(f"| {work} | {against} | {times} | {ratio} | {ours.first:.1f} |", flush=True)
+    ROWS.append({"work": work, "against": against, "speedup": theirs / ours.warm, "cost": cost})
 
 
 def shared() -> None:
@@ -90,9 +94,9 @@ def shared() -> None:
             )
             agree(ours.result, peer.result)
             work = f"{shape[0]:,} × {shape[1]:,}, {name}{', float32' * (dtype == np.float32)}"
-            row(work, "`solveh_banded`", ours, peer.warm, "≥ 5×" if large else "≥ 10×")
+            row(work, "`solveh_banded`", ours, peer.warm)
             if large:
-                row(work, "`y.copy()`", ours, limit.warm, "≤ 1.8×" if "3" in name else "≤ 1.3×")
+                row(work, "`y.copy()`", ours, limit.warm, cost=True)
 
 
 def layouts() -> None:
@@ -106,7 +110,7 @@ def layouts() -> None:
     ]:
         ours, limit = timed(functools.partial(sx.smooth, y, ALPHA, axis=axis), host.copy)
         agree(np.moveaxis(np.asarray(ours.result), axis, 1), wanted)
-        row(f"10,000 × 1,000, order 2, {name}", "`y.copy()`", ours, limit.warm, "≤ 2.5×")
+        row(f"10,000 × 1,000, order 2, {name}", "`y.copy()`", ours, limit.warm, cost=True)
 
 
 def per_curve() -> None:
@@ -129,7 +133,7 @@ def _per_curve(host: np.ndarray, note: str) -> None:
         ours, peer = timed(call, lambda one=one: [one(i) for i in range(1000)])
         agree(ours.result, peer.result)
         work = f"10,000 × 1,000, {name} per curve{note}"
-        row(work, "a loop of `solveh_banded`", ours, 10 * peer.warm, "≥ 8×")
+        row(work, "a loop of `solveh_banded`", ours, 10 * peer.warm)
 
 
 def automatic() -> None:
@@ -146,27 +150,34 @@ def automatic() -> None:
         if HENDERSON:
             peers["a loop of SciPy's REML"] = lambda: [HENDERSON(c, order=3) for c in host[:10]]
         ours, *theirs = timed(call, *peers.values())
-        for name, peer, target in zip(peers, theirs, ("≥ 100×", "≥ 20×"), strict=False):
-            row(work + note, name, ours, 100 * peer.warm, "" if "estimated" in note else target)
+        for name, peer in zip(peers, theirs, strict=True):
+            row(work + note, name, ours, 100 * peer.warm)
     if HENDERSON:
         ours, peer = timed(
             lambda: sx.fit(y, sx.whittaker(2), criterion="reml").values,
             lambda: [HENDERSON(c).x for c in host[:50]],
         )
         agree(ours.result, peer.result, 1e-4)
-        row(f"{work}, REML, order 2", "a loop of SciPy's REML", ours, 20 * peer.warm, "≥ 60×")
+        row(f"{work}, REML, order 2", "a loop of SciPy's REML", ours, 20 * peer.warm)
 
 
 def beside_fit() -> None:
     y = jnp.asarray(curves(1000, 1000))
     gapped = jnp.where(np.random.default_rng(1).random(y.shape) < 0.2, np.nan, y)
-    for work, call, target in [
-        ("`denoise`", lambda: sx.denoise(y).values, "≤ 10×"),
-        ("`fit` with 20% gaps", lambda: sx.fit(gapped).values, "≤ 3×"),
-        ("`stderr()`", sx.fit(y).stderr, "≤ 1×"),
+    counts = jnp.asarray(
+        np.random.default_rng(1).poisson(
+            5 * np.exp(np.sin(np.linspace(0, 6 * np.pi, 1000))), y.shape
+        ),
+        float,
+    )
+    for work, call in [
+        ("`denoise`", lambda: sx.denoise(y).values),
+        ("`fit` with 20% gaps", lambda: sx.fit(gapped).values),
+        ("`fit` of counts", lambda: sx.fit(counts, likelihood="poisson").values),
+        ("`stderr()`", sx.fit(y).stderr),
     ]:
         ours, plain = timed(call, lambda: sx.fit(y).values, seconds=10)
-        row(f"{work}, 1,000 × 1,000", "`fit`", ours, plain.warm, target)
+        row(f"{work}, 1,000 × 1,000", "`fit`", ours, plain.warm, cost=True)
     for periods in (3, 3000):
         wave = np.sin(np.linspace(0, 2 * np.pi * periods, 10**6))
         long = jnp.asarray(wave + np.random.default_rng(0).normal(0, 0.2, wave.shape))
@@ -174,7 +185,7 @@ def beside_fit() -> None:
             lambda y=long: sx.fit(y).values, functools.partial(sx.smooth, long, ALPHA)
         )
         work = f"`fit`, one curve of 10⁶ points and {periods:,} periods"
-        row(work, "`smooth`", ours, plain.warm, "≤ 30×")
+        row(work, "`smooth`", ours, plain.warm, cost=True)
 
 
 def files() -> list[np.ndarray]:
@@ -191,9 +202,15 @@ def lengths() -> None:
         lambda: sx.fit(given).values, lambda: [HENDERSON(y, order=3) for y in given], seconds=5
     )
     work, against = "`fit`, 200 curves of 300 to 1,000 points", "a loop of SciPy's REML"
-    row(f"{work}, as a list", against, ours, peer.warm, "≥ 5×")
+    row(f"{work}, as a list", against, ours, peer.warm)
     first = fresh("[sx.fit(y) for y in given]", (1, 1), setup=_FILES)[0]
-    row(f"{work}, a loop in a new process", against, Timing(None, first, first), peer.warm, "≤ 20×")
+    row(
+        f"{work}, a loop in a new process",
+        against,
+        Timing(None, first, first),
+        peer.warm,
+        cost=True,
+    )
 
 
 def baselines() -> None:
@@ -205,7 +222,54 @@ def baselines() -> None:
         lambda: [fitter.asls(c, lam=1e6, p=0.01)[0] for c in host[:100]],
     )
     agree(ours.result, peer.result, 1e-6)
-    row("asls, 1,000 × 1,000", "pybaselines", ours, 10 * peer.warm, "≥ 8×")
+    row("asls, 1,000 × 1,000", "pybaselines", ours, 10 * peer.warm)
+
+
+def shapes() -> None:
+    host, ring = curves(1000, 1000), sx.whittaker(2, periodic=True)
+    y, bands = jnp.asarray(host), band(sx.whittaker(), 1000)
+    plain, periodic, causal = timed(
+        lambda: sx.smooth(y, ALPHA),
+        lambda: sx.smooth(y, ALPHA, ring),
+        lambda: sx.smooth(y, ALPHA, causal=True),
+        seconds=9,
+    )
+    response = 1 / (1 + ALPHA * (2 * np.sin(np.pi * np.fft.rfftfreq(1000))) ** 4)
+    agree(periodic.result, np.fft.irfft(np.fft.rfft(host) * response))
+    agree(causal.result[:, 499], solveh(band(sx.whittaker(), 500), ALPHA, host[:, :500])[:, -1])
+    row("periodic, 1,000 × 1,000", "`smooth`", periodic, plain.warm, cost=True)
+    row("causal, 1,000 × 1,000", "`smooth`", causal, plain.warm, cost=True)
+
+    one, offsets = scipy.sparse.eye(1000, format="csr"), [0, 1, 2]
+    upper = scipy.sparse.diags([ALPHA * bands[k, : 1000 - k] for k in offsets], offsets) + one
+    for name, data, options, rows in [
+        ("at least 0", host, {"lower": 0.0}, one),
+        (
+            "increasing",
+            host + np.linspace(0, 9, 1000),
+            {"monotone": "increasing"},
+            one[1:] - one[:-1],
+        ),
+    ]:
+        ours, peer = timed(
+            functools.partial(sx.constrain, jnp.asarray(data), ALPHA, **options),
+            functools.partial(_by_osqp, upper.tocsc(), rows.tocsc(), data[:20]),
+        )
+        agree(ours.result.values, peer.result, 1e-6)
+        row(f"`constrain`, {name}, 1,000 × 1,000", "a loop of OSQP", ours, 50 * peer.warm)
+
+
+def _by_osqp(matrix: Any, rows: Any, data: np.ndarray) -> list[np.ndarray]:
+    """One set-up for all curves, each starting from the last."""
+    solver, zeros = osqp.OSQP(), np.zeros(rows.shape[0])
+    accuracy = {"eps_abs": _OSQP_TOLERANCE, "eps_rel": _OSQP_TOLERANCE, "max_iter": 10**6}
+    solver.setup(matrix, -data[0], rows, zeros, zeros + np.inf, verbose=False, **accuracy)
+
+    def solve(curve: np.ndarray) -> np.ndarray:
+        solver.update(q=-curve)
+        return solver.solve(raise_error=True).x.copy()
+
+    return [solve(curve) for curve in data]
 
 
 def single() -> None:
@@ -213,12 +277,18 @@ def single() -> None:
     y, bands = jnp.asarray(host), band(sx.whittaker(), 10**6)
     ours, peer = timed(lambda: sx.smooth(y, ALPHA), lambda: solveh(bands, ALPHA, host))
     agree(ours.result, peer.result)
-    row("one curve of 10⁶ points", "`solveh_banded`", ours, peer.warm, "≥ 6×")
+    row("one curve of 10⁶ points", "`solveh_banded`", ours, peer.warm)
     if HENDERSON:
         short = curves(1, 100)[0]
         ours, peer = timed(lambda: sx.smooth(short, ALPHA), lambda: HENDERSON(short, lamb=ALPHA).x)
         agree(ours.result, peer.result)
-        row("one curve of 100 points, from NumPy", "`whittaker_henderson`", ours, peer.warm, "≤ 2×")
+        row(
+            "one curve of 100 points, from NumPy",
+            "`whittaker_henderson`",
+            ours,
+            peer.warm,
+            cost=True,
+        )
 
 
 def gradients() -> None:
@@ -235,7 +305,7 @@ def gradients() -> None:
         calls = (jax.jit(jax.value_and_grad(loss)), jax.jit(loss))
         both, forward = timed(*(functools.partial(f, jnp.array([ALPHA, 0.5]), y) for f in calls))
         agree(both.result[0][None], forward.result[None])
-        row(f"value and gradient in {name}", "the value alone", both, forward.warm, "≤ 3×")
+        row(f"value and gradient in {name}", "the value alone", both, forward.warm, cost=True)
 
 
 def portable() -> None:
@@ -252,7 +322,7 @@ def portable() -> None:
             functools.partial(solveh, band(penalty, 1000), ALPHA, host),
         )
         agree(ours.result, peer.result)
-        row(f"10,000 × 1,000, {name}, portable", "`solveh_banded`", ours, peer.warm, "≥ 1.3×")
+        row(f"10,000 × 1,000, {name}, portable", "`solveh_banded`", ours, peer.warm)
 
 
 _FRESH = """
@@ -358,7 +428,7 @@ def plot(path: Path) -> None:
     import matplotlib.pyplot as plt
 
     rows = [r for r in ROWS if "copy" not in r["against"] and "value" not in r["against"]]
-    rows = [r for r in rows if "≤" not in r["target"] or "henderson" in r["against"]]
+    rows = [r for r in rows if not r["cost"] or "henderson" in r["against"]]
     rows = [r for r in rows if "float32" not in r["work"]][::-1]
     figure, axes = plt.subplots(figsize=(9, 0.8 + 0.27 * len(rows)), layout="constrained")
     labels = [f"{r['work']}  vs  {r['against']}".replace("`", "") for r in rows]
@@ -381,6 +451,7 @@ if __name__ == "__main__":
         beside_fit,
         lengths,
         baselines,
+        shapes,
         single,
         gradients,
         portable,
@@ -393,8 +464,8 @@ if __name__ == "__main__":
     names = [name for name in sys.argv[1:] if name != "--rows-only"]
     if "--rows-only" not in sys.argv:
         print(machine())
-        print("\n| Work | Against | Ours, ms | Theirs, ms | Ratio | Target | First call, s |")
-        print("|---" * 7 + "|", flush=True)
+        print("\n| Work | Against | Ours, ms | Theirs, ms | Ratio | First call, s |")
+        print("|---" * 6 + "|", flush=True)
     for name in names or parts:
         parts[name]()
     if not names:

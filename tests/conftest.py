@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import platform
 import re
 
 import jax
@@ -17,7 +18,9 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 # Nearly all of the tests' time goes into compiling. The benchmarks check fully optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Unoptimised, these older emitters miscompile some loops for AVX-512.
+    isa = " --xla_cpu_max_isa=AVX2" * (platform.machine() == "x86_64")
+    os.environ.setdefault("XLA_FLAGS", f"--xla_cpu_use_fusion_emitters=false{isa}")
 
 # What an accelerator does for a few long curves, for curves of any length.
 _backends.PLANS["deep"] = dataclasses.replace(_backends.PLANS["parallel"], long=0)

@@ -3,8 +3,10 @@
 import itertools
 import math
 
+import jax
 import mpmath
 import numpy as np
+from scipy.optimize import nnls
 
 import smoothax as sx
 
@@ -51,6 +53,12 @@ def multipliers(penalty, order, taps, d):
 def dense_rows(penalty, d, x=None):
     """Each kind of difference as a matrix, with the strength of each of its rows."""
     for strength, taps, order in taps_of(penalty):
+        if penalty.periodic:
+            profile, index = profile_of(penalty, order), np.arange(d)
+            profile = np.ones(d) if profile is None else profile
+            local = np.interp(index + (len(taps) - 1) / 2, index, profile, period=d)
+            yield strength * local, sum(t * np.roll(np.eye(d), k, 1) for k, t in enumerate(taps))
+            continue
         rows = sum(tap * np.eye(d - len(taps) + 1, d, k) for k, tap in enumerate(taps))
         rows = rows if x is None else divided_differences(x, order)
         yield strength * multipliers(penalty, order, len(taps), d), rows
@@ -69,6 +77,7 @@ def dense_smoother(penalty, alpha, weights, scheme="simultaneous", x=None):
     smoother = np.eye(d)
     for order, strength in sorted(zip(penalty.orders, penalty.strengths, strict=True))[::-1]:
         kind = {"noise": penalty.noise, "eta": penalty.eta, "family": penalty.family}
+        kind["periodic"] = penalty.periodic
         stage = sx.Penalty(order, **kind, profile=profile_of(penalty, order))
         smoother = dense_smoother(stage, alpha * strength, weights, x=x) @ smoother
     return smoother
@@ -77,6 +86,34 @@ def dense_smoother(penalty, alpha, weights, scheme="simultaneous", x=None):
 def dense_smooth(y, alpha, penalty, weights=1.0, scheme="simultaneous", x=None):
     weights = np.where(np.isnan(y), 0, weights)
     return dense_smoother(penalty, alpha, weights, scheme, x) @ np.nan_to_num(y)
+
+
+def dense_constrain(y, alpha, penalty, lower=-np.inf, upper=np.inf, sign=0, weights=1.0, x=None):
+    """The quadratic programme, by Lawson and Hanson's reduction to non-negative least squares."""
+    d, free = len(y), dense_smooth(y, alpha, penalty, weights, x=x)
+    matrix = np.diag(np.where(np.isnan(y), 0, weights)) + alpha * dense_penalty(penalty, d, x)
+    root = np.linalg.inv(np.linalg.cholesky(matrix)).T
+    rows = np.vstack([np.eye(d), -np.eye(d), sign * np.diff(np.eye(d), axis=0)])
+    limits = np.r_[np.broadcast_to(lower, d), -np.broadcast_to(upper, d), np.zeros(d - 1)]
+    rows, limits = rows[np.isfinite(limits)], limits[np.isfinite(limits)]
+    stacked, last = np.vstack([(rows @ root).T, limits - rows @ free]), np.eye(d + 1)[-1]
+    residual = stacked @ nnls(stacked, last, maxiter=100 * d)[0] - last
+    return free - root @ residual[:-1] / residual[-1]
+
+
+def assert_slope(function, at, rtol=1e-5, step=1e-5):
+    """Both modes of differentiation, along one direction, against a central difference."""
+    rng = np.random.default_rng(5)
+    along = [rng.uniform(0.5, 1, np.shape(a)) for a in at]
+    function = jax.jit(function)
+    low, high = (
+        function(*(a + h * v for a, v in zip(at, along, strict=True))) for h in (-step, step)
+    )
+    wanted = (high - low) / (2 * step)
+    assert relative_error(jax.jvp(function, tuple(at), tuple(along))[1], wanted) < rtol
+    back = jax.grad(lambda at: (function(*at) * wanted).sum())(list(at))
+    total = sum(np.sum(g * v) for g, v in zip(back, along, strict=True))
+    assert relative_error(total, np.sum(wanted**2)) < rtol
 
 
 class _Exact:

@@ -1,4 +1,5 @@
 // Runs an operation on one block of curves: into lanes, through the sweeps, and out again.
+#include "causal.h"
 #include "refine.h"
 #include "sweeps.h"
 #include "variances.h"
@@ -13,7 +14,7 @@ class Block {
   Block(const Task& task, const Curve* curves, Scratch& scratch)
       : task_(task), curves_(curves), scratch_(scratch) {
     if (raw(kGaps)) {
-      const bool in_place = task.operation == kSolve && task.stride_out == 1;  // see `load_rhs`
+      const bool in_place = gives_curves() && task.stride_out == 1;  // see `load_rhs`
       gaps_ = in_place ? result(0, task.length) : take(task.length);
       gapped_ = read(kGaps, task.length, gaps_);
     }
@@ -35,7 +36,7 @@ class Block {
   template <class C>
   V* load_rhs(const System<C>& system, Operand operand, int channels, int room, bool weigh) {
     const int64_t d = task_.length;
-    bool is_gaps = gaps_ && weigh && room == 1;
+    bool is_gaps = gaps_ && (weigh || task_.operation == kCausal) && room == 1;
     for (int i = 0; i < kLanes<V>; ++i) is_gaps &= raw(operand, i) == raw(kGaps, i);
     V* tile = is_gaps ? gaps_ : take(room * d);
     if (!is_gaps) read(operand, channels * d, tile);
@@ -59,6 +60,8 @@ class Block {
     return take(size);
   }
 
+  bool has(Operand operand) const { return raw(operand); }
+  bool is_gapped() const { return gapped_; }
   bool wants(int index) const { return curves_[0].out[index]; }
 
   void store(int index, const V* tile, int64_t size) const {
@@ -93,7 +96,7 @@ class Block {
     Real* const start = static_cast<Real*>(curves_[0].out[0]);
     if (task_.stride_out > 1) return stream(start, task_.stride_out);
     const int64_t span = static_cast<Real*>(curves_[kLanes<V> - 1].out[0]) - start;
-    if (kLanes<V> == 1 || task_.operation != kSolve || task_.mode.channels_out > 1 ||
+    if (kLanes<V> == 1 || !gives_curves() || task_.mode.channels_out > 1 ||
         span != (kLanes<V> - 1) * task_.length) {
       return stream(spare, 1);
     }
@@ -111,6 +114,13 @@ class Block {
     return last.refine;
   }
 
+  // True once in each thread, for a task whose curves all have one system.
+  bool is_first_to_share() const {
+    const bool first = !verdict(scratch_).factor;
+    verdict(scratch_).factor = raw(kRows);
+    return first;
+  }
+
   // Whether one stored factor serves every lane. It knows nothing of the gaps.
   bool is_shared() const {
     bool shared = raw(kFactor) && !gapped_;
@@ -125,9 +135,8 @@ class Block {
             raw(kRoot),     task_.length - 1};
   }
 
-  // Each lane's own system, factored here.
-  template <class B>
-  System<V> own_system(V* factor = nullptr, V* root = nullptr) {
+  // Each lane's own system, with no factor yet.
+  System<V> bare_system() {
     const int64_t d = task_.length, p = task_.width;
     System<V> system{load(kRows, task_.rows * (p + 1)),
                      load(kStrengths, task_.rows),
@@ -148,6 +157,14 @@ class Block {
       }
       system.weights = weights, system.weight_stride = 1;
     }
+    return system;
+  }
+
+  // The same, factored here.
+  template <class B>
+  System<V> own_system(V* factor = nullptr, V* root = nullptr) {
+    const int64_t d = task_.length, p = task_.width;
+    System<V> system = bare_system();
     if (!factor) factor = take(d * (p + 1)), root = take(p * p);
     // The even grid is compiled apart, so that its loop holds no branches.
     if (system.steps || !B::kUnrolled) {
@@ -178,6 +195,8 @@ class Block {
     return {reinterpret_cast<uintptr_t>(start), step};
   }
 
+  bool gives_curves() const { return task_.operation == kSolve || task_.operation == kCausal; }
+
   int64_t stride(int result) const { return result ? 1 : task_.stride_out; }
 
   const Task& task_;
@@ -198,7 +217,7 @@ void run_solve(const Task& task, Block<V>& block, System<C> system) {
   V ranges[4] = {};  // of the data and of the result, if wanted, and if there can be a gap
   const bool ranged = block.wants(1) && system.weight_stride;
   if (ranged) find_range(d, system, tile, true, ranges);
-  if (block.needs_refinement(system)) {
+  if (!task.unrefined && block.needs_refinement(system)) {
     V* states = block.take(all);
     refine<B>(task, mode, system, tile, states, block.take(all));
     for (int64_t j = 0; mode.weigh_out && j < d; ++j) states[j] *= system.weight(j);
@@ -280,6 +299,34 @@ void run_posterior(const Task& task, Block<V>& block, System<V> system) {
   block.fill_singular(system, 1, 0, 1, kNaN);
 }
 
+template <class B, class V>
+void run_causal(const Task& task, Block<V>& block) {
+  const int64_t d = task.length, size = 3 * d * task.rows * (task.width + 1);
+  const bool may_share = B::kUnrolled && kLanes<V> > 1 && task.one_system && !block.has(kSteps);
+  // The first piece, so that every block of this thread finds it again.
+  Real* kept = reinterpret_cast<Real*>(block.take(may_share ? (size + d) / kLanes<V> + 2 : 0));
+  V *tile, gaps;
+  if (may_share && !block.is_gapped()) {
+    System<Real> system = block.shared_system();
+    Rotation<Real>* log = reinterpret_cast<Rotation<Real>*>(kept);
+    Real *blank = kept + size, &count = blank[d];
+    if (block.is_first_to_share()) {
+      for (int64_t j = 0; j < d; ++j) blank[j] = 0;
+      count = causal<Band<0, 0>>(task, system, blank, log);
+    }
+    tile = block.load_rhs(system, kFirst, 1, 1, false), gaps = splat<V>(count);
+    system.next_read = block.after(kFirst, tile), system.next_write = block.destination(tile);
+    replay<B>(task, system, log, blank, tile);
+  } else {
+    System<V> system = block.bare_system();
+    tile = block.load_rhs(system, kFirst, 1, 1, false);
+    system.next_read = block.after(kFirst, tile), system.next_write = block.destination(tile);
+    gaps = causal<B>(task, system, tile);
+  }
+  block.store(0, tile, d);
+  block.store(1, &gaps, 1);
+}
+
 template <class B, class C, class V>
 void substitute(const Task& task, Block<V>& block, const System<C>& system) {
   if (task.operation == kGram) return run_gram<B>(task, block, system);
@@ -310,6 +357,8 @@ void run(const Task& task, const Curve* curves, Scratch& scratch) {
     run_invert<B>(task, block, block.template own_system<B>());
   } else if (task.operation == kPosterior) {
     run_posterior<B>(task, block, block.template own_system<B>());
+  } else if (task.operation == kCausal) {
+    run_causal<B>(task, block);
   } else if (block.is_shared()) {
     substitute<B>(task, block, block.shared_system());
   } else {

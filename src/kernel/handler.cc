@@ -129,7 +129,7 @@ ffi::Future finished(ffi::Error error) {
 ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::RemainingRets results,
                    int64_t operation, int64_t version, int64_t rank, int64_t length, int64_t depth,
                    ffi::Span<const int64_t> spans, bool weigh_in, bool weigh_out, bool states,
-                   bool fill_nan, bool across_in, bool across_out) {
+                   bool fill_nan, bool unrefined, bool across_in, bool across_out) {
   if (version != kVersion || operands.size() != kOperands || results.size() != kResults ||
       spans.size() > 2 * kMaxRows) {
     return finished(ffi::Error::InvalidArgument(
@@ -148,6 +148,7 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   task.mode.channels_in = operation == kSolve && !across_in ? in(kFirst).dimensions()[rank] : 1;
   task.mode.channels_out = states ? task.width + 1 : 1;
   task.mode.weigh_in = weigh_in, task.mode.weigh_out = weigh_out, task.fill_nan = fill_nan;
+  task.unrefined = unrefined;
   task.kernel_order = in(kInflow).dimensions().back();
   if (task.width > kMaxWidth) return finished(ffi::Error::InvalidArgument("The band is too wide."));
 
@@ -158,8 +159,11 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   if (job->curves == 0) return finished(ffi::Error::Success());
   task.stride_in = across_in ? job->curves : 1, task.stride_out = across_out ? job->curves : 1;
   job->strides.resize(rank * (kOperands + kResults));
+  task.one_system = true;
   for (int i = 0; i < kOperands; ++i) {
     job->add_buffer(i, in(i), across_in && (i == kGaps || i == kFirst));
+    for (int axis = 0; axis < rank && i <= kFloor && i != kGaps; ++axis)
+      task.one_system &= job->strides[axis * (kOperands + kResults) + i] == 0;
     task.ends[i] = job->data[i] + in(i).size_bytes();
   }
   for (int i = 0; i < kResults; ++i) {
@@ -226,6 +230,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(smoothax_banded, smoothax::banded,
                                   .Attr<bool>("weigh_out")
                                   .Attr<bool>("states")
                                   .Attr<bool>("fill_nan")
+                                  .Attr<bool>("unrefined")
                                   .Attr<bool>("across_in")
                                   .Attr<bool>("across_out"));
 #pragma GCC visibility pop

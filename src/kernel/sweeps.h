@@ -145,14 +145,79 @@ __attribute__((noinline)) bool has_settled(const V* now, V* seen, int size, int6
   return settled;
 }
 
+// What a rotation does to the target that a row holds, and to the one that is passing through.
+template <class C>
+struct Rotation {
+  C cosine, sine, entry;
+  template <class V>
+  SMOOTHAX_INLINE void apply(V& held, V& passing) const {
+    const V old = passing;
+    passing = old - entry * held, held = cosine * held + sine * old;
+  }
+};
+
 // Square-root-free Givens QR. Row k of the triangle is (tri[k][0..k), 1), of weight pivot[k].
-// Returns the last point whose row it wrote.
+// With kTargets it also carries a right-hand side: the value that each row is to have.
+template <class B, bool kTargets, class V>
+struct Triangle {
+  V pivot[B::kSize] = {}, tri[B::kSize][B::kSize] = {}, target[B::kSize] = {};
+
+  // On to the next point's extended state, where row 0 is that point's own.
+  SMOOTHAX_INLINE void shift(int p, int m, const V* h, V weight, V value) {
+    const V one = splat<V>(1);
+    for (int k = p; k > 0; --k) {
+      for (int i = 0; i < k - 1; ++i) tri[k][i] = tri[k - 1][i];
+      tri[k][k - 1] = one;
+      advance(k, m, h, tri[k]);
+      pivot[k] = pivot[k - 1];
+      if (kTargets) target[k] = target[k - 1];
+      if (h && k <= m) {
+        const V shrink = one / h[k - 1];
+        for (int i = 0; i < k; ++i) tri[k][i] *= shrink;
+        pivot[k] *= h[k - 1] * h[k - 1];
+        if (kTargets) target[k] *= shrink;
+      }
+    }
+    pivot[0] = weight;
+    if (h) pivot[0] = h[m] < 0 ? one : pivot[0];
+    if (kTargets) target[0] = value;
+  }
+
+  // Takes in a row that ends at coordinate `high`, and whose target is 0. `log` gets p + 1 rotations.
+  SMOOTHAX_INLINE void absorb(int p, int high, const V* given, V strength,
+                              Rotation<V>* log = nullptr) {
+    const V zero{}, one = splat<V>(1);
+    V row[B::kSize], wanted{};
+    for (int k = 0; k <= p; ++k) row[k] = given[k];
+    for (int k = p; k >= !kTargets; --k) {
+      if (k > high) continue;
+      const V moment = strength * row[k], total = pivot[k] + moment * row[k];
+      const V inverse = total < kTiny ? zero : one / total;
+      const V cosine = total < kTiny ? one : pivot[k] * inverse, sine = moment * inverse;
+      for (int i = 0; i < k; ++i) {
+        const V entry = row[i];
+        row[i] = entry - row[k] * tri[k][i];
+        tri[k][i] = cosine * tri[k][i] + sine * entry;
+      }
+      const Rotation<V> rotation{cosine, sine, row[k]};
+      if (kTargets) rotation.apply(target[k], wanted);
+      if (log) log[k] = rotation;
+      pivot[k] = total;
+      strength *= cosine;
+    }
+    if (!kTargets) pivot[0] += strength * row[0] * row[0];
+  }
+};
+
+// Returns the last point whose row of the factor it wrote.
 template <class B, bool kSteps, bool kProfile, class V>
 __attribute__((noinline)) int64_t factorise(const Task& task, const System<V> system,
                                             V* __restrict factor, V* __restrict root) {
   const int p = B::width(task), m = B::depth(task);
   const V zero{}, one = splat<V>(1);
-  V pivot[B::kSize] = {}, tri[B::kSize][B::kSize] = {};
+  Triangle<B, false, V> triangle;
+  const auto& pivot = triangle.pivot;
+  const auto& tri = triangle.tri;
   V observed{};
   decltype(zero < one) singular{}, gapped{}, cut{};
   int64_t last = task.length - 1;
@@ -162,45 +227,19 @@ __attribute__((noinline)) int64_t factorise(const Task& task, const System<V> sy
 
   for (int64_t j = 0; j <= last; ++j, factor += p + 1) {
     const V* h = kSteps ? system.step(j, m) : nullptr;
-    for (int k = p; k > 0; --k) {
-      for (int i = 0; i < k - 1; ++i) tri[k][i] = tri[k - 1][i];
-      tri[k][k - 1] = one;
-      advance(k, m, h, tri[k]);
-      pivot[k] = pivot[k - 1];
-      if (h && k <= m) {
-        const V shrink = one / h[k - 1];
-        for (int i = 0; i < k; ++i) tri[k][i] *= shrink;
-        pivot[k] *= h[k - 1] * h[k - 1];
-      }
-    }
-    pivot[0] = system.weight(j);
-    observed += pivot[0] > 0 ? one : zero;
-    if (h) pivot[0] = h[m] < 0 ? one : pivot[0];
+    triangle.shift(p, m, h, system.weight(j), zero);
+    observed += system.weight(j) > 0 ? one : zero;
     gapped |= pivot[0] == 0;
 
     for (int r = 0; r < task.rows; ++r) {
       if (j < task.high[r]) continue;
-      V row[B::kSize], strength = system.strengths[r];
+      V strength = system.strengths[r];
       if (kProfile && system.profile) {
         strength = system.profiled(task, r, j, strength);
         cut |= (strength == 0) & (system.strengths[r] > 0);
       }
       if (h) strength *= reaches(h, m, task.high[r]);
-      for (int k = 0; k <= p; ++k) row[k] = system.rows[r * (p + 1) + k];
-      for (int k = p; k > 0; --k) {
-        if (k > task.high[r]) continue;
-        const V moment = strength * row[k], total = pivot[k] + moment * row[k];
-        const V inverse = total < kTiny ? zero : one / total;
-        const V cosine = total < kTiny ? one : pivot[k] * inverse, sine = moment * inverse;
-        for (int i = 0; i < k; ++i) {
-          const V entry = row[i];
-          row[i] = entry - row[k] * tri[k][i];
-          tri[k][i] = cosine * tri[k][i] + sine * entry;
-        }
-        pivot[k] = total;
-        strength *= cosine;
-      }
-      pivot[0] += strength * row[0] * row[0];
+      triangle.absorb(p, task.high[r], system.rows + r * (p + 1), strength);
     }
 
     if (j < p) {

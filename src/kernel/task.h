@@ -6,13 +6,23 @@
 
 namespace smoothax {
 
-constexpr int kVersion = 4;  // of the operands' layout: a stored program of another one is refused
+constexpr int kVersion = 5;  // of the operands' layout: a stored program of another one is refused
 constexpr int kMaxWidth = 18;
-constexpr int kMaxRows = 12;
+constexpr int kMaxRows = 13;  // two kinds of each order, and one for a monotone constraint
 constexpr int kMaxLanes = 16;
 
 // These two follow the order of `_banded/_backends/_native.py`.
-enum Operation { kFactorise, kSolve, kGram, kInvert, kNorms, kPosterior, kVariances, kAssess };
+enum Operation {
+  kFactorise,
+  kSolve,
+  kGram,
+  kInvert,
+  kNorms,
+  kPosterior,
+  kVariances,
+  kAssess,
+  kCausal
+};
 enum Operand {
   kRows,
   kStrengths,
@@ -51,8 +61,9 @@ struct Task {
   int width, depth, rows;
   int low[kMaxRows], high[kMaxRows];  // each row's first and last coordinate
   bool uniform_weights;               // one weight for the whole curve
+  bool one_system;                    // but for their gaps
   Mode mode;                          // kSolve, kNorms and kAssess
-  bool fill_nan;
+  bool fill_nan, unrefined;
   const void* ends[kOperands];  // of the operands' whole buffers
   int kernel_order;             // the size of the Toeplitz matrix's realisation, if there is one
   // From point to point of the curves that come in, and go out. Above 1 they lie side by side.

@@ -11,10 +11,12 @@ from smoothax._estimation._estimate import NoiseEstimate
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, Spectral, White
 from smoothax._penalty import Penalty, whittaker
 from smoothax._selection._result import Fit
+from smoothax._smoothing._constrain import Constrained
 from smoothax._smoothing._reweight import Reweighted
 from smoothax._status import Status
 from smoothax._stencils import stencils
 from smoothax._verbs._calibration import calibrate
+from smoothax._verbs._constraining import constrain
 from smoothax._verbs._denoising import denoise
 from smoothax._verbs._estimation import estimate_noise
 from smoothax._verbs._evaluation import derivative, evaluate
@@ -31,6 +33,7 @@ __all__ = [
     "ARMA",
     "AbstractNoise",
     "Calibration",
+    "Constrained",
     "Fit",
     "Matern",
     "NoiseEstimate",
@@ -43,6 +46,7 @@ __all__ = [
     "alpha_for_period",
     "backend",
     "calibrate",
+    "constrain",
     "denoise",
     "derivative",
     "estimate_noise",

@@ -89,6 +89,12 @@ def one_of(value: Any, choices: Collection[str], name: str) -> None:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}. Got {value!r}.")
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, and static. Got {value!r}.")
+    return bool(value)
+
+
 def positive_integer(value: Any, name: str) -> None:
     """Raise unless `value` is a Python or NumPy integer of at least 1."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:

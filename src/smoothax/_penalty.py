@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax import _banded
-from smoothax._checks import Reals, as_real, checked, nan_unless, non_negative, one_of
+from smoothax._checks import Reals, as_real, checked, flag, nan_unless, non_negative, one_of
 from smoothax._compile import is_readable, with_own_settings
 from smoothax._linalg import product
 from smoothax._noise import AbstractNoise, White, check_noise
@@ -59,6 +59,8 @@ class Penalty(Stored):
             mean of the two middle values. The points are on its last axis, whatever a verb's `axis`
             is, and leading axes are as for `strengths`. To differ by order, pass `{order: array}`;
             an order that is left out is flat.
+        periodic: Whether the first point follows the last, one step later, as in a yearly cycle.
+            Do not repeat it at the end. This needs an even grid, and a profile above 0.
 
     Examples:
         >>> import smoothax as sx
@@ -72,6 +74,7 @@ class Penalty(Stored):
     eta: Any
     family: str = eqx.field(static=True)
     profile: Any = None
+    periodic: bool = eqx.field(default=False, static=True)
 
     def __init__(
         self,
@@ -82,6 +85,7 @@ class Penalty(Stored):
         eta: Numbers = 1.0,
         family: str = "mizuta",
         profile: Numbers | Mapping[int, Numbers] | None = None,
+        periodic: bool = False,
     ) -> None:
         self.orders = _check_orders(orders)
         self.strengths = _check_strengths(strengths, len(self.orders))
@@ -92,7 +96,8 @@ class Penalty(Stored):
         self.eta = Endpoint(eta) if fixed else _stored(eta, _check_eta(eta))  # pyright: ignore[reportArgumentType]
         one_of(family, FAMILIES, "family")
         self.family = family
-        self.profile = _check_profile(profile, self.orders)
+        self.periodic = flag(periodic, "periodic")
+        self.profile = _check_profile(profile, self.orders, self.periodic)
 
     @with_own_settings
     def response(self, frequency: Numbers, alpha: Numbers = 1.0) -> Float[Array, "..."]:
@@ -131,22 +136,28 @@ class Penalty(Stored):
         parts += [f"eta={brief(self.eta, 4)}"]
         parts += [] if self.family == "mizuta" else [f"family={self.family!r}"]
         parts += [] if self.profile is None else [f"profile={eqx.tree_pformat(self.profile)}"]
+        parts += ["periodic=True"] if self.periodic else []
         return f"Penalty({', '.join(parts)})"
 
 
 @public
-def whittaker(order: int = 2, *, profile: Numbers | Mapping[int, Numbers] | None = None) -> Penalty:
+def whittaker(
+    order: int = 2,
+    *,
+    profile: Numbers | Mapping[int, Numbers] | None = None,
+    periodic: bool = False,
+) -> Penalty:
     """The conventional penalty ‖Δʳz‖² of Whittaker and Henderson: `Penalty(order, eta=0)`.
 
-    Order 2 gives the Hodrick–Prescott filter. A `profile` varies the strength along the curve, as
-    `Penalty` describes.
+    Order 2 gives the Hodrick–Prescott filter. A `profile` varies the strength along the curve, and
+    `periodic` joins its ends, as `Penalty` describes.
 
     Examples:
         >>> import smoothax as sx
         >>> sx.whittaker(3)
         Penalty(orders=(3,), strengths=[1], eta=0)
     """
-    return Penalty(_check_orders(order, "order"), eta=0, profile=profile)
+    return Penalty(_check_orders(order, "order"), eta=0, profile=profile, periodic=periodic)
 
 
 def check_penalty(penalty: Any) -> None:
@@ -162,7 +173,7 @@ def recheck_penalty(penalty: Penalty) -> None:
     if is_readable(penalty):
         non_negative(penalty.strengths, "strengths")
         _check_eta(penalty.eta)
-        _check_profile(penalty.profile, penalty.orders)
+        _check_profile(penalty.profile, penalty.orders, penalty.periodic)
         if not is_conventional(penalty):
             quotients(penalty.noise, max(penalty.orders), penalty.family)
 
@@ -196,14 +207,16 @@ def row_profiles(penalty: Penalty, dtype: Any) -> Float[Array, "rows d"] | None:
     if not (given := jax.tree.leaves(penalty.profile)):
         return None
 
+    def delayed(profile: Array, lag: int) -> Array:
+        if penalty.periodic:
+            return jnp.roll(profile, lag)
+        return jnp.pad(profile[: len(profile) - lag], (lag, 0))
+
     def centred(row: Row) -> Array:
         if (profile := profile_of(penalty, row.order)) is None:
             return jnp.ones(len(given[0]), dtype)
         profile = jnp.asarray(profile, dtype)
-        early, late = (
-            jnp.pad(profile[: len(profile) - lag], (lag, 0))
-            for lag in ((row.width + 1) // 2, row.width // 2)
-        )
+        early, late = (delayed(profile, lag) for lag in ((row.width + 1) // 2, row.width // 2))
         return early / 2 + late / 2 if row.width % 2 else late
 
     return jnp.stack([centred(row) for row in rows_of(penalty)])
@@ -258,7 +271,8 @@ def system(
     nullity, blind = _null_space(kinds, shares > 0)
     profile = row_profiles(penalty, dtype)
     for given in jax.tree.leaves(penalty.profile):  # also where no difference is centred
-        shares = nan_unless(jnp.all((given >= 0) & (given < np.inf)), shares)
+        enough = given > 0 if penalty.periodic else given >= 0
+        shares = nan_unless(jnp.all(enough & (given < np.inf)), shares)
     # A blind penalty can be singular through where the gaps fall, and not only their number. The
     # pivot that should then be zero is the square of the rounding error.
     rounding = 8 * 4**depth * length * float(np.finfo(dtype).eps) ** 2
@@ -285,6 +299,7 @@ def system(
         spans=tuple((min(row.order, depth), row.width) for row in kinds),
         split=ages is not None,
         backend=_banded.backend(),
+        periodic=penalty.periodic,
     )
 
 
@@ -346,7 +361,7 @@ def _check_strengths(strengths: Any, count: int) -> Reals:
     return array
 
 
-def _check_profile(profile: Any, orders: tuple[int, ...]) -> Any:
+def _check_profile(profile: Any, orders: tuple[int, ...], periodic: bool) -> Any:
     def check(given: Any) -> Reals:
         array = _stored(given, non_negative(given, "profile"))
         if array.ndim == 0:
@@ -354,7 +369,8 @@ def _check_profile(profile: Any, orders: tuple[int, ...]) -> Any:
                 "`profile` must have a value for each point, along its last axis. Got a scalar: "
                 "put that in `alpha` or `strengths`."
             )
-        return array
+        message = "With `periodic=True`, `profile` must be above 0. Use a small value."
+        return checked(array, lambda v: v > 0, message) if periodic else array
 
     if not isinstance(profile, Mapping):
         return None if profile is None else check(profile)

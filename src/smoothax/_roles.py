@@ -72,6 +72,10 @@ class Result(Stored):
         """The field, if any, whose penalty has strengths and a profile for each curve."""
         return ""
 
+    def _elementwise(self, function: Callable[[Any], Any], held: Any) -> Any:
+        """`function` of something like `values`. Not every container has more than + − × ÷."""
+        return function(held)
+
     def _labelled_like(self, values: Any, axis: int) -> Any:
         """How a pickle reaches the subclass with labels, which has no public name."""
         variants: list[Any] = type(self).__subclasses__()

@@ -125,6 +125,11 @@ def criterion(
         >>> ax = sx.plot.criterion(y, sx.fit(y))
     """
     _one_curve(y, result)
+    if result.likelihood != "gaussian":
+        raise ValueError(
+            '`result` has `likelihood="poisson"`, which `sx.score` does not take. For its '
+            "criterion at one alpha, read `sx.fit(..., alphas=alpha).score`."
+        )
     chosen = float(result.alpha)
     grid = chosen * np.logspace(-4, 4, 65) if alphas is None else np.ravel(alphas)
     options: dict[str, Any] = {"noise": result.noise, "criterion": result.criterion}

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from reference import dense_smooth, dense_smoother, noisy_curves, relative_error
+from reference import dense_constrain, dense_smooth, dense_smoother, noisy_curves, relative_error
 
 import smoothax as sx
 
@@ -85,6 +85,32 @@ def test_reweight():
     result = sx.reweight(Y + 9 * (np.arange(D) == 50), 30.0)
     assert not result.weights[:, 50].any()
     assert np.abs(result.values - TRUTH).max() < 0.5
+
+
+def test_constrain():
+    result = sx.constrain(GAPPED, 30.0, lower=0.2, monotone="increasing")
+    assert (result.status == sx.Status.OK).all() and result.values.dtype == "float32"
+    assert result.values.min() >= 0.2 and np.diff(result.values).min() == 0
+    wanted = dense_constrain(GAPPED[3], 30, SECOND, lower=0.2, sign=1)
+    assert relative_error(result.values[3], wanted) < 1e-5
+
+
+def test_counts():
+    rate = 30 * np.maximum(TRUTH, 0) ** 2 + 0.01
+    counts = np.random.default_rng(0).poisson(rate, Y.shape)
+    result = sx.fit(counts, likelihood="poisson")
+    assert (result.status == sx.Status.OK).all()
+    assert np.mean((result.values - rate) ** 2) < np.mean((counts - rate) ** 2) / 3
+    assert result.band()[0].min() > 0
+
+
+def test_periodic_and_causal():
+    ring = sx.whittaker(2, periodic=True)
+    assert (
+        relative_error(sx.smooth(GAPPED, 30.0, ring)[3], dense_smooth(GAPPED[3], 30, ring)) < 1e-5
+    )
+    last = dense_smooth(Y[3, :50], 30, SECOND)[-1]
+    assert sx.smooth(Y, 30.0, causal=True)[3, 49] == pytest.approx(last, rel=1e-5)
 
 
 def test_evaluate_and_derivative():

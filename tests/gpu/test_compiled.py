@@ -86,6 +86,10 @@ VERBS = {
     "smooth": (gradient(sx.smooth), 10),
     "smooth with a profile": (gradient(profiled), 17),
     "reweight": (gradient(lambda y, alpha: sx.reweight(y, alpha).values), 16),
+    "constrain": (gradient(lambda y, a: sx.constrain(y, a, lower=0).values), 20),
+    "counts": (lambda y, _: sx.fit(y, FIRST, likelihood="poisson").values, 20),
+    "periodic": (gradient(lambda y, a: sx.smooth(y, a[0], sx.whittaker(1, periodic=True))), 20),
+    "causal": (gradient(lambda y, a: sx.smooth(y, a, causal=True)), 20),
     "score": (gradient(score), 11),
     "alpha_for_edf": (
         gradient(lambda y, a: sx.alpha_for_edf(y, 5 + a) * sx.alpha_for_period(9 + a)),

@@ -19,6 +19,7 @@ _banded._sweeps
 _banded._covariance
 _banded._backends
 _banded._rules
+_banded._ring
 _banded
 _noise
 _stencils

@@ -6,9 +6,10 @@ any order. This layer knows no statistics.
 
 from smoothax._banded._backends import backend, is_accelerated
 from smoothax._banded._batch import in_chunks, over_batch
-from smoothax._banded._rules._inverse import assess, invert, pivot_variances
+from smoothax._banded._ring import assess, chain_traces, chain_variances, invert, respond, solve
+from smoothax._banded._rules._causal import causal
+from smoothax._banded._rules._inverse import pivot_variances
 from smoothax._banded._rules._posterior import Posterior, posterior
-from smoothax._banded._rules._products import chain_traces, chain_variances
-from smoothax._banded._rules._solve import fill, solve
+from smoothax._banded._rules._solve import fill
 from smoothax._banded._sweeps import CLIFF, gap_loss
 from smoothax._banded._system import System, Toeplitz, coordinates, grid_steps

@@ -52,6 +52,8 @@ class System:
         spans: The first and last coordinate that each row uses. A row starts at the first point
             that has all of them.
         split: Whether there may be several segments.
+        periodic: Whether the rows run on from the last point to the first. Only `_ring` sees this:
+            the primitives take open systems. `nullity` stays that of the open one.
         backend: The back end that was asked for.
     """
 
@@ -68,6 +70,7 @@ class System:
     spans: tuple[tuple[int, int], ...] = dataclasses.field(metadata={"static": True})
     split: bool = dataclasses.field(metadata={"static": True})
     backend: str = dataclasses.field(metadata={"static": True})
+    periodic: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def width(self) -> int:
@@ -113,6 +116,8 @@ class System:
 
     def penalised(self) -> Bool[Array, " d"]:
         """The points that some row of positive strength reads."""
+        if self.periodic:  # its profile has no zeros
+            return jnp.broadcast_to((self.strengths > 0).any(), self.length)
         on = jnp.pad(self.strengths_at(self.points()) > 0, ((0, self.width), (0, 0)))
         ends = ((r, k) for r, (_, high) in enumerate(self.spans) for k in range(high + 1))
         return jnp.stack([on[k : k + self.length, r] for r, k in ends]).any(0)
@@ -180,12 +185,14 @@ class Mode(NamedTuple):
         states: Return whole extended states, and not only the values.
         fill_nan: Return NaN for a singular system. Otherwise it gets 0, so that it adds nothing to
             the gradient of what it shares with other curves.
+        unrefined: Skip the refinement, which a right-hand side with no heavy terms does not need.
     """
 
     weigh_in: bool = False
     weigh_out: bool = False
     states: bool = False
     fill_nan: bool = False
+    unrefined: bool = False
 
 
 class Toeplitz(NamedTuple):

@@ -11,10 +11,10 @@ import numpy as np
 
 from smoothax._compile import is_traced
 from smoothax._containers._container import Container
-from smoothax._containers._contents import is_lazy, is_lazy_penalty
+from smoothax._containers._contents import is_lazy, is_lazy_penalty, numbers
 from smoothax._containers._kinds import kind
 from smoothax._float64 import in_dtype_of
-from smoothax._roles import Result
+from smoothax._roles import PER_POINT, Result
 from smoothax._storage import on_set
 
 
@@ -67,6 +67,9 @@ def labelled_type(base: Any) -> Any:
             own = {name: getattr(self, name) for name in vars(self._plain) if name[0] != "_"}
             axis = self._labels.container.axis
             return operator.methodcaller("_labelled_like", self.values, axis), (self._plain,), own
+
+        def _elementwise(self, function: Any, held: Any) -> Any:
+            return self._labels.container.label(function(numbers(held, "values")), PER_POINT)
 
         @staticmethod
         def _reopen(plain: Result, values: Any, axis: int) -> Any:

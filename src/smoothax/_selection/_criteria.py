@@ -29,10 +29,22 @@ WITH_CURVES = ("loo", "vcurve")  # these hold the smoothed curves in memory
 _DIGITS = 200  # how many times its own rounding a difference must be, to count as known
 
 
-def check_criterion(criterion: Any, noise: Any, scheme: Any, whole_scheme: bool) -> None:
+def check_criterion(
+    criterion: Any, penalty: Any, noise: Any, scheme: Any, whole_scheme: bool
+) -> None:
     """Raise unless the criterion can honour the noise, and the scheme if it must judge it whole."""
     one_of(criterion, CRITERIA, "criterion")
     one_of(scheme, SCHEMES, "scheme")
+    if isinstance(penalty, Penalty) and penalty.periodic:
+        if scheme == "sequential":
+            raise ValueError(
+                'With `periodic=True`, only `smooth` takes `scheme="sequential"`. Leave it out.'
+            )
+        if criterion == "reml" and penalty.profile is not None:
+            raise ValueError(
+                '`criterion="reml"` does not work with both `periodic=True` and a `profile`. Use '
+                "another criterion."
+            )
     if noise is not None:
         check_noise(noise)
     if criterion in WITH_NOISE:

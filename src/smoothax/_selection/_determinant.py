@@ -1,6 +1,7 @@
 """What REML needs of the penalty alone: its null space, and its other eigenvalues' product."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +12,19 @@ from smoothax import _banded
 from smoothax._banded import System
 from smoothax._checks import Scalar
 from smoothax._compile import constant
-from smoothax._penalty import Penalty
+from smoothax._penalty import Endpoint, Penalty, spectrum
 from smoothax._smoothing._curves import Curves
+from smoothax._storage import replaced
+
+_BLIND = 64  # epsilons, of a stencil's response over that of the conventional difference
 
 
 def pseudo_determinant(curve: Curves, penalty: Penalty, alpha: Scalar) -> tuple[Scalar, Scalar]:
     """log det⁺(αP) for one curve, and the dimension of the null space of P."""
     dtype, d = alpha.dtype, curve.length
+    if penalty.periodic:
+        logdet, nullity = _circulant(penalty, d, dtype)
+        return logdet + (d - nullity) * jnp.log(alpha), nullity
     bare = curve.replace(weights=jnp.ones(1, dtype), gapped=False)
     system = bare.system(penalty, jnp.ones((), dtype))
     points = d if curve.ages is None else jnp.sum(curve.ages >= 0, dtype=dtype)
@@ -29,6 +36,15 @@ def pseudo_determinant(curve: Curves, penalty: Penalty, alpha: Scalar) -> tuple[
     else:
         logdet, nullity = _with_profile(system, max(penalty.orders), points)
     return logdet + (points - nullity) * jnp.log(alpha), nullity
+
+
+def _circulant(penalty: Penalty, d: int, dtype: Any) -> tuple[Scalar, Scalar]:
+    """The eigenvalues are the spectrum at k / d. One of those may be a blind frequency."""
+    frequencies = (np.minimum(k := np.arange(1, d), d - k) / d).astype(dtype)
+    plain = spectrum(replaced(penalty, eta=Endpoint(0)), jnp.asarray(frequencies))
+    powers = spectrum(penalty, jnp.asarray(frequencies))
+    damped = powers > (_BLIND * np.finfo(dtype).eps) ** 2 * plain
+    return jnp.log(jnp.where(damped, powers, 1)).sum(), d - damped.sum(dtype=dtype)
 
 
 def _with_profile(system: System, order: int, points: Scalar | int) -> tuple[Scalar, Scalar]:

@@ -26,7 +26,7 @@ from smoothax._selection._criteria import (
 )
 from smoothax._selection._lattice import lattice
 from smoothax._selection._result import Design, Fit
-from smoothax._selection._search import Choice, continuous, on_grid
+from smoothax._selection._search import Choice, Objective, continuous, on_grid
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far, warn_extrapolated
 from smoothax._smoothing._levels import stiffest
@@ -153,7 +153,7 @@ def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
     if ((status == Status.IMPRECISE) | (status == Status.INVALID)).any():
         warn_imprecise(curves.y.dtype)
     if (status == Status.EXTRAPOLATED).any():
-        warn_extrapolated()
+        warn_extrapolated(can_cut=not penalty.periodic)
 
 
 def total(scores: Float[Array, "*batch"]) -> Float[Array, ""]:
@@ -162,28 +162,40 @@ def total(scores: Float[Array, "*batch"]) -> Float[Array, ""]:
     return jnp.where(fitted.any(), jnp.where(fitted, scores, 0).sum(), np.nan)
 
 
-def _choose(
+def choose(
+    scores: Objective,
+    args: Any,
     curves: Curves,
     penalty: Penalty,
-    noise: Toeplitz,
     grid: Any,
     criterion: str,
     shared: bool,
     alone: bool,
 ) -> Choice:
-    def objective(alpha: Array, args: Any) -> tuple[Array, Array]:
-        curves, penalty, noise = args
-        found = assess_all(curves, penalty, alpha, noise, criterion, "simultaneous")
-        if not shared:
-            return found.score, found.floor
-        return total(found.score), total(jnp.where(found.floor < np.inf, found.floor, np.nan))
+    """The best alpha by each curve's `scores`, in the range that suits these curves' weights."""
 
-    args = curves, penalty, noise
+    def objective(alpha: Array, args: Any) -> tuple[Array, Array]:
+        score, floor = scores(alpha, args)
+        if not shared:
+            return score, floor
+        return total(score), total(jnp.where(floor < np.inf, floor, np.nan))
+
     if grid is not None:
         return on_grid(objective, args, grid)
     points = lattice(curves, penalty)
     points, lanes = points.pooled() if shared else points, _lanes(curves, criterion, alone)
     return continuous(objective, args, points, criterion in UNBOUNDED, lanes)
+
+
+def _choose(
+    curves: Curves, penalty: Penalty, noise: Toeplitz, grid: Any, criterion: str, *how: bool
+) -> Choice:
+    def scores(alpha: Array, args: Any) -> tuple[Array, Array]:
+        curves, penalty, noise = args
+        found = assess_all(curves, penalty, alpha, noise, criterion, "simultaneous")
+        return found.score, found.floor
+
+    return choose(scores, (curves, penalty, noise), curves, penalty, grid, criterion, *how)
 
 
 def _lanes(curves: Curves, criterion: str, alone: bool) -> int:

@@ -80,7 +80,8 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
         if curve.spacing is None and (curve.gapped or len(curve.weights) > 1):
             stretch -= (jnp.argmax(used) + jnp.argmax(used[::-1])).astype(dtype)
         heaviest = jnp.log(curve.weights.max())
-        high = heaviest + jnp.log(_HEAVIEST / _least_damping(penalty, 0.5 / stretch))
+        slowest = jnp.asarray(1 / d, dtype) if penalty.periodic else 0.5 / stretch
+        high = heaviest + jnp.log(_HEAVIEST / _least_damping(penalty, slowest))
         points = low + step * np.arange(size, dtype=dtype)
         growth = amplification(penalty, jnp.exp(points - heaviest), d, "simultaneous", jnp)
         # Far beyond the point where a warning is due, rounding would make false minima.

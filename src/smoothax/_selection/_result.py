@@ -55,7 +55,8 @@ class Fit(Result, Generic[Held]):
     """The result of `fit`, `denoise` and `tune`.
 
     For the curves that were fitted, `smooth` with its `alpha` and `penalty`, its `weights` if it
-    has any, and the same other arguments, gives its values again.
+    has any, and the same other arguments, gives its values again. For counts, pass `alpha` to
+    `fit` as its `alphas`.
 
     Attributes:
         values: The smoothed curves, like `y`.
@@ -73,6 +74,8 @@ class Fit(Result, Generic[Held]):
         scheme: The scheme that was used.
         weights: From `denoise`, like `y`: the given weights over the noise's relative variance, and
             0 in gaps and at spikes. Otherwise None.
+        likelihood: With `"poisson"`, `values` is the rate, and the penalty is on its log. `scale`
+            is then the counts' scatter over Poisson's: √(Pearson's χ² / (n − edf)).
     """
 
     values: Held
@@ -87,6 +90,7 @@ class Fit(Result, Generic[Held]):
     scheme: str = eqx.field(static=True)
     _design: Design
     weights: Any = eqx.field(default=None, kw_only=True)
+    likelihood: str = eqx.field(default="gaussian", static=True, kw_only=True)
     _roles: ClassVar = {"values": VALUES, "stderr": VALUES, "weights": PER_POINT}
     _roles |= dict.fromkeys(("alpha", "edf", "score", "scale", "status"), PER_CURVE)
 
@@ -98,15 +102,21 @@ class Fit(Result, Generic[Held]):
         smoothing, with c = tr(SΣ) / tr S the noise's power at the frequencies that pass. Under
         white noise the sum is the usual Bayesian scale² diag (W + αP)⁻¹. Alpha and the noise model
         count as known.
+
+        For counts it is the rate times that of the log rate, whose scale is Poisson's own.
         """
-        return _stderr(self._design, self.penalty, self.alpha, self.scale, self.noise, self.scheme)
+        counts = self.likelihood == "poisson"
+        scale = self.scale * 0 + 1 if counts else self.scale
+        errors = _stderr(self._design, self.penalty, self.alpha, scale, self.noise, self.scheme)
+        return self.values * errors if counts else errors
 
     @with_own_settings
     def band(self, level: float = 0.95) -> tuple[Held, Held]:
         """The lower and upper edge of a pointwise confidence band.
 
         It covers the true curve at about the fraction `level` of its points. Coverage is lower
-        at sharp features, and higher elsewhere.
+        at sharp features, and higher elsewhere. For counts it is a score interval: the two rates
+        that are as many of their own standard errors from `values`. Both are above 0.
         """
         message = "`level` must be between 0 and 1."
         valid = checked(as_real(level, "level"), lambda p: (p > 0) & (p < 1), message)
@@ -115,7 +125,10 @@ class Fit(Result, Generic[Held]):
         else:
             quantile = jax.scipy.special.ndtri(0.5 + valid / 2).astype(self.scale.dtype)
         width = quantile * cast(Any, self.stderr())
-        return self.values - width, self.values + width
+        if self.likelihood == "gaussian":
+            return self.values - width, self.values + width
+        factor = self._elementwise(_score_factor, width / self.values)
+        return self.values / factor, self.values * factor
 
     def _unevaluated(self, arguments: dict[str, Any]) -> dict[str, Any]:
         if self._chosen_penalty():
@@ -142,6 +155,8 @@ class Fit(Result, Generic[Held]):
         curves = "1 curve" if np.size(self.status) == 1 else f"{np.size(self.status):,} curves"
         scheme = ", sequential" if self.scheme == "sequential" else ""
         method = f"by {self.criterion}{scheme}"
+        if self.likelihood == "poisson":
+            method, _ = f"as Poisson counts, {method}", rows.pop("noise")
         if self._chosen_penalty():
             method, rows["penalty"] = "with a profile", _orders(self.penalty)
         title = f"Fit of {curves} of {self._design.length:,} points {method}"
@@ -153,12 +168,17 @@ class Fit(Result, Generic[Held]):
         return table(title, rows)
 
 
+def _score_factor(relative: Any) -> Any:
+    """The f above 1 with (f − 1) / √f equal to the relative half-width. It is near exp of that."""
+    return (relative / 2 + (1 + relative**2 / 4) ** 0.5) ** 2
+
+
 def unpadded(result: Fit, curves: Curves) -> Fit:
     """The fit of `padded(curves)` as that of `curves`. What was cut is left on the host."""
     design, d = result._design, curves.length
     design = replaced(
         design,
-        weights=design.weights if curves.weights is None else cut(design.weights, d),
+        weights=cut(design.weights, d) if len(design.weights) > 1 else design.weights,
         gaps=np.isnan(curves.y) if curves.gapped else None,
         length=d,
         ages=None,

@@ -22,18 +22,33 @@ def by_chunks(function: Callable[[Curves], Any], given: Curves) -> Any:
 
     Only the second is cut, so that a chunk of a sharded batch has curves on every device.
     """
+    return _in_chunks(function, given)(given.arranged().replace(home=-1))
+
+
+def chunked(curves: Curves) -> Callable[[Callable[..., Any], int], Callable[..., Any]]:
+    """For `curves.map`: a chunk stays in the cache, and leaves a loop as soon as it is done."""
+    return lambda function, _: _in_chunks(_banded.over_batch(function, 2), curves)
+
+
+def _in_chunks(function: Callable[..., Any], given: Curves) -> Callable[..., Any]:
     batch, count = given.batch, math.prod(given.batch)
     lead, size = math.gcd(count, _DEVICES), max(_POINTS // given.length, _FEWEST_CURVES)
     if _banded.is_accelerated(given.y):  # there each chunk costs its launches
         size = max(_GPU_POINTS // given.length, -(-count // _GPU_CHUNKS))
-    results = _banded.in_chunks(function, 2, size, axis=1)(_regrouped(given, lead, count // lead))
-    return jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), results)
+
+    def run(*args: Any) -> Any:
+        results = _banded.in_chunks(function, 2, size, axis=1)(
+            *_regrouped(args, batch, lead, count // lead)
+        )
+        return jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), results)
+
+    return run
 
 
 def sample_of(given: Curves, wanted: int) -> Curves:
     """Some curves from all over the batch, with two batch axes."""
     index = spread_indices(count := math.prod(given.batch), wanted)
-    curves = _regrouped(given, 1, count)
+    curves = _regrouped(given.arranged().replace(home=-1), given.batch, 1, count)
     return jax.tree.map(lambda a: a[:, index] if a.shape[1] > len(index) else a, curves)
 
 
@@ -46,10 +61,11 @@ def spread_indices(count: int, wanted: int) -> Int[np.ndarray, " n"]:
     return edges[:-1] + (fractions * np.diff(edges)).astype(int)
 
 
-def _regrouped(given: Curves, *shape: int) -> Curves:
+def _regrouped(tree: Any, batch: tuple[int, ...], *shape: int) -> Any:
     def regroup(array: Array) -> Array:
-        if (points := array.shape[-1]) == array.size:
-            return array.reshape(*[1] * len(shape), points)
-        return jnp.broadcast_to(array, (*given.batch, points)).reshape(*shape, points)
+        if math.prod(array.shape[: len(batch)]) == 1:
+            return array.reshape(*[1] * len(shape), *array.shape[len(batch) :])
+        core = array.shape[len(batch) :]
+        return jnp.broadcast_to(array, (*batch, *core)).reshape(*shape, *core)
 
-    return jax.tree.map(regroup, given.arranged().replace(home=-1))
+    return jax.tree.map(regroup, tree)

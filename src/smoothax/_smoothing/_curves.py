@@ -139,10 +139,17 @@ class Curves:
         """A result of `map` at the caller's points, along the caller's axis."""
         return restored(values, self.places, self.hidden, self.caller_axis)
 
-    def map(self, function: Callable[..., Any], penalty: Penalty, *per_curve: Any) -> Any:
+    def map(
+        self,
+        function: Callable[..., Any],
+        penalty: Penalty,
+        *per_curve: Any,
+        over: Any = _banded.over_batch,
+    ) -> Any:
         """`function(curve, penalty, *scalars)` for each curve. What they share is done once.
 
         The penalty's profile comes in at the caller's points, and reaches `function` on the grid.
+        An argument with the rank of `y` keeps its last axis. `over` may run it in chunks.
         """
         rank, dtype = self.y.ndim - 1, self.y.dtype
         strengths = _with_rank(jnp.asarray(penalty.strengths, dtype), rank + 1)
@@ -155,7 +162,7 @@ class Curves:
         def one(curve: Curves, fields: dict[str, Any], scalars: Any) -> Any:
             return function(curve, replaced(penalty, **fields), *scalars)
 
-        return _banded.over_batch(one, rank)(self.arranged(), fields, scalars)
+        return over(one, rank)(self.arranged(), fields, scalars)
 
     def profile_on_grid(self, penalty: Penalty) -> Any:
         """The penalty's profile, with the rank and dtype of `y`, and its points last."""

@@ -46,5 +46,6 @@ def any_far(curves: Curves, values: Float[Array, "..."]) -> Bool[Array, ""]:
     return is_far(curves, values).any()
 
 
-def warn_extrapolated() -> None:
-    warn(f"Gaps were filled with values far outside the range of the data. {REMEDY}")
+def warn_extrapolated(can_cut: bool = True) -> None:
+    remedy = REMEDY if can_cut else "Mask them, or use a lower order."
+    warn(f"Gaps were filled with values far outside the range of the data. {remedy}")

@@ -27,7 +27,7 @@ def padded(curves: Curves, penalty: Penalty, noise: AbstractNoise | None = None)
     plain &= weights is None or (type(weights) is np.ndarray and weights.shape == y.shape)
     # Other models have tolerances, or approximations, that depend on the length.
     plain &= is_conventional(penalty) and len(penalty.orders) == 1 and penalty.profile is None
-    if not (plain and type(noise) in (type(None), White, AR1, Spectral)):
+    if penalty.periodic or not (plain and type(noise) in (type(None), White, AR1, Spectral)):
         return curves
     index = np.arange(next(length for length in _LENGTHS if length >= d))
 

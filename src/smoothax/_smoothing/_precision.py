@@ -40,9 +40,8 @@ def amplification(penalty: Penalty, alpha: Any, length: int, scheme: str, xp: An
     lost = xp.maximum(reach / 4, reach ** (orders - DEEPEST_ADAPTED)).max(-1)
     active = strengths > 0
     blind = (active.sum(-1) == 1) | ~(active & (orders % 2 == 0)).any(-1)
-    return lost + xp.where(
-        blind & (xp.asarray(penalty.eta) == 1), 2 * xp.sqrt(strengths.max(-1)), 0
-    )
+    unseen = (8 if penalty.periodic else 2) * xp.sqrt(strengths.max(-1))
+    return lost + xp.where(blind & (xp.asarray(penalty.eta) == 1), unseen, 0)
 
 
 def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, traces: bool) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from smoothax._checks import USE_FLOAT64, Reals, as_real, non_negative
+from smoothax._checks import USE_FLOAT64, Reals, as_real, flag, nan_unless, non_negative
 from smoothax._compile import compiled, eagerly, is_readable, is_traced
 from smoothax._penalty import Penalty, check_penalty, rows_of, width_of
 from smoothax._smoothing._curves import Curves, broadcasts
@@ -37,6 +37,33 @@ def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
     return Curves(array, weights, None, axis, extremes=extremes, moderate=moderate)
 
 
+def as_rates(counts: Any, exposure: Any, weights: Any, axis: Any) -> tuple[Reals, Reals | None]:
+    """The counts over their exposure; and that times the weights, or None if both are 1.
+
+    Under a trace an impossible count gives an infinite rate, since NaN would pass for a gap.
+    """
+    curves, size = as_curves(counts, weights, axis), np.ones(())
+    if exposure is not None:
+        size = along(as_real(exposure, "exposure"), curves.y.shape, curves.axis, "exposure")
+        with eagerly(curves.y, size):
+            size = non_negative(_zero_in_gaps(curves.y, size), "exposure")
+    xp: Any = np if is_readable(curves, size) else jnp
+    given = curves.y, 1 if weights is None else curves.weights, size
+    y, mass, size = (xp.asarray(array, curves.y.dtype) for array in given)
+    negative, unexposed = (y < 0) & (mass > 0), (y > 0) & (mass > 0) & (size == 0)
+    if xp is np and negative.any():
+        raise ValueError(
+            'With `likelihood="poisson"`, `y` must hold counts of at least 0. Use NaN for a '
+            f"gap. Got {y[negative][0]}."
+        )
+    if xp is np and unexposed.any():
+        raise ValueError("`exposure` is 0 at a point that has counts. Mask `y` there too.")
+    rates = xp.where(xp.isnan(y), 0, y) / xp.where(size == 0, 1, size)  # no NaN in a gradient
+    rates = xp.where(negative | unexposed, np.inf, xp.where(xp.isnan(y), np.nan, rates))
+    mass = mass * size if xp is np or exposure is None else xp.where(unexposed, np.nan, mass * size)
+    return rates, None if weights is exposure is None else mass
+
+
 def prepare(
     y: Any,
     penalty: Penalty,
@@ -48,15 +75,17 @@ def prepare(
 ) -> Curves:
     """Check the arguments that every smoothing verb takes."""
     check_penalty(penalty)
-    if not isinstance(extrapolate, bool | np.bool_):
-        raise TypeError(f"`extrapolate` must be True or False, and static. Got {extrapolate!r}.")
+    extrapolate = flag(extrapolate, "extrapolate")
     curves = as_curves(y, weights, axis)
     curves.per_curve(penalty.strengths.shape[:-1], "strengths")
     curves.per_curve(getattr(penalty.eta, "shape", ()), "eta")
     for profile in jax.tree.leaves(penalty.profile):
         _check_profile_shape(profile.shape, curves)
-    grid = None if x is None else as_grid(_along_last(as_positions(x), curves))
+    grid = grid_of(x, curves)
     warn_if_rounded(y, curves, grid)
+    if penalty.periodic:
+        refuse_cuts("`periodic=True`", max_gap, extrapolate)
+        return _on_ring(curves, penalty, grid)
     spacing, width = None, width_of(penalty)
     if grid is not None:
         adapted = not is_readable(penalty.eta) or bool(np.any(penalty.eta))
@@ -72,8 +101,47 @@ def prepare(
     count = grid and grid.size
     if limit is None and count is None and extrapolate:
         return curves
-    ages, hidden = segments(_observed(curves), count, limit, bool(extrapolate), width)
+    ages, hidden = segments(_observed(curves), count, limit, extrapolate, width)
     return curves.replace(ages=ages, hidden=hidden)
+
+
+def grid_of(x: Any, curves: Curves) -> Grid | None:
+    """For the curves as the caller gave them."""
+    return None if x is None else as_grid(_along_last(as_positions(x), curves))
+
+
+def refuse_cuts(option: str, max_gap: Any, extrapolate: bool) -> None:
+    if max_gap is not None or not extrapolate:
+        culprit = "`max_gap`" if max_gap is not None else "`extrapolate=False`"
+        raise ValueError(
+            f"{option} does not work with {culprit}. Leave that out, and mask the result where the "
+            "gaps are too long."
+        )
+
+
+def spoilt_unless(valid: Bool[Array, "*#batch 1"], curves: Curves) -> Curves:
+    """Arranged curves, with NaN for the weights of those that a traced check refuses."""
+    curves = curves.arranged()
+    return curves.replace(weights=nan_unless(valid, curves.weights))
+
+
+def _on_ring(curves: Curves, penalty: Penalty, grid: Grid | None) -> Curves:
+    """Periodic curves, which can be neither padded nor uneven: no position gives the period."""
+    length = curves.length if grid is None else grid.x.shape[-1]
+    if length <= width_of(penalty):
+        _refuse_short(curves, penalty, length)
+    if grid is None:
+        return curves
+    spacing = relative_spacing(grid, must_be_even=not is_readable(grid.x))
+    if is_readable(grid.x) and not (spacing is grid.size is None):
+        raise ValueError(
+            "`periodic=True` needs `x` to be evenly spaced over one period, with as many positions "
+            "in each curve. Put the values on a regular grid, with NaN in the gaps."
+        )
+    curves = curves if grid.places is None else _on_grid(curves, grid, None, length)
+    if spacing is None:
+        return curves
+    return spoilt_unless(~jnp.isnan(spacing[..., :1]) & (grid.size == length), curves)
 
 
 def _check_profile_shape(shape: tuple[int, ...], curves: Curves) -> None:
@@ -90,7 +158,7 @@ def _as_weights(weights: Any, shape: tuple[int, ...], axis: int) -> Reals:
     on_host = array.dtype == np.float32 and isinstance(array, np.ndarray)
     if on_host and array.max(initial=0) < 1e-35 and np.any(np.asarray(weights) > 0):
         raise ValueError(f"`weights` are too small for float32. Rescale them, or {USE_FLOAT64}")
-    return _along(array, shape, axis, "weights")
+    return along(array, shape, axis, "weights")
 
 
 def _extremes(weights: Reals) -> Float[np.ndarray, " 3"]:
@@ -145,8 +213,11 @@ def _check_can_pad(curves: Curves, penalty: Penalty, length: int) -> None:
     """A short curve is padded with gaps. A batch that short has more likely the wrong axis."""
     rows = rows_of(penalty)
     needed = rows[0].width if len(rows) == 1 else min(penalty.orders)
-    if length >= needed and (curves.y.ndim == 1 or curves.length > width_of(penalty)):
-        return
+    if length < needed or (curves.y.ndim > 1 and curves.length <= width_of(penalty)):
+        _refuse_short(curves, penalty, length)
+
+
+def _refuse_short(curves: Curves, penalty: Penalty, length: int) -> None:
     points = "points" if length == curves.length else "distinct positions in `x`"
     raise ValueError(
         f"`y` has {length} {points} along axis {curves.axis + curves.y.ndim}, and the penalty's "
@@ -193,7 +264,7 @@ def _check_axis(axis: Any, rank: int) -> int:
     return int(axis) % rank - rank
 
 
-def _along(array: Reals, shape: tuple[int, ...], axis: int, name: str) -> Reals:
+def along(array: Reals, shape: tuple[int, ...], axis: int, name: str) -> Reals:
     """`array` broadcastable against `shape`. A vector that fits only `axis` runs along it."""
     if array.shape == (shape[axis],) and axis != -1:
         if shape[-1] == shape[axis]:

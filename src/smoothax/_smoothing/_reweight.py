@@ -1,13 +1,12 @@
-"""The reweighting loop: smooth, weigh the points by their residuals, and repeat."""
+"""Outliers and baselines: smooth, weigh the points by their residuals, and repeat."""
 
 import functools
 from typing import Any, ClassVar, Generic, NamedTuple, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from smoothax import _loops
 from smoothax._compile import compiled, constant, is_readable
@@ -16,6 +15,7 @@ from smoothax._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
 from smoothax._smoothing import _weight_rules as rules
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far
+from smoothax._smoothing._iteration import Flags, Settled, settle
 from smoothax._smoothing._layout import ages_of, gather, pool
 from smoothax._smoothing._outline import Outline, find_outline, find_tied_outline
 from smoothax._smoothing._precision import amplification
@@ -36,7 +36,7 @@ class Reweighted(Result, Generic[Held]):
 
     Attributes:
         values: The smoothed curves, like `y`.
-        weights: Held `y`: the given weights times the method's factors, and 0 in the gaps.
+        weights: Like `y`: the given weights times the method's factors, and 0 in the gaps.
             `smooth` with these gives `values` again.
         iterations: How many times each curve's weights were changed.
         status: Each curve's `Status`. With `NOT_CONVERGED` the results are those of the last
@@ -61,8 +61,6 @@ class Reweighted(Result, Generic[Held]):
 class _State(NamedTuple):
     factors: Points
     values: Points
-    iterations: Int[Array, "*batch 1"]
-    moving: Bool[Array, "*batch 1"]
     bias: Bias | None
 
 
@@ -113,7 +111,7 @@ class _Problem(NamedTuple):
         read = self.grid.map(lambda c, *args: c.system(*args).penalised(), self.penalty, self.alpha)
         return self._replace(free=~gather(read, self.curves.places))
 
-    def start(self) -> _State:
+    def start(self) -> Settled[_State]:
         """The plain fit, less the spikes and bursts of an outline: their pull would feign bias."""
         factors, bias = jnp.ones((), self.curves.y.dtype), None  # shared weights stay shared
         if self.outline is not None:
@@ -125,7 +123,7 @@ class _Problem(NamedTuple):
         moving = zeros > 0
         if self.outline is not None:
             moving = ((factors == 0) & (self.curves.observed_weights() > 0)).any(-1, keepdims=True)
-        return _State(factors * jnp.ones_like(self.curves.y), values, zeros, moving, bias)
+        return Settled(_State(factors * jnp.ones_like(self.curves.y), values, bias), zeros, moving)
 
     def residuals(self, state: _State) -> Residuals:
         observed = self.curves.observed_weights() > 0
@@ -140,26 +138,24 @@ class _Problem(NamedTuple):
             bias = bias._replace(found=bias.found | (strayed & ~self.outline.burst))
         return Residuals(scaled, observed, self.rounding()[..., None], bias)
 
-    def iterate(self, rule: Rule, state: _State, tolerance: Array, limit: Array) -> _State:
+    def iterate(
+        self, rule: Rule, start: Settled[_State], tolerance: Array, limit: Array
+    ) -> Settled[_State]:
         """Apply `rule` until no curve moves. One that has stopped keeps its factors.
 
         A curve that comes in `moving` has factors that are not the rule's, and always takes a step.
         """
 
-        def step(carry: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
-            count, _, old = carry
+        def step(old: _State, restless: Flags, allowed: Array) -> tuple[_State, Flags]:
             residuals = self.residuals(old)
             new, change = rule(residuals, old.factors)
-            moving = (change > tolerance) | (old.moving & (count == 0))
-            update = moving & (count < limit)
-            factors, again = jnp.where(update, new, old.factors), update.any()
-            values = _loops.cond(again, lambda: self.solve(factors), lambda: old.values)
-            iterations = old.iterations + update.astype(np.int32)
-            return count + 1, again, _State(factors, values, iterations, moving, residuals.bias)
+            moving = (change > tolerance) | restless
+            factors = jnp.where(update := moving & allowed, new, old.factors)
+            values = _loops.cond(update.any(), lambda: self.solve(factors), lambda: old.values)
+            return _State(factors, values, residuals.bias), moving
 
-        start = jnp.int32(0), jnp.array(True), state
-        with jax.named_scope("reweighting"):
-            return _loops.while_loop(lambda carry: carry[1], step, start)[2]
+        found = settle(step, start.state, start.moving, limit)
+        return found._replace(iterations=start.iterations + found.iterations)
 
 
 def _unit(curves: Curves, robust: bool) -> PerCurve:
@@ -192,17 +188,17 @@ def reweight_all(
     limits = constant(jnp.asarray(limits[0], dtype)), limits[1]
 
     problem = problem.outlined() if method in THRESHOLDS else problem
-    state = problem.start()
+    found = problem.start()
     if method == "bisquare":
         start = jnp.asarray(THRESHOLDS["huber"], dtype)
-        state = problem.iterate(functools.partial(rules.huber, start), state, *limits)
-        scale = rules.robust_scale(problem.residuals(state))
+        found = problem.iterate(functools.partial(rules.huber, start), found, *limits)
+        scale = rules.robust_scale(problem.residuals(found.state))
         rule = functools.partial(rules.bisquare, setting, scale)
     elif method == "arpls":
         rule = rules.arpls
     else:
         rule = functools.partial(rules.asls if method == "asls" else rules.huber, setting)
-    state = problem.iterate(rule, state, *limits)
+    state, iterations, moving = problem.iterate(rule, found, *limits)
 
     # Derivatives come from one more solve, outside the loop.
     values = live.solve(state.factors) if traced else state.values
@@ -212,13 +208,13 @@ def reweight_all(
     status = first_status(
         (invalid, Status.INVALID),
         (~jnp.isfinite(values[..., 0]), Status.TOO_FEW_POINTS),
-        (state.moving[..., 0], Status.NOT_CONVERGED),
+        (moving[..., 0], Status.NOT_CONVERGED),
         (may_fill and is_far(grid, grid.restored(values)), Status.EXTRAPOLATED),
     )
     weights = curves.observed_weights() * state.factors * unit[..., None]
     return Reweighted(
         values=given.restored(jnp.where(invalid[..., None], np.nan, values) if traced else values),
         weights=jnp.moveaxis(weights, -1, given.caller_axis),
-        iterations=state.iterations[..., 0],
+        iterations=iterations[..., 0],
         status=status,
     )

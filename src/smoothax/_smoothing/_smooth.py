@@ -4,15 +4,17 @@ import functools
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
-from smoothax._compile import compiled
+from smoothax._compile import compiled, is_readable
 from smoothax._penalty import Penalty, stages, whittaker
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import exceeds
 
 SCHEMES = ("simultaneous", "sequential")
+CAUSAL = "causal"  # in place of a scheme, for `smooth_all`
 SECOND_ORDER = whittaker(2)
 
 
@@ -30,13 +32,22 @@ def smooth_one(curve: Curves, penalty: Penalty, alpha: Array, scheme: str) -> Fl
     return values
 
 
+def _causal(curve: Curves, penalty: Penalty, alpha: Array) -> tuple[Array, Array]:
+    return _banded.causal(curve.system(penalty, alpha), curve.y)
+
+
 @compiled
 def smooth_all(
     given: Curves, penalty: Penalty, alpha: Any, scheme: str, traced: bool
 ) -> tuple[Array, Bool[Array, " 2"]]:
     """The curves; whether any is not finite; and whether `any_far` could be true of them."""
     curves, alpha = given.at(alpha)
-    if traced or scheme == "sequential":
+    if scheme == CAUSAL:
+        values, gaps = curves.map(_causal, penalty, alpha)
+        # The sweep ends at the last point, so whatever goes wrong anywhere shows there.
+        flags = [~jnp.isfinite(values[..., -1]).all(), (gaps > 0).any()]
+        return curves.restored(values), jnp.stack(flags)
+    if traced or scheme == "sequential" or penalty.periodic:
         values = curves.map(functools.partial(smooth_one, scheme=scheme), penalty, alpha)
         suspect = jnp.array(curves.gapped or given.weights is not None)
     else:  # the kernel gives the ranges, which spares most calls another pass over the curves
@@ -47,3 +58,12 @@ def smooth_all(
         suspect = exceeds(ranges).any()
     # The solve ends at the first point, so whatever goes wrong anywhere shows there.
     return curves.restored(values), jnp.stack([~jnp.isfinite(values[..., 0]).all(), suspect])
+
+
+def smooth_hopefully(given: Curves, *args: Any) -> tuple[Array, Bool[Array, " 2"]]:
+    """`smooth_all` for periodic curves. That they have no gaps is sooner tried than checked."""
+    if given.gapped and is_readable(given, args):
+        values, flags = smooth_all(given.replace(gapped=False), *args)
+        if is_readable(flags) and not np.asarray(flags)[0]:
+            return values, flags
+    return smooth_all(given, *args)

@@ -21,6 +21,7 @@ from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers
 from smoothax._selection._criteria import check_criterion, recheck_models, score_all
 from smoothax._selection._fit import assumed_noise, check_strength, fit_all, report
 from smoothax._selection._loss import as_loss
+from smoothax._selection._poisson import check_likelihood, fit_counts
 from smoothax._selection._read_back import read_back
 from smoothax._selection._result import Fit, unpadded
 from smoothax._selection._targets import solve_for_edf
@@ -29,7 +30,7 @@ from smoothax._selection._unresolved import mark_unresolved
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._padding import padded
 from smoothax._smoothing._precision import warn_if_imprecise, warn_imprecise
-from smoothax._smoothing._prepare import as_curves, prepare
+from smoothax._smoothing._prepare import as_curves, as_rates, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
 from smoothax._storage import public, replaced
 from smoothax._together import FEWEST, on_device, together
@@ -49,6 +50,8 @@ def _fit_each(
     y: list[Any],
     weights: list[Any],
     x: list[Any],
+    exposure: list[Any],
+    likelihood: str,
     penalty: Penalty | None,
     noise: AbstractNoise | None,
     criterion: str,
@@ -60,25 +63,30 @@ def _fit_each(
     axis: Axis,
 ) -> list[Fit]:
     """`fit` of each `y` as if it were alone. The context `about(k)` names the kth in an error."""
-    check_criterion(criterion, noise, scheme, whole_scheme=False)
+    check_criterion(criterion, penalty, noise, scheme, whole_scheme=False)
+    counts = check_likelihood(likelihood, exposure, noise, criterion, scheme)
     grid = None if alphas is None else _check_grid(alphas)
 
     def prepared(k: int) -> tuple[Curves, Penalty]:
         with about(k):
             own = _default(as_curves(y[k], None, axis).length) if penalty is None else penalty
-            curves = prepare(y[k], own, weights[k], x[k], axis, max_gap, extrapolate).inspected()
+            values, mass = (
+                as_rates(y[k], exposure[k], weights[k], axis) if counts else (y[k], weights[k])
+            )
+            curves = prepare(values, own, mass, x[k], axis, max_gap, extrapolate).inspected()
         check_strength(own)
         return curves, own
 
-    with waiting_once(y, x, weights, penalty, noise, grid) as deferred:
+    with waiting_once(y, x, weights, exposure, penalty, noise, grid) as deferred:
         given, penalties = zip(*map(prepared, range(len(y))), strict=True)
         longer = [padded(*pair, noise) for pair in zip(given, penalties, strict=True)]
+        noise = White() if counts else noise
         models, ambiguous = zip(*assumed_noise(noise, longer, criterion), strict=True)
         alone = len(y) < FEWEST and math.prod(given[0].batch) == 1
         alone = alone and is_readable(given, penalties, models)
         settings = grid, criterion, bool(shared), scheme, alone
         calls = zip(longer, penalties, models, strict=True)
-        found = together(fit_all, [(*call, *settings) for call in calls])
+        found = together(fit_counts if counts else fit_all, [(*call, *settings) for call in calls])
         if grid is None:
             found = map(mark_unresolved, found, longer, ambiguous)
         found, results = list(found) if deferred else found, []
@@ -95,7 +103,15 @@ def _default(length: int) -> Penalty:
     return _DEFAULTS[max(0, min(len(_DEFAULTS), length - 2) - 1)]
 
 
-@verb(Fit, _fit_pools, joint="shared", listed=_fit_each, weights=PER_POINT, x=POSITIONS)
+@verb(
+    Fit,
+    _fit_pools,
+    joint="shared",
+    listed=_fit_each,
+    weights=PER_POINT,
+    exposure=PER_POINT,
+    x=POSITIONS,
+)
 def fit(
     y: Like | Plain,
     penalty: Penalty | None = None,
@@ -104,6 +120,8 @@ def fit(
     criterion: str = "gcv",
     alphas: Numbers | None = None,
     shared: bool = False,
+    likelihood: str = "gaussian",
+    exposure: Numbers | None = None,
     weights: Numbers | None = None,
     x: Any = None,
     max_gap: Any = None,
@@ -128,6 +146,13 @@ def fit(
             continuous, from next to no smoothing up to next to a polynomial. AIC and BIC fall
             without bound at the low end, so for them it prefers any local minimum to that end.
         shared: Choose one alpha for the batch, by the sum of the curves' scores.
+        likelihood: With `"poisson"`, `y` holds counts, and zeros are welcome. The log rate θ then
+            minimises D + alpha θᵀPθ, with D the deviance. `weights` multiply the log likelihood.
+            With v the variance of θ, the criteria are D − 2 Σ y log max(1 − v, 1 / n), which leaves
+            out one count at a time (`"gcv"`); Laplace's approximation (`"reml"`); D + 2 edf
+            (`"aic"`); and D + edf log n (`"bic"`).
+        exposure: For counts, what the rate is per: a time, an area, a population. It broadcasts
+            against `y`, and 0 is a gap. The default is 1.
         scheme: With `"sequential"`, each order chooses its own strength for what the order above
             has left. Their ratios are then in `Fit.penalty.strengths`, and `Fit.score` is the last
             order's.
@@ -142,8 +167,9 @@ def fit(
         >>> print(result.alpha.shape, f"{result.noise.rho:.1f}", f"{result.scale.mean():.1f}")
         (100,) 0.6 0.2
     """
+    each = [y], [weights], [x], [exposure]
     options = penalty, noise, criterion, alphas, shared, max_gap, extrapolate, scheme, axis
-    return _fit_each(contextlib.nullcontext, [y], [weights], [x], *options)[0]
+    return _fit_each(contextlib.nullcontext, *each, likelihood, *options)[0]
 
 
 @verb(Fit, pools=True, joint="shared", weights=PER_POINT, x=POSITIONS)
@@ -199,7 +225,7 @@ def tune(
         >>> bool(best.score < error(y) / 3)
         True
     """
-    check_criterion(criterion, noise, scheme, whole_scheme=True)
+    check_criterion(criterion, penalty, noise, scheme, whole_scheme=True)
     positive_integer(steps, "steps")
     check_optimizer(optimizer)
     if tune_eta and isinstance(penalty, Penalty):
@@ -264,7 +290,7 @@ def score(
         >>> bool(slope(1.0) < 0 < slope(1e4))
         True
     """
-    check_criterion(criterion, noise, scheme, whole_scheme=True)
+    check_criterion(criterion, penalty, noise, scheme, whole_scheme=True)
     curves, strength = prepare_at(y, alpha, penalty, weights, x, axis)
     curves = curves.inspected()
     strength = checked(strength, lambda a: a > 0, "`alpha` must be above 0.")

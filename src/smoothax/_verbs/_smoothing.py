@@ -4,20 +4,31 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from smoothax._banded import backend
-from smoothax._checks import Reals, as_real, checked, non_negative, one_of, positive_integer, scalar
+from smoothax._checks import (
+    Reals,
+    as_real,
+    checked,
+    flag,
+    non_negative,
+    one_of,
+    positive_integer,
+    scalar,
+)
 from smoothax._compile import fetch, is_readable, is_traced
 from smoothax._containers._call import verb
-from smoothax._penalty import Penalty, recheck_penalty
+from smoothax._penalty import Penalty, check_penalty, recheck_penalty, rows_of
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import any_far, warn_extrapolated
 from smoothax._smoothing._padding import cut, padded
 from smoothax._smoothing._precision import warn_if_imprecise
+from smoothax._smoothing._prepare import refuse_cuts, spoilt_unless
 from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
-from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, smooth_all
+from smoothax._smoothing._smooth import CAUSAL, SCHEMES, SECOND_ORDER, smooth_all, smooth_hopefully
 from smoothax._status import Status
 from smoothax._together import on_device, together
 from smoothax._verbs._arguments import prepare_at, waiting_once
@@ -36,13 +47,19 @@ def _smooth_each(
     max_gap: Any,
     extrapolate: bool,
     scheme: str,
+    causal: bool,
     axis: Axis,
 ) -> list[Any]:
     """`smooth` of each `y`. The context `about(k)` names the kth in an error."""
     one_of(scheme, SCHEMES, "scheme")
+    if flag(causal, "causal"):
+        _check_causal(penalty, scheme, max_gap, extrapolate)
 
     def prepared(k: int) -> tuple[Curves, Reals]:
-        return prepare_at(y[k], alpha[k], penalty, weights[k], x[k], axis, max_gap, extrapolate)
+        curves, strength = prepare_at(
+            y[k], alpha[k], penalty, weights[k], x[k], axis, max_gap, extrapolate
+        )
+        return _in_time_order(curves) if causal else curves, strength
 
     given, calls, results = [], [], []
     with waiting_once(y, x, alpha, weights, penalty) as deferred:
@@ -53,8 +70,9 @@ def _smooth_each(
                 ready = curves.inspected() if len(y) > 1 or backend() == "portable" else curves
             ready = ready.in_memory_order() if len(y) == 1 else padded(ready, penalty)
             given.append(curves)
-            calls.append((ready, penalty, strength, scheme, is_traced(curves, penalty, strength)))
-        found = together(smooth_all, calls)
+            traced = is_traced(curves, penalty, strength)
+            calls.append((ready, penalty, strength, CAUSAL if causal else scheme, traced))
+        found = together(smooth_hopefully if penalty.periodic else smooth_all, calls)
     for k, (values, flags) in enumerate(found):
         ready, _, strength, *_ = calls[k]
         if deferred:
@@ -65,7 +83,7 @@ def _smooth_each(
                 _blame(*prepared(k), penalty)
         imprecise = warn_if_imprecise(given[k], penalty, strength, scheme)
         if suspect and not imprecise and any_far(ready, values):
-            warn_extrapolated()
+            warn_extrapolated(can_cut=not (causal or penalty.periodic))
         values = values if ready.count is None else cut(values, given[k].length)
         results.append(on_device(values) if type(values) is np.ndarray else values)
     return results
@@ -82,6 +100,7 @@ def smooth(
     max_gap: Any = None,
     extrapolate: bool = True,
     scheme: str = "simultaneous",
+    causal: bool = False,
     axis: Axis = None,
 ) -> Like:
     """Smooth curves: the z that minimises Σ w (y − z)² + alpha zᵀPz, with P the penalty.
@@ -104,6 +123,10 @@ def smooth(
         extrapolate: If False, the result is NaN before the first observation and after the last.
         scheme: `"simultaneous"` solves once with the sum of all orders. `"sequential"` smooths
             with one order after another from the highest, each time with the same weights.
+        causal: Use no later value: point j is the last point of smoothing `y[: j + 1]`, and NaN
+            while that is undetermined. With the default penalty this is the one-sided
+            Hodrick–Prescott filter. Any `x` must be in order with no ties, and alpha refers to the
+            mean spacing of all of it.
         axis: The axis along the curves. The default is the last.
 
     Returns:
@@ -115,7 +138,7 @@ def smooth(
         >>> np.asarray(sx.smooth([1, 2, np.nan, 4, 5], 10.0)).round(3).tolist()
         [1.0, 2.0, 3.0, 4.0, 5.0]
     """
-    options = penalty, max_gap, extrapolate, scheme, axis
+    options = penalty, max_gap, extrapolate, scheme, causal, axis
     return _smooth_each(contextlib.nullcontext, [y], [alpha], [weights], [x], *options)[0]
 
 
@@ -209,13 +232,39 @@ def reweight(
         if np.isin(status, (Status.TOO_FEW_POINTS, Status.INVALID)).any():
             recheck_penalty(penalty)
         if (status == Status.EXTRAPOLATED).any():
-            warn_extrapolated()
+            warn_extrapolated(can_cut=not penalty.periodic)
         if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
             raise ValueError(
                 "`y` has too few points of positive weight to determine a curve. Use a penalty of "
                 "lower order, a positive `alpha`, or a larger `threshold`."
             )
     return result
+
+
+def _check_causal(penalty: Penalty, scheme: str, max_gap: Any, extrapolate: bool) -> None:
+    check_penalty(penalty)
+    refuse_cuts("`causal=True`", max_gap, extrapolate)
+    if penalty.periodic or scheme == "sequential":
+        culprit = "`periodic=True`" if penalty.periodic else '`scheme="sequential"`'
+        raise ValueError(f"`causal=True` does not work with {culprit}. Leave one of them out.")
+    if len(rows_of(penalty)) > 1:  # rounding would hide what their zeros leave undetermined
+        message = "With `causal=True` and several stencils, `profile` must be above 0."
+        jax.tree.map(lambda p: checked(p, lambda v: v > 0, message), penalty.profile)
+
+
+def _in_time_order(curves: Curves) -> Curves:
+    """Sorting or pooling would let a later value into an earlier result."""
+    if curves.places is None:
+        return curves
+    in_order = curves.places == np.arange(curves.places.shape[-1], dtype=np.int32)
+    if not is_readable(in_order):
+        return spoilt_unless(in_order.all(-1, keepdims=True), curves)
+    if not in_order.all():
+        raise ValueError(
+            "`causal=True` needs `x` in order, with none repeated or missing. Sort the values by "
+            "it, and average those that share a position."
+        )
+    return curves
 
 
 def _check_setting(method: str, p: Any, threshold: Any, curves: Curves) -> Reals:

@@ -18,8 +18,8 @@ from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
 # As in `task.h`:
-_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior", "variances", "assess")
-_VERSION = 4  # of the operands' layout
+_OPERATIONS = "factorise solve gram invert norms posterior variances assess causal"
+_VERSION = 5  # of the operands' layout
 _CURVES = 5, 10  # the operands `kGaps` and `kFirst`
 _LANES = 4
 
@@ -102,6 +102,10 @@ def posterior(system: System, y: Array, *, rank: int) -> Any:
     return _call("posterior", system, None, (y,), shapes, rank)
 
 
+def causal(system: System, y: Array, *, rank: int) -> Any:
+    return _call("causal", system, None, (y,), [(system.length,), ()], rank)
+
+
 def variances(system: System, toeplitz: Toeplitz, *, rank: int) -> Array:
     def call(system: System) -> Array:
         shapes = [(3, system.length), (0,)]
@@ -149,7 +153,7 @@ def _call(
         *arrays,
         across_in=across[0],
         across_out=across[1],
-        operation=np.int64(_OPERATIONS.index(operation)),
+        operation=np.int64(_OPERATIONS.split().index(operation)),
         version=np.int64(_VERSION),
         rank=np.int64(rank),
         length=np.int64(system.length),
@@ -159,6 +163,7 @@ def _call(
         weigh_out=mode.weigh_out,
         states=mode.states,
         fill_nan=mode.fill_nan,
+        unrefined=mode.unrefined,
     )
     return jnp.moveaxis(first, 0, -1) if across[1] else first, second
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._banded import _covariance
-from smoothax._banded._rules._inverse import invert
 from smoothax._banded._rules._late import Recurrence, late_jvp
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import factorise
@@ -22,16 +21,14 @@ from smoothax._banded._system import Curve, Factor, System, Toeplitz
 from smoothax._linalg import product, square_root
 
 
-def chain_traces(systems: list[System], toeplitz: Toeplitz) -> Float[Array, " 2"]:
-    """tr(G W) and tr(G √W T √W), for G = A_1⁻¹ W A_2⁻¹ W … A_n⁻¹. The systems share W."""
-    if len(systems) == 1:
-        return jnp.stack(invert(systems[0], toeplitz)[1:3])
-    return _traces(*systems, toeplitz)[0]
+def traces(*args: Any) -> Float[Array, " 2"]:
+    """`chain_traces` of some open systems and, last, a `Toeplitz`. The systems share W."""
+    return _traces(*args)[0]
 
 
-def chain_variances(systems: list[System], toeplitz: Toeplitz) -> Float[Array, "3 d"]:
-    """The diagonals of G, G W Gᵀ and G √W T √W Gᵀ, for the G of `chain_traces`."""
-    return _variances(*systems, toeplitz)[0]
+def variances(*args: Any) -> Float[Array, "3 d"]:
+    """`chain_variances` of the same."""
+    return _variances(*args)[0]
 
 
 class _Lower(NamedTuple):

@@ -39,6 +39,18 @@ def fill(system: System, y: Curve, across: tuple[bool, bool]) -> tuple[Curve, Fl
     return _fill(system, y, across=across)
 
 
+def apply_inverse(
+    system: System, rhs: Float[Array, "channels d"], states: bool = False
+) -> Float[Array, "results d"]:
+    """A⁻¹ rhs, for a curve or a form in each extended state. It is 0 if A is singular."""
+    return _apply(system, None, rhs, states=states)
+
+
+def respond(system: System, force: Curve) -> Curve:
+    """A⁻¹ force, or 0 if A is singular. It is not refined: the force must not grow with W."""
+    return _apply(system, None, force[None], unrefined=True)[0]
+
+
 def _apply(system: System, factor: Factor | None, rhs: Array, **mode: bool) -> Array:
     return _solve(system, factor, rhs, mode=Mode(**mode))[0]
 

@@ -69,7 +69,8 @@ class Portable:
 
         channels = rhs.shape[rank] + system.width * mode.states
         shortcut = by_product if channels == 1 else None
-        return self._solved(sweep, exactly, shortcut, channels, system, factor, (rhs,), rank)
+        refine = None if mode.unrefined else exactly
+        return self._solved(sweep, refine, shortcut, channels, system, factor, (rhs,), rank)
 
     def fill(self, system: System, y: Array, *, rank: int, **_: Any) -> tuple[Array, Array]:
         rhs, mode = jnp.expand_dims(y, rank), Mode(weigh_in=True, fill_nan=True)
@@ -135,6 +136,9 @@ class Portable:
         channels = 4 + 2 * len(system.spans)
         return self._in_pieces(lambda form, *args: form.posterior(*args), channels, rank)(system, y)
 
+    def causal(self, system: System, y: Array, *, rank: int) -> Any:
+        return self._in_pieces(lambda form, *args: form.causal(*args), 0, rank)(system, y)
+
     def variances(self, system: System, toeplitz: Toeplitz, *, rank: int) -> Array | None:
         """None if there is no sweep for them."""
         if not isinstance(self._form(system, batch_size(system, rank), rank, toeplitz), SideBySide):
@@ -189,7 +193,7 @@ class Portable:
     def _solved(
         self,
         sweep: Work,
-        exactly: Work,
+        exactly: Work | None,
         by_product: Work | None,
         channels: int,
         system: System,
@@ -201,8 +205,8 @@ class Portable:
 
         Args:
             sweep: Takes a form, the system, its factor or None, and the operands.
-            exactly: The same with refinement, and without a factor. It also gives which curves
-                to believe.
+            exactly: The same with refinement, and without a factor, if that is wanted. It also
+                gives which curves to believe.
             by_product: If there is one, it serves one of many curves that share a system. It takes
                 a function from `_matrices`, the system, its matrices, and the operands.
             channels: As for `_piece`.
@@ -234,7 +238,7 @@ class Portable:
             plain, needed = by_gaps(system, lambda: each(seldom), whole, shape)
         else:
             plain, needed = each(_USUAL)
-        return self._refined(plain, needed, exactly, system, operands, rank)
+        return self._refined(plain, needed, exactly, system, operands, rank) if exactly else plain
 
     def _by_product(
         self, work: Work, system: System, factor: Factor | None, operands: Any, rank: int

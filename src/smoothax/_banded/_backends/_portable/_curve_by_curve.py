@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from smoothax._banded import _covariance, _sweeps
-from smoothax._banded._backends._portable import _rotations
+from smoothax._banded._backends._portable import _causal, _rotations
+from smoothax._banded._backends._portable._lanes import Lanes
 from smoothax._banded._batch import over_batch
 from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
@@ -70,6 +71,10 @@ class CurveByCurve:
         factor = self._factor(system)
         states = self._solve(system, factor, y[None], Mode(weigh_in=True, states=True))
         return _covariance.posterior(system, factor, states, self.chunk)
+
+    def causal(self, system: System, y: Array) -> tuple[Array, Array]:
+        """It has only the form of a sweep."""
+        return _causal.causal(Lanes(system, y, self.rank, 1), y)
 
     @_mapped
     def factor_tangent(self, *args: Any) -> Factor:

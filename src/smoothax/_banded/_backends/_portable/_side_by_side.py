@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from smoothax._banded import _sweeps
-from smoothax._banded._backends._portable import _steps
+from smoothax._banded._backends._portable import _causal, _steps
 from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
 from smoothax._banded._backends._portable._rank import lacks_rank
 from smoothax._banded._backends._portable._steps import Triangle
@@ -144,6 +144,9 @@ class SideBySide:
         _, moments, (logs,) = lanes.sweep(step, start, found.items, reverse=True)
         results = lanes.restored(moments), _logdet(logs, found.root)
         return tuple(_unless(found.singular, result, np.nan) for result in results)  # pyright: ignore[reportReturnType]
+
+    def causal(self, system: System, y: Array) -> tuple[Array, Array]:
+        return _causal.causal(self._lanes(system, y), y)
 
     def factor_tangent(
         self,

@@ -41,28 +41,41 @@ class Triangle(NamedTuple):
 
 def factor_step(lanes: Lanes, old: Triangle, point: Point) -> tuple[Triangle, Vector]:
     """Take in one point's rows, and give off the gains and the variance of its row of R."""
-    p, h = lanes.width, point.steps
+    p, ((pivots, rows), _) = lanes.width, absorbed(lanes, old, point, [])
+    band = [jnp.where(point.position < p, 0, a) for a in (*rows[p], reciprocal(pivots[p]))]
+    return Triangle(pivots[:p], rows[:p]), band
+
+
+def absorbed(lanes: Lanes, old: Triangle, point: Point, targets: Vector) -> tuple[Triangle, Vector]:
+    """The triangle of a point's extended state, with that point's rows taken in.
+
+    If there are `targets`, they are the values that the point and the old rows are to have.
+    """
+    h, targets = point.steps, list(targets)
     pivots, rows = [point.weight if h is None else jnp.where(h[-1] < 0, 1, point.weight)], [[]]
     for pivot, row in zip(*old, strict=True):
         *row, lead = _sweeps.advance(lanes.depth, [*row, 1], h)
         if h is not None and len(row) <= lanes.depth:
             pivot, row = pivot * lead * lead, [entry * (1 / lead) for entry in row]
+            if targets:
+                targets[len(row)] *= 1 / lead
         pivots.append(pivot)
         rows.append(row)
 
     for r, (_, high) in enumerate(lanes.system.spans):
-        new, strength = list(lanes.rows[r, : high + 1]), lanes.strength(point, r)
-        for k in range(high, 0, -1):
+        new, strength, wanted = list(lanes.rows[r, : high + 1]), lanes.strength(point, r), 0
+        for k in range(high, -1, -1):
             moment = strength * new[k]
             inverse = reciprocal(grown := pivots[k] + moment * new[k])
             cosine, sine = jnp.where(inverse == 0, 1, pivots[k] * inverse), moment * inverse
+            if targets:
+                held = targets[k]
+                targets[k], wanted = cosine * held + sine * wanted, wanted - new[k] * held
             pairs = list(zip(new[:k], rows[k], strict=True))
             rows[k] = [cosine * held + sine * entry for entry, held in pairs]
             new = [entry - new[k] * held for entry, held in pairs]
             pivots[k], strength = grown, strength * cosine
-        pivots[0] += strength * new[0] * new[0]
-    band = [jnp.where(point.position < p, 0, a) for a in (*rows[p], reciprocal(pivots[p]))]
-    return Triangle(pivots[:p], rows[:p]), band
+    return Triangle(pivots, rows), targets
 
 
 def tangent_step(

@@ -1,0 +1,235 @@
+"""Periodic systems, as open ones under a constraint.
+
+Put p points of no weight before the curve. The rows that wrap are then ordinary rows of an open
+system A₀, and the new points must equal the last p: C z = 0, with C the last state less the first.
+Conditioning the Gaussian on that takes away a matrix of rank p,
+
+    A⁻¹ = A₀⁻¹ − Lᵀ L,    L = G^(−½) C A₀⁻¹,    G = C A₀⁻¹ Cᵀ,
+
+and det A = det A₀ det G. C is written in differences, so that a stiff system costs G no digits.
+The new points go in front, where back substitution ends, so that a slack one costs L none.
+
+Each function here stands in for the primitive of its name, and passes an open system on to it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from smoothax import _loops
+from smoothax._banded import _sweeps
+from smoothax._banded._rules import _inverse, _products, _solve
+from smoothax._banded._rules._inverse import Inverse
+from smoothax._banded._rules._late import Recurrence
+from smoothax._banded._scans import recur
+from smoothax._banded._system import Curve, System, Toeplitz
+from smoothax._compile import anywhere
+from smoothax._linalg import matmul, product, square_root
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Columns = Float[Array, "p d"]
+
+
+class _Ring(NamedTuple):
+    """A periodic system, taken apart.
+
+    Attributes:
+        plain: What is left without the rows that wrap.
+        unrolled: A₀.
+        loadings: L, at the curve's own points.
+        whitening: G^(−½).
+    """
+
+    plain: System
+    unrolled: System
+    loadings: Columns
+    whitening: Float[Array, "p p"]
+
+    @staticmethod
+    def of(system: System) -> "_Ring":
+        plain = _with_some_strength(system.replace(periodic=False))
+        unrolled, p = _unrolled(plain), system.width
+
+        def column(_: None, unit: Array) -> tuple[None, tuple[Array, Array, Array]]:
+            states = _solve.apply_inverse(unrolled, _forces(unrolled, unit), states=True)
+            return None, (states[0, p:], states[:p, -1], states[:p, p - 1])
+
+        columns, last, first = _loops.scan(column, None, jnp.eye(p, dtype=system.rows.dtype))[1]
+        sizes = lax.stop_gradient(jnp.abs(jnp.diag(last)) + jnp.abs(jnp.diag(first)))
+        whitening = _whitening(last - first, sizes)
+        return _Ring(plain, unrolled, product(whitening, columns), whitening)
+
+    @property
+    def weights(self) -> Curve:
+        return self.plain.masked(self.plain.weights)
+
+    def padded(self, values: Curve) -> Curve:
+        return jnp.pad(values, (self.plain.width, 0))
+
+    def solve(self, y: Curve) -> tuple[Curve, Float[Array, " p"]]:
+        """A⁻¹ W y; and L W y, which is how far the open curve is from closing."""
+        if len(self.plain.spans) == 1:  # any curve continues at no cost, which spares a copy
+            values = _solve.solve(self.plain, y)
+        else:
+            values = _solve.solve(self.unrolled, self.padded(y))[-len(y) :]
+        if self.plain.gaps is not None or len(self.plain.weights) > 1:
+            y = self.plain.observed(y)
+        # L W 1 is 0. Its rounding is taken back, or a high level would magnify that.
+        forms, level = self.weights * self.loadings, jnp.nan_to_num(lax.stop_gradient(values[0]))
+        mismatch = matmul(forms, y) - level * forms.sum(-1)
+        return values - sum(map(jnp.multiply, mismatch, self.loadings)), mismatch
+
+    def spread(self, toeplitz: Toeplitz) -> Columns:
+        """L √W T √W."""
+        root = square_root(self.weights)
+        half = self.loadings * root
+        if len(toeplitz.inflow):
+            args = self.plain, toeplitz, half
+            half += Recurrence.of(_off_diagonal, args)([half], *args)[0]
+        return half * root
+
+    def invert(self, toeplitz: Toeplitz, diagonal: bool) -> Inverse:
+        found, lost = _inverse.invert(self.unrolled, toeplitz, diagonal=diagonal), self.loadings**2
+        return Inverse(
+            found.logdet - 2 * jnp.log(jnp.diag(self.whitening)).sum(),
+            found.trace - jnp.sum(self.weights * lost),
+            found.toeplitz_trace - jnp.sum(self.spread(toeplitz) * self.loadings),
+            found.diagonal[self.plain.width :] - lost.sum(0) if diagonal else found.diagonal,
+        )
+
+
+def _or_open(primitive: Function) -> Callable[[Callable[..., Any]], Function]:
+    """Make a function of a `_Ring` take a system. Curves that have no gap share the ring."""
+
+    def decorate(function: Callable[..., Any]) -> Function:
+        @functools.wraps(primitive)
+        def call(system: System, *args: Any, **options: Any) -> Any:
+            if not system.periodic:
+                return primitive(system, *args, **options)
+
+            def run(gaps: Array | None) -> Any:
+                return function(_Ring.of(system.replace(gaps=gaps)), *args, **options)
+
+            if (gaps := system.gaps) is None:
+                return run(None)
+            with jax.named_scope("gaps"):
+                return _loops.cond(anywhere(jnp.isnan(gaps)), lambda: run(gaps), lambda: run(None))
+
+        return cast(Function, call)
+
+    return decorate
+
+
+@_or_open(_solve.solve)
+def solve(ring: _Ring, y: Curve) -> Curve:
+    return ring.solve(y)[0]
+
+
+@_or_open(_solve.respond)
+def respond(ring: _Ring, force: Curve) -> Curve:
+    moved = _solve.respond(ring.unrolled, ring.padded(force))[-len(force) :]
+    return moved - product(product(ring.loadings, force), ring.loadings)
+
+
+@_or_open(_inverse.invert)
+def invert(ring: _Ring, toeplitz: Toeplitz | None = None, *, diagonal: bool = False) -> Inverse:
+    return ring.invert(toeplitz or Toeplitz.identity(ring.loadings.dtype), diagonal)
+
+
+@_or_open(_inverse.assess)
+def assess(
+    ring: _Ring, y: Curve, toeplitz: Toeplitz, *, rough: bool, diagonal: bool = False
+) -> tuple[Inverse, Float[Array, " 2"]]:
+    (values, mismatch), unrolled = ring.solve(y), ring.unrolled
+    y, states = ring.padded(ring.plain.observed(y)), ring.padded(values)[None]
+    if rough:
+        forces = _forces(unrolled, product(mismatch, ring.whitening))
+        states = _solve.solve_states(unrolled, y)
+        states -= _solve.apply_inverse(unrolled, forces, states=True)
+    norms = _sweeps.norms(unrolled, y, jnp.where(jnp.isnan(states), 0, states))
+    return ring.invert(toeplitz, diagonal), norms
+
+
+def chain_traces(systems: list[System], toeplitz: Toeplitz) -> Float[Array, " 2"]:
+    """tr(G W) and tr(G √W T √W), for G = A_1⁻¹ W A_2⁻¹ W … A_n⁻¹. Several must be open."""
+    if len(systems) == 1:
+        return jnp.stack(invert(systems[0], toeplitz)[1:3])
+    return _products.traces(*systems, toeplitz)
+
+
+def chain_variances(systems: list[System], toeplitz: Toeplitz) -> Float[Array, "3 d"]:
+    """The diagonals of G, G W Gᵀ and G √W T √W Gᵀ, for the G of `chain_traces`."""
+    return _variances(*systems, toeplitz)
+
+
+@_or_open(_products.variances)
+def _variances(ring: _Ring, toeplitz: Toeplitz) -> Float[Array, "3 d"]:
+    loadings, d = ring.loadings, ring.plain.length
+
+    def lost(spread: Columns) -> Curve:
+        """From the diagonal of A₀⁻¹ M A₀⁻¹, given L M."""
+        passed = jax.vmap(lambda row: _solve.apply_inverse(ring.unrolled, ring.padded(row)[None]))
+        inner = product(product(spread, loadings.T), loadings)
+        return jnp.sum((2 * passed(spread)[:, 0, -d:] - inner) * loadings, 0)
+
+    sandwiches = lost(loadings * ring.weights), lost(ring.spread(toeplitz))
+    whole = _products.variances(ring.unrolled, toeplitz)[:, -d:]
+    return whole - jnp.stack([jnp.sum(loadings**2, 0), *sandwiches])
+
+
+def _with_some_strength(system: System) -> System:
+    """With none at all, the new points would be undetermined."""
+    faint = np.finfo(system.rows.dtype).eps ** 2 * lax.stop_gradient(system.weights.max())
+    return system.replace(strengths=system.strengths + jnp.where(system.strengths.any(), 0, faint))
+
+
+def _unrolled(system: System) -> System:
+    """A narrow row fits among the last p points and among their copies, so each counts half."""
+    d, p, profile = system.length, system.width, system.profile
+    if profile is not None:
+        profile = jnp.pad(profile, ((0, 0), (p, 0)), "wrap")
+    if (widths := np.array(system.spans)[:, 1:]).min() < p:
+        places = np.arange(d + p) % d
+        shares = np.where((widths <= places) & (places < p), 0.5, 1).astype(system.rows.dtype)
+        profile = jnp.asarray(shares) if profile is None else profile * shares
+    weights = jnp.pad(jnp.broadcast_to(system.folded().weights, d), (p, 0))
+    return system.replace(weights=weights, gaps=None, profile=profile, length=d + p)
+
+
+def _forces(unrolled: System, multipliers: Float[Array, " p"]) -> Float[Array, "p+1 n"]:
+    """Cᵀ times the multipliers, as a form in each point's extended state."""
+    index = jnp.arange(unrolled.length, dtype=np.int32)
+    last, first = (index == j for j in (unrolled.length - 1, unrolled.width - 1))
+    form = jnp.pad(multipliers, (0, 1))[:, None]
+    return jnp.where(last, form, jnp.where(first, -form, 0))
+
+
+def _whitening(matrix: Float[Array, "p p"], sizes: Float[Array, " p"]) -> Float[Array, "p p"]:
+    """The inverse of the Cholesky factor. A pivot is kept above the rounding of its `sizes`."""
+    info, p = np.finfo(matrix.dtype), len(matrix)
+    floors = jnp.where(sizes > 0, 4 * info.eps * sizes, 1)  # they are 0 for a singular system
+    rows, found = jnp.concatenate([(matrix + matrix.T) / 2, np.eye(p, dtype=info.dtype)], 1), []
+    for k in range(p):
+        row = rows[k] * lax.rsqrt(jnp.maximum(rows[k, k], floors[k]))
+        rows -= row[:p, None] * row
+        found.append(row[p:])
+    return jnp.stack(found)
+
+
+def _off_diagonal(form: Any, _: System, toeplitz: Toeplitz, vectors: Columns) -> list[Columns]:
+    """Each vector times T − I."""
+
+    def step(state: Array, values: Array) -> tuple[Array, Array]:
+        moved = product(toeplitz.transition, state) + toeplitz.inflow[:, None] * values
+        return moved, product(toeplitz.outflow, state)
+
+    both = jnp.concatenate([vectors, vectors[:, ::-1]])
+    start = jnp.zeros_like(both, shape=(len(toeplitz.inflow), len(both)))
+    earlier, later = jnp.split(recur(step, start, both.T, form.chunk)[1].T, 2)
+    return [earlier + later[:, ::-1]]

@@ -1,0 +1,25 @@
+"""The one-sided smoother, from one forward sweep."""
+
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from smoothax._banded._rules._late import late_jvp
+from smoothax._banded._rules._primitive import Operation
+from smoothax._banded._system import Curve, System
+
+
+def causal(system: System, y: Curve) -> tuple[Curve, Float[Array, ""]]:
+    """At each point, the last point of `solve` on the points so far; and the number of gaps.
+
+    It is NaN where those do not determine it. The system must be one open segment.
+    """
+    return _causal(system, y)
+
+
+def _definition(form: Any, system: System, y: Curve) -> list[Array]:
+    return list(form.causal(system, y))
+
+
+_causal = Operation("causal", lambda system, _: [(system.length,), ()])
+late_jvp(_causal, _definition, swept=True)

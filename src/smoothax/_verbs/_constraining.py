@@ -1,0 +1,146 @@
+"""The verb that keeps curves within bounds, or monotone."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smoothax._checks import Reals, as_real, checked, non_negative, one_of, positive_integer, scalar
+from smoothax._compile import fetch, is_readable
+from smoothax._containers._call import verb
+from smoothax._penalty import Penalty, recheck_penalty, whittaker
+from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
+from smoothax._smoothing._constrain import Constrained, Limits, constrain_all
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._fills import warn_extrapolated
+from smoothax._smoothing._precision import warn_if_imprecise
+from smoothax._smoothing._prepare import along, as_curves, grid_of, prepare
+from smoothax._smoothing._smooth import SECOND_ORDER
+from smoothax._status import Status
+from smoothax._verbs._arguments import prepare_at, waiting_once
+
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
+_FIRST_ORDER = whittaker(1)
+
+
+@verb(
+    Constrained, alpha=PER_CURVE, lower=PER_POINT, upper=PER_POINT, weights=PER_POINT, x=POSITIONS
+)
+def constrain(
+    y: Like | Plain,
+    alpha: Numbers,
+    penalty: Penalty = SECOND_ORDER,
+    *,
+    lower: Numbers | None = None,
+    upper: Numbers | None = None,
+    monotone: Literal["increasing", "decreasing"] | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = 100,
+    weights: Numbers | None = None,
+    x: Any = None,
+    max_gap: Any = None,
+    extrapolate: bool = True,
+    axis: Axis = None,
+) -> Constrained[Like]:
+    """Smooth curves within bounds, or so that they only rise or only fall.
+
+    This minimises what `smooth` does, over the curves that meet the constraints. Those hold
+    exactly at every point that is returned, in the gaps too. Derivatives, in the bounds as well,
+    are those of the solution with its active constraints held as equalities.
+
+    Args:
+        y: Curves, as for `smooth`; so are `alpha`, `penalty`, `weights`, `x`, `max_gap`,
+            `extrapolate` and `axis`.
+        lower: The least value. It broadcasts against `y`, and is −inf at a point that has none.
+        upper: The greatest value, likewise. Where the two are equal, the curve passes through them.
+        monotone: `"increasing"` or `"decreasing"`, as `x` rises. The curve may stay level. Each
+            piece that `max_gap` leaves is monotone on its own.
+        tolerance: A curve stops once its next step is below this, relative to how far `smooth`
+            breaks the constraints. The default is 1e-9 in float64 and 1e-5 in float32.
+        max_iterations: The most steps. Each costs two solves.
+
+    Examples:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> y = np.repeat([0.0, 1.0], 10)
+        >>> print(f"{sx.smooth(y, 5.0).min():.2f}")
+        -0.04
+        >>> z = sx.constrain(y, 5.0, lower=0, upper=1, monotone="increasing").values
+        >>> print(z.min(), z.max(), np.diff(z).min())
+        0.0 1.0 0.0
+    """
+    positive_integer(max_iterations, "max_iterations")
+    if monotone is not None:
+        one_of(monotone, _DIRECTIONS, "monotone")
+        if isinstance(penalty, Penalty) and penalty.periodic:
+            raise ValueError(
+                "`monotone` does not work with `periodic=True`: only a constant would be both. "
+                "Leave one of them out."
+            )
+
+    def prepared() -> tuple[Curves, Reals, Limits, Reals]:
+        curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
+        given, direction, pieces = as_curves(y, None, axis), None, None
+        if monotone is not None:
+            direction = _direction(given, x, _DIRECTIONS[monotone])
+            if max_gap is not None and given.length > 1:
+                pieces = _pieces(prepare(y, _FIRST_ORDER, weights, x, axis, max_gap), curves.length)
+        bounds = _bound(lower, "lower", given), _bound(upper, "upper", given)
+        if monotone is lower is upper is None:
+            bounds = _bound(-np.inf, "lower", given), None
+        default = 1e-9 if given.y.dtype == np.float64 else 1e-5
+        close = scalar(default if tolerance is None else tolerance, "tolerance")
+        limits = Limits(*bounds, direction, pieces)
+        return curves.inspected(), strength, limits, non_negative(close, "tolerance")
+
+    with waiting_once([y], [x], alpha, weights, penalty, lower, upper, tolerance) as deferred:
+        curves, strength, *settings = prepared()
+        result, clash = constrain_all(
+            curves, penalty, strength, *settings, np.int32(max_iterations)
+        )
+    if deferred:
+        fetch(result.status, clash, strength, penalty.strengths, penalty.eta, curves.extremes)
+    warn_if_imprecise(curves, penalty, strength, "simultaneous")
+    if is_readable(result.status):
+        status = np.asarray(result.status)
+        if deferred and (status == Status.INVALID).any():
+            prepared()
+        if np.asarray(clash):
+            raise ValueError(
+                "No curve meets these constraints: `lower` exceeds `upper` at some point"
+                + (", or at a point that `monotone` puts above it." if monotone else ".")
+            )
+        if np.isin(status, (Status.TOO_FEW_POINTS, Status.INVALID)).any():
+            recheck_penalty(penalty)
+        if (status == Status.EXTRAPOLATED).any():
+            warn_extrapolated(can_cut=not penalty.periodic)
+        if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
+            raise ValueError(
+                "`y` has too few points of positive weight to determine a curve. Use a penalty of "
+                "lower order, or a positive `alpha`."
+            )
+    return result
+
+
+def _bound(value: Any, name: str, given: Curves) -> Reals | None:
+    """With the rank of `y`, and its points last."""
+    if value is None:
+        return None
+    array = along(as_real(value, name), given.y.shape, given.axis, name)
+    message = f"`{name}` must not be NaN. Use an infinity where there is no bound."
+    array = checked(array, lambda v: v == v, message)
+    array = array.reshape((1,) * (given.y.ndim - array.ndim) + array.shape)
+    return (jnp if isinstance(array, jax.Array) else np).moveaxis(array, given.axis, -1)
+
+
+def _direction(given: Curves, x: Any, sign: int) -> Any:
+    """Along the grid, which may run against `x`."""
+    if (grid := grid_of(x, given)) is None:
+        return np.full((1,) * given.y.ndim, sign)
+    xp = np if is_readable(grid.x) else jnp
+    return xp.where(grid.x[..., -1:] < grid.x[..., :1], -sign, sign)
+
+
+def _pieces(curves: Curves, length: int) -> Any:
+    return jnp.pad(curves.ages, [(0, 0)] * (curves.y.ndim - 1) + [(0, length - curves.length)])
