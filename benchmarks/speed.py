@@ -68,7 +68,7 @@ def agree(ours: Any, theirs: Any, tolerance: float = 1e-9) -> None:
 
 
 def row(work: str, against: str, ours: Timing, theirs: float, cost: bool = False) -> None:
-    """Print one comparison: how many times as fast we are, or for a `cost`, our time over theirs."""
+    """Print a comparison: times as fast as the peer, or for a `cost`, our time over theirs."""
     ratio = f"{ours.warm / theirs:.2f}× its time" if cost else f"{theirs / ours.warm:.1f}×"
     times = " | ".join(
         f"{1e3 * t:.3g}" if t < 1 else f"{1e3 * t:,.0f}" for t in (ours.warm, theirs)

@@ -57,7 +57,7 @@ def constrain(
         monotone: `"increasing"` or `"decreasing"`, as `x` rises. The curve may stay level. Each
             piece that `max_gap` leaves is monotone on its own.
         tolerance: A curve stops once its next step is below this, relative to how far `smooth`
-            breaks the constraints. The default is 1e-9 in float64 and 1e-5 in float32.
+            breaks the constraints. The default is 1e-8 in float64 and 1e-5 in float32.
         max_iterations: The most steps. Each costs two solves.
 
     Examples:
@@ -89,7 +89,7 @@ def constrain(
         bounds = _bound(lower, "lower", given), _bound(upper, "upper", given)
         if monotone is lower is upper is None:
             bounds = _bound(-np.inf, "lower", given), None
-        default = 1e-9 if given.y.dtype == np.float64 else 1e-5
+        default = 1e-8 if given.y.dtype == np.float64 else 1e-5
         close = scalar(default if tolerance is None else tolerance, "tolerance")
         limits = Limits(*bounds, direction, pieces)
         return curves.inspected(), strength, limits, non_negative(close, "tolerance")
