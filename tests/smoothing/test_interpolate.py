@@ -125,3 +125,21 @@ def test_a_failed_curve_stays_nan_and_spares_the_rest():
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_curves_that_start_late_or_end_early():
+    x, values = np.arange(30.0) / 7, np.sin(np.arange(120.0) / 9).reshape(4, 30)
+    values[1, :6] = values[2, 21:] = values[3, 2:] = np.nan
+    at = np.array([-1, 0.5, x[6], 1, x[20], 3, 5])
+    new = sx.evaluate(values.T, at, x=x, axis=0).T
+    for options in ({"order": 2}, {"stencil": sx.AR1(0.3), "order": 2}):
+        found = sx.derivative(values, x=x, **options)
+        assert np.isnan(found[3]).all() and np.isnan(new[3]).all()
+        for k, seen in enumerate(~np.isnan(values[:3])):
+            wanted = sx.derivative(values[k, seen], x=x[seen], **options)
+            np.testing.assert_allclose(found[k, seen], wanted, atol=1e-9)
+            assert np.isnan(found[k, ~seen]).all()
+    for k, inside in ((1, at >= x[6]), (2, at <= x[20])):
+        seen = ~np.isnan(values[k])
+        wanted = np.where(inside, sx.evaluate(values[k, seen], at, x=x[seen]), np.nan)
+        np.testing.assert_allclose(new[k], wanted, atol=1e-9)

@@ -5,7 +5,7 @@ their application to the values is compiled.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,20 @@ from smoothax._compile import compiled
 Indices = Int[Array | np.ndarray, "*#batch m"]
 
 
-def interpolation(grid: Any, new: Any, order: int, xp: Any) -> tuple[Indices, list[Reals]]:
+class Stretch(NamedTuple):
+    """The first and the last point that each curve has a value at."""
+
+    first: Int[np.ndarray, "*#batch 1"]
+    last: Int[np.ndarray, "*#batch 1"]
+
+    def window(self, start: Any, count: int, d: int, xp: Any = np) -> Indices:
+        """The nearest start of so many points. Where they do not fit, they take in a NaN."""
+        return xp.clip(xp.clip(start, self.first, self.last + 1 - count), 0, d - count)
+
+
+def interpolation(
+    grid: Any, new: Any, order: int, stretch: Stretch, xp: Any
+) -> tuple[Indices, list[Reals]]:
     """For each new position on a rising grid, the first point of its window and their weights."""
     d = grid.shape[-1]
     left = xp.zeros(np.broadcast_shapes((*grid.shape[:-1], 1), new.shape), np.int32)
@@ -27,7 +40,7 @@ def interpolation(grid: Any, new: Any, order: int, xp: Any) -> tuple[Indices, li
         left = xp.where(xp.take_along_axis(grid, trial, -1) <= new, trial, left)
 
     count = min(2 * order, d)
-    start = xp.clip(left - (order - 1), 0, d - count)
+    start = stretch.window(left - (order - 1), count, d, xp)
     nodes = [xp.take_along_axis(grid, start + k, -1) for k in range(count)]
     before, after = new < 0, new > grid[..., -1:]
     # Far outside, the inner polynomial would overflow and spoil gradients.
@@ -36,7 +49,13 @@ def interpolation(grid: Any, new: Any, order: int, xp: Any) -> tuple[Indices, li
     first = lagrange(nodes[:order], new, 0) + unused
     last = unused + lagrange(nodes[-order:], new, 0)
     choices = zip(first, inner, last, strict=True)
-    return start, [xp.where(before, a, xp.where(after, c, b)) for a, b, c in choices]
+    weights = [xp.where(before, a, xp.where(after, c, b)) for a, b, c in choices]
+    low, high = (xp.take_along_axis(grid, end, -1) for end in stretch)
+    slack = 1e-9 * grid[..., -1:]  # an even grid was rid of its rounding
+    missing = ((stretch.first > 0) & (new < low - slack)) | (
+        (stretch.last < d - 1) & (new > high + slack)
+    )
+    return start, [xp.where(missing, np.nan, weights[0]), *weights[1:]]
 
 
 def lagrange(nodes: list[Any], at: Any, order: int) -> list[Any]:
@@ -76,4 +95,5 @@ def with_stencil(
     inside = differences.shape[-1] - size + 1
     mean = sum(shares[k] * differences[..., k : k + inside] for k in range(size))
     interior = jnp.moveaxis(factor * mean, -1, axis)
-    return lax.dynamic_update_slice_in_dim(ends, interior, (size + order) // 2, axis % ends.ndim)
+    placed = lax.dynamic_update_slice_in_dim(ends, interior, (size + order) // 2, axis % ends.ndim)
+    return jnp.where(jnp.isnan(placed), ends, placed)  # a curve may start late

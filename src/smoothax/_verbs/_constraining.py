@@ -131,7 +131,8 @@ def _bound(value: Any, name: str, given: Curves) -> Reals | None:
     message = f"`{name}` must not be NaN. Use an infinity where there is no bound."
     array = checked(array, lambda v: v == v, message)
     array = array.reshape((1,) * (given.y.ndim - array.ndim) + array.shape)
-    return (jnp if isinstance(array, jax.Array) else np).moveaxis(array, given.axis, -1)
+    xp: Any = jnp if isinstance(array, jax.Array) else np
+    return xp.moveaxis(array, given.axis, -1)
 
 
 def _direction(given: Curves, x: Any, sign: int) -> Any:

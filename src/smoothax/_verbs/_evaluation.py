@@ -12,7 +12,7 @@ from smoothax._containers._call import verb
 from smoothax._noise import AbstractNoise, check_noise
 from smoothax._roles import NEW_POSITIONS, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
 from smoothax._smoothing._grid import Grid, as_grid, as_positions, offsets, relative_spacing
-from smoothax._smoothing._interpolate import combine, interpolation, lagrange, with_stencil
+from smoothax._smoothing._interpolate import Stretch, combine, interpolation, lagrange, with_stencil
 from smoothax._smoothing._layout import pool, restored
 from smoothax._smoothing._prepare import as_curves
 from smoothax._smoothing._rounding import warn_if_differences_round
@@ -44,7 +44,8 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
     and `at`.
 
     Args:
-        values: Smoothed curves, with no gaps left.
+        values: Smoothed curves. Where one starts or ends with NaN, so does its result. Other gaps
+            must have been filled.
         at: The new positions, of the same kind as `x` and in any order: a scalar, a vector, or an
             array like `values` with any length along `axis`.
         x: The positions of `values`, as for `smooth`. The default is 0, 1, 2, ...
@@ -77,7 +78,8 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
         xp, grid = jnp, jnp.asarray(grid, data.dtype)
         new = jnp.asarray(at, data.dtype) - jnp.asarray(origin, data.dtype)
     direction = xp.sign(grid[..., -1:])
-    start, weights = interpolation(grid * direction, new * direction, order, xp)
+    stretch = _stretch(data, along)
+    start, weights = interpolation(grid * direction, new * direction, order, stretch, xp)
     result = combine(data, start, _narrowed(weights, data.dtype), True, along)
     return result.squeeze(along) if scalar else result
 
@@ -99,7 +101,7 @@ def derivative(
     with a penalty of higher order than the derivative's.
 
     Args:
-        values: Smoothed curves, with no gaps left.
+        values: Smoothed curves, as for `evaluate`.
         order: Which derivative, from 1 to 6.
         x: The positions of `values`, as for `smooth`. The default is 0, 1, 2, ...
         unit: For dates, and only for them, the time that the rate is per: a duration, or one of
@@ -122,9 +124,14 @@ def derivative(
     grid = _from_first(x, data.dtype, stencil is not None) / _seconds(unit, x)
 
     count = min((order + 2) | 1, d)
-    start = np.clip(np.arange(d) - count // 2, 0, d - count).reshape(*[1] * (x.ndim - 1), d)
+    stretch, index = _stretch(data, along), np.arange(d)
+    start, outside = (
+        stretch.window(index - count // 2, count, d),
+        (index < stretch.first) | (index > stretch.last),
+    )
     nodes = [xp.take_along_axis(grid, start + k, -1) for k in range(count)]
     weights = _narrowed(lagrange(nodes, grid, order), data.dtype)
+    weights[0] = xp.where(outside, np.nan, weights[0])
     result: Any = combine(data, start, weights, False, along)
     if stencil is not None:
         check_noise(stencil, "stencil")
@@ -168,15 +175,23 @@ def _as_values(values: Any, axis: Any, needed: int) -> tuple[Reals, int]:
             f"`values` has {curves.length} points, and this `order` needs {needed}. Use a lower "
             "one, or set `axis` to the one along the curves."
         )
-    if is_readable(curves.y):
-        finite = np.isfinite(np.asarray(curves.y))
-        # A curve that is NaN throughout is one that `smooth` gave up on, and stays so.
-        if not finite.all() and (finite.any(curves.axis) != finite.all(curves.axis)).any():
-            raise ValueError(
-                "`values` has gaps or infinities. Fill them with `sx.smooth`, with no `max_gap` or "
-                "`extrapolate=False`, or pass each piece on its own."
-            )
     return curves.y, curves.axis
+
+
+def _stretch(values: Reals, axis: int) -> Stretch:
+    """It is taken to be whole if the values are traced. A NaN then spoils its neighbours."""
+    d, ones = values.shape[axis], np.ones((1,) * values.ndim, np.int32)
+    if not is_readable(values) or (finite := np.isfinite(host := np.asarray(values))).all():
+        return Stretch(0 * ones, (d - 1) * ones)
+    finite = np.moveaxis(finite, axis, -1)
+    first, after = (ends.argmax(-1, keepdims=True) for ends in (finite, finite[..., ::-1]))
+    count = finite.sum(-1, keepdims=True)  # 0 for a curve that `smooth` gave up on, which stays NaN
+    if ((count > 0) & (first + count + after < d)).any() or np.isinf(host).any():
+        raise ValueError(
+            "`values` has gaps between its points, or infinities. Fill them with `sx.smooth`, with "
+            "no `max_gap`, or pass each piece on its own."
+        )
+    return Stretch(first.astype(np.int32), (d - 1 - after).astype(np.int32))
 
 
 def _as_grid(x: Any, shape: tuple[int, ...], axis: int) -> Any:

@@ -18,7 +18,8 @@ from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
 # As in `task.h`:
-_OPERATIONS = "factorise solve gram invert norms posterior variances assess causal"
+_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior", "variances")
+_OPERATIONS += ("assess", "causal")
 _VERSION = 5  # of the operands' layout
 _CURVES = 5, 10  # the operands `kGaps` and `kFirst`
 _LANES = 4
@@ -153,7 +154,7 @@ def _call(
         *arrays,
         across_in=across[0],
         across_out=across[1],
-        operation=np.int64(_OPERATIONS.split().index(operation)),
+        operation=np.int64(_OPERATIONS.index(operation)),
         version=np.int64(_VERSION),
         rank=np.int64(rank),
         length=np.int64(system.length),
