@@ -9,7 +9,8 @@ and `truth`, which broadcasts against it. A method that returns z scores
 
 `floor` is the variance of the truth's own noise, or 0 if the file has none. `best` is that
 numerator for order-3 Whittaker smoothing at the one alpha that is best for the set, and is worked
-out if the file has none. Files without a `truth` are passed over.
+out if the file has none. A file with `x` and `truth_d2` instead scores the second derivative of its
+first curve. Other files are passed over.
 """
 
 import argparse
@@ -93,6 +94,17 @@ def main(arguments: list[str] | None = None) -> None:
 
     table(sets, draw)
     figure.savefig(options.plot)
+
+
+def second_derivatives(folder: Path) -> None:
+    """The root mean square of the error, over that of the truth."""
+    for path in sorted(folder.glob("*.npz")):
+        with np.load(path) as file:
+            if "truth_d2" in file:
+                x, truth = file["x"], file["truth_d2"]
+                found = sx.derivative(sx.denoise(np.atleast_2d(file["y"])[0], x=x).values, 2, x=x)
+                error = np.linalg.norm(found - truth) / np.linalg.norm(truth)
+                print(f"`{path.stem}`: the second derivative is off by {error:.0%}")
 
 
 if __name__ == "__main__":
