@@ -6,7 +6,7 @@ CMAKE := $(BIN)/cmake -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
 KERNEL_TESTS := tests/smoothing/test_memory_order.py tests/banded/test_kernel.py tests/banded/test_contract.py \
 	-k "not portable and not parallel and not usable_kernel and not the_switch"
 
-.PHONY: demo test test-slow test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs paper sanitize packaging
+.PHONY: demo test test-slow test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs paper pictures sanitize packaging wheel
 
 demo: .venv/demo.stamp
 	$(BIN)/python -m benchmarks.demo
@@ -45,6 +45,9 @@ docs: .venv/test.stamp .venv/docs.stamp .venv/lint.stamp
 notebooks: .venv/test.stamp .venv/docs.stamp
 	$(BIN)/python .ci/notebooks.py notebooks/*.ipynb
 
+pictures: .venv/test.stamp
+	$(BIN)/python -m benchmarks.pictures
+
 bench: .venv/test.stamp
 	$(QUIET) $(BIN)/python -m benchmarks.speed
 
@@ -63,6 +66,10 @@ sanitize: .venv/test.stamp .venv/build.stamp
 
 packaging:
 	PYTHON=$(PYTHON) bash .ci/packaging
+
+# A manylinux wheel in dist/, tried with no compiler on the path.
+wheel: .venv/wheel.stamp
+	bash .ci/wheel
 
 .venv/pyvenv.cfg:
 	$(PYTHON) -m venv .venv

@@ -66,6 +66,8 @@ __all__ = [
 
 def __getattr__(name: str) -> _typing.Any:
     """Import the submodules that need an extra when they are first used."""
+    if name == "__version__":
+        return _importlib.import_module("importlib.metadata").version("smoothax")
     if name in ("plot", "sklearn"):
         return _importlib.import_module(f"smoothax.{name}")
     raise AttributeError(f"module 'smoothax' has no attribute {name!r}")

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import sys
 from typing import Any
 
 import jax
@@ -26,9 +27,10 @@ override = jax.make_user_context(default_value=None)
 def backend() -> str:
     """Which back end the CPU uses: `"native"`, the C++ kernel, or `"portable"`, plain JAX.
 
-    It is `"native"` if the kernel was built and loads, and a warning says once if not. To force the
-    other, set the environment variable `SMOOTHAX_BACKEND=portable` before Python starts. The value
-    `parallel` runs, on the CPU, the forms that the portable back end chooses for accelerators.
+    It is `"native"` if the kernel was built and loads, and a warning says once if not. Windows has
+    no kernel. To force the other, set the environment variable `SMOOTHAX_BACKEND=portable`
+    before Python starts. The value `parallel` runs, on the CPU, the forms that the portable back
+    end chooses for accelerators.
 
     Examples:
         >>> import smoothax as sx
@@ -51,7 +53,7 @@ def backend() -> str:
 
 @functools.cache
 def _fallback(reason: str) -> str:
-    if jax.default_backend() == "cpu":
+    if jax.default_backend() == "cpu" and sys.platform != "win32":  # there it cannot be built
         warn(
             f"smoothax's CPU kernel {reason}, so the slower portable back end is used. Reinstall "
             "smoothax with GCC or Clang at hand, or set SMOOTHAX_BACKEND=portable to silence this."
