@@ -93,6 +93,9 @@ def dense_constrain(y, alpha, penalty, lower=-np.inf, upper=np.inf, sign=0, weig
     d, free = len(y), dense_smooth(y, alpha, penalty, weights, x=x)
     matrix = np.diag(np.where(np.isnan(y), 0, weights)) + alpha * dense_penalty(penalty, d, x)
     root = np.linalg.inv(np.linalg.cholesky(matrix)).T
+    if sign:  # bounds then bind at one end each. SciPy's solver trips over the redundant ones.
+        top = np.arange(d) == (d - 1) * (sign > 0)
+        lower, upper = np.where(top[::-1], lower + 0.0, -np.inf), np.where(top, upper + 0.0, np.inf)
     rows = np.vstack([np.eye(d), -np.eye(d), sign * np.diff(np.eye(d), axis=0)])
     limits = np.r_[np.broadcast_to(lower, d), -np.broadcast_to(upper, d), np.zeros(d - 1)]
     rows, limits = rows[np.isfinite(limits)], limits[np.isfinite(limits)]

@@ -108,6 +108,17 @@ def test_fit_and_its_band_under_correlated_noise():
     assert relative_error(result.stderr()[0], wanted) < 1e-9
 
 
+@pytest.mark.parametrize("gap", [slice(500), slice(-500, None)], ids=["first", "last"])
+def test_a_long_gap_at_the_seam_in_float32(gap):
+    y = np.sin(2 * np.pi * np.arange(4000) / 4000) + 0.01 * RNG.normal(size=4000)
+    y[gap], penalty = np.nan, sx.whittaker(3, periodic=True)
+    exact, rounded = (
+        sx.fit(y.astype(dtype), penalty, noise=sx.White(), alphas=1e8) for dtype in "df"
+    )
+    assert relative_error(rounded.values, exact.values) < 1e-4
+    np.testing.assert_allclose(rounded.stderr(), exact.stderr(), rtol=1e-3)
+
+
 def test_derivatives():
     def smoothed(y, alpha, weights):
         return sx.smooth(y, alpha, RING, weights=weights)

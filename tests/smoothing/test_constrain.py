@@ -1,6 +1,7 @@
 """Bounds and monotone curves, against a dense quadratic programme."""
 
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -110,6 +111,20 @@ def test_what_is_left_out_bends_nothing():
     assert values[44] <= values[45]
     trimmed = sx.constrain(y[:39], 10.0, extrapolate=False, lower=0.3).values
     assert relative_error(trimmed[9:], dense_constrain(y[9:39], 10, SECOND, 0.3)) < 1e-7
+
+
+@pytest.mark.parametrize("options", [{"lower": 0.0, "upper": 1.0}, {"monotone": "increasing"}])
+@pytest.mark.parametrize("gap", [slice(140, None), slice(60), slice(50, 150)], ids=range(3))
+def test_long_gaps_in_which_the_free_curve_runs_off(options, gap):
+    y = RNG.normal(size=(16, 200))
+    y[:, gap], sign = np.nan, SIGNS[options.get("monotone")]
+    bounds = options.get("lower", -np.inf), options.get("upper", np.inf)
+    wanted = np.array([dense_constrain(curve, 1, SECOND, *bounds, sign) for curve in y])
+    for dtype, tolerance in (("float64", 1e-6), ("float32", 1e-3)):
+        with warnings.catch_warnings(action="ignore"):  # some rising curves do run far
+            result = sx.constrain(y.astype(dtype), 1.0, **options)
+        assert np.isin(result.status, (sx.Status.OK, sx.Status.EXTRAPOLATED)).all()
+        assert relative_error(result.values, wanted) < tolerance
 
 
 def test_derivatives():

@@ -23,11 +23,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from smoothax import _loops
-from smoothax._banded import _sweeps
+from smoothax._banded import _sweeps, _turning
 from smoothax._banded._rules import _inverse, _products, _solve
 from smoothax._banded._rules._inverse import Inverse
-from smoothax._banded._rules._late import Recurrence
-from smoothax._banded._scans import recur
 from smoothax._banded._system import Curve, System, Toeplitz
 from smoothax._compile import anywhere
 from smoothax._linalg import matmul, product, square_root
@@ -44,16 +42,24 @@ class _Ring(NamedTuple):
         unrolled: A₀.
         loadings: L, at the curve's own points.
         whitening: G^(−½).
+        cut: The caller's point that comes first in all of these, if the ring was turned.
     """
 
     plain: System
     unrolled: System
     loadings: Columns
     whitening: Float[Array, "p p"]
+    cut: _turning.Cut | None
 
     @staticmethod
     def of(system: System) -> "_Ring":
-        plain = _with_some_strength(system.replace(periodic=False))
+        plain, cut = _with_some_strength(system.replace(periodic=False)), None
+        if system.gaps is not None or len(system.weights) > 1:
+            cut, plain = _turning.best_cut(system), plain.folded()
+            weights, profile = jax.tree.map(
+                lambda a: jnp.roll(a, -cut, -1), (plain.weights, plain.profile)
+            )
+            plain = plain.replace(weights=weights, profile=profile)
         unrolled, p = _unrolled(plain), system.width
 
         def column(_: None, unit: Array) -> tuple[None, tuple[Array, Array, Array]]:
@@ -63,11 +69,15 @@ class _Ring(NamedTuple):
         columns, last, first = _loops.scan(column, None, jnp.eye(p, dtype=system.rows.dtype))[1]
         sizes = lax.stop_gradient(jnp.abs(jnp.diag(last)) + jnp.abs(jnp.diag(first)))
         whitening = _whitening(last - first, sizes)
-        return _Ring(plain, unrolled, product(whitening, columns), whitening)
+        return _Ring(plain, unrolled, product(whitening, columns), whitening, cut)
 
     @property
     def weights(self) -> Curve:
         return self.plain.masked(self.plain.weights)
+
+    def turned(self, values: Float[Array, "*lead d"], by: int = -1) -> Float[Array, "*lead d"]:
+        """From the caller's order, or with `by=1` back to it."""
+        return values if self.cut is None else jnp.roll(values, by * self.cut, -1)
 
     def padded(self, values: Curve) -> Curve:
         return jnp.pad(values, (self.plain.width, 0))
@@ -78,29 +88,47 @@ class _Ring(NamedTuple):
             values = _solve.solve(self.plain, y)
         else:
             values = _solve.solve(self.unrolled, self.padded(y))[-len(y) :]
-        if self.plain.gaps is not None or len(self.plain.weights) > 1:
+        if len(self.plain.weights) > 1:
             y = self.plain.observed(y)
         # L W 1 is 0. Its rounding is taken back, or a high level would magnify that.
         forms, level = self.weights * self.loadings, jnp.nan_to_num(lax.stop_gradient(values[0]))
         mismatch = matmul(forms, y) - level * forms.sum(-1)
         return values - sum(map(jnp.multiply, mismatch, self.loadings)), mismatch
 
+    def apply(self, force: Curve) -> Curve:
+        """A⁻¹ force."""
+        moved = _solve.apply_inverse(self.unrolled, self.padded(force)[None])[0, -len(force) :]
+        return moved - product(product(self.loadings, force), self.loadings)
+
     def spread(self, toeplitz: Toeplitz) -> Columns:
         """L √W T √W."""
         root = square_root(self.weights)
-        half = self.loadings * root
-        if len(toeplitz.inflow):
-            args = self.plain, toeplitz, half
-            half += Recurrence.of(_off_diagonal, args)([half], *args)[0]
-        return half * root
+        return _turning.correlated(self.plain, toeplitz, self.loadings * root) * root
+
+    def reordered(
+        self, toeplitz: Toeplitz, term: Callable[[Curve, Curve], Array], like: Array
+    ) -> Array:
+        """What a sum that is linear in √W T √W gains, when T keeps the caller's order."""
+        if self.cut is None or not len(toeplitz.inflow):
+            return jnp.zeros_like(like)
+        pairs = _turning.reordering(self.plain, toeplitz, self.cut)
+        pairs = tuple(vectors * square_root(self.weights) for vectors in pairs)
+        return _loops.scan(
+            lambda total, pair: (total + 2 * term(*pair), None), jnp.zeros_like(like), pairs
+        )[0]
 
     def invert(self, toeplitz: Toeplitz, diagonal: bool) -> Inverse:
         found, lost = _inverse.invert(self.unrolled, toeplitz, diagonal=diagonal), self.loadings**2
+        correlated = found.toeplitz_trace - jnp.sum(self.spread(toeplitz) * self.loadings)
+        if diagonal:
+            variances = found.diagonal[self.plain.width :] - lost.sum(0)
+            found = found._replace(diagonal=self.turned(variances, 1))
         return Inverse(
             found.logdet - 2 * jnp.log(jnp.diag(self.whitening)).sum(),
             found.trace - jnp.sum(self.weights * lost),
-            found.toeplitz_trace - jnp.sum(self.spread(toeplitz) * self.loadings),
-            found.diagonal[self.plain.width :] - lost.sum(0) if diagonal else found.diagonal,
+            correlated
+            + self.reordered(toeplitz, lambda u, v: jnp.sum(u * self.apply(v)), correlated),
+            found.diagonal,
         )
 
 
@@ -128,13 +156,17 @@ def _or_open(primitive: Function) -> Callable[[Callable[..., Any]], Function]:
 
 @_or_open(_solve.solve)
 def solve(ring: _Ring, y: Curve) -> Curve:
-    return ring.solve(y)[0]
+    return ring.turned(ring.solve(ring.turned(y))[0], 1)
 
 
 @_or_open(_solve.respond)
-def respond(ring: _Ring, force: Curve) -> Curve:
-    moved = _solve.respond(ring.unrolled, ring.padded(force))[-len(force) :]
-    return moved - product(product(ring.loadings, force), ring.loadings)
+def respond(ring: _Ring, force: Curve, z: Curve | None = None, rows: int = 0) -> Curve:
+    p, unrolled = ring.plain.width, ring.unrolled
+    z = None if z is None else jnp.pad(ring.turned(z), (p, 0), "wrap")
+    rhs = _solve.net_force(unrolled, ring.padded(ring.turned(force)), z, rows)
+    states = _solve.apply_inverse(unrolled, rhs, states=True, unrefined=True)
+    mismatch = product(ring.whitening, states[:p, -1] - states[:p, p - 1])
+    return ring.turned(states[0, p:] - product(mismatch, ring.loadings), 1)
 
 
 @_or_open(_inverse.invert)
@@ -146,7 +178,7 @@ def invert(ring: _Ring, toeplitz: Toeplitz | None = None, *, diagonal: bool = Fa
 def assess(
     ring: _Ring, y: Curve, toeplitz: Toeplitz, *, rough: bool, diagonal: bool = False
 ) -> tuple[Inverse, Float[Array, " 2"]]:
-    (values, mismatch), unrolled = ring.solve(y), ring.unrolled
+    (values, mismatch), unrolled = ring.solve(y := ring.turned(y)), ring.unrolled
     y, states = ring.padded(ring.plain.observed(y)), ring.padded(values)[None]
     if rough:
         forces = _forces(unrolled, product(mismatch, ring.whitening))
@@ -180,7 +212,9 @@ def _variances(ring: _Ring, toeplitz: Toeplitz) -> Float[Array, "3 d"]:
 
     sandwiches = lost(loadings * ring.weights), lost(ring.spread(toeplitz))
     whole = _products.variances(ring.unrolled, toeplitz)[:, -d:]
-    return whole - jnp.stack([jnp.sum(loadings**2, 0), *sandwiches])
+    whole -= jnp.stack([jnp.sum(loadings**2, 0), *sandwiches])
+    gained = ring.reordered(toeplitz, lambda u, v: ring.apply(u) * ring.apply(v), whole[2])
+    return ring.turned(whole.at[2].add(gained), 1)
 
 
 def _with_some_strength(system: System) -> System:
@@ -198,8 +232,8 @@ def _unrolled(system: System) -> System:
         places = np.arange(d + p) % d
         shares = np.where((widths <= places) & (places < p), 0.5, 1).astype(system.rows.dtype)
         profile = jnp.asarray(shares) if profile is None else profile * shares
-    weights = jnp.pad(jnp.broadcast_to(system.folded().weights, d), (p, 0))
-    return system.replace(weights=weights, gaps=None, profile=profile, length=d + p)
+    weights = jnp.pad(jnp.broadcast_to(system.weights, d), (p, 0))
+    return system.replace(weights=weights, profile=profile, length=d + p)
 
 
 def _forces(unrolled: System, multipliers: Float[Array, " p"]) -> Float[Array, "p+1 n"]:
@@ -220,16 +254,3 @@ def _whitening(matrix: Float[Array, "p p"], sizes: Float[Array, " p"]) -> Float[
         rows -= row[:p, None] * row
         found.append(row[p:])
     return jnp.stack(found)
-
-
-def _off_diagonal(form: Any, _: System, toeplitz: Toeplitz, vectors: Columns) -> list[Columns]:
-    """Each vector times T − I."""
-
-    def step(state: Array, values: Array) -> tuple[Array, Array]:
-        moved = product(toeplitz.transition, state) + toeplitz.inflow[:, None] * values
-        return moved, product(toeplitz.outflow, state)
-
-    both = jnp.concatenate([vectors, vectors[:, ::-1]])
-    start = jnp.zeros_like(both, shape=(len(toeplitz.inflow), len(both)))
-    earlier, later = jnp.split(recur(step, start, both.T, form.chunk)[1].T, 2)
-    return [earlier + later[:, ::-1]]

@@ -114,6 +114,20 @@ def roughness(
     return jnp.where(system.active(system.points()).T, product(rows, states), 0)
 
 
+def pull(system: System, z: Curve, rows: int) -> Float[Array, "p+1 d"]:
+    """The first so many rows' part of A z, as a form in each extended state.
+
+    As a curve it would carry a rounding error that A⁻¹ magnifies, most of all in a gap.
+    """
+    states = [z]
+    for k in range(system.width):
+        earlier = jnp.pad(states[k][:-1], (1, 0))
+        step = 1 if system.steps is None or k >= system.depth else system.steps[:, k]
+        states.append((earlier - states[k]) / step if k < system.depth else earlier)
+    rough = system.profiled(roughness(system, system.rows, jnp.stack(states)))
+    return product((system.rows.T * system.strengths)[:, :rows], rough[:rows])
+
+
 def norms(system: System, y: Float[Array, " d"], states: Array) -> Float[Array, " 2"]:
     """Σ w (y − z)² and, given whole states, Σ strength (row · state)²."""
     misfit = jnp.sum(system.masked(system.weights) * system.masked(y - states[0]) ** 2)

@@ -14,16 +14,18 @@ from smoothax._banded import System
 from smoothax._compile import compiled, constant, is_readable
 from smoothax._penalty import Penalty
 from smoothax._roles import PER_CURVE, VALUES, Held, Result
-from smoothax._smoothing import _interior
 from smoothax._smoothing._chunks import chunked
 from smoothax._smoothing._constraints import Constraints, Curve, Rows, each
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far
-from smoothax._smoothing._interior import Iterate
+from smoothax._smoothing._interior import Iterate, Programme
 from smoothax._smoothing._iteration import Flags, settle
+from smoothax._smoothing._precision import amplification
 from smoothax._status import Status, first_status
 from smoothax._storage import public
 from smoothax._summaries import statuses
+
+_ROUNDINGS = 8  # of a solve, below which no step can fall
 
 
 @public
@@ -83,7 +85,10 @@ def constrain_all(
     limits = _on_grid(limits, curves)
 
     def minimised(curve: Curves, penalty: Penalty, alpha: Array, limits: Limits) -> _Solution:
-        return _minimise(curve, curve.system(penalty, alpha), limits, constant(tolerance), most)
+        relative = alpha / curve.weights.max()
+        growth = jnp.maximum(amplification(penalty, relative, curve.length, "simultaneous", jnp), 1)
+        least = jnp.maximum(constant(tolerance), _ROUNDINGS * np.finfo(alpha.dtype).eps * growth)
+        return _minimise(curve, curve.system(penalty, alpha), limits, least, most)
 
     def held(curve: Curves, penalty: Penalty, alpha: Array, limits: Limits, active: Rows) -> Any:
         system, active = curve.system(penalty, alpha), each(lambda a: a > 0, active)
@@ -124,12 +129,16 @@ def _on_grid(limits: Limits, curves: Curves) -> Limits:
     return Limits(jax.tree.map(carried, lower), jax.tree.map(lambda u: -carried(-u), upper), *rest)
 
 
-def _constraints(curve: Curves, limits: Limits, ages: Any) -> Constraints:
-    """They hold at the points that are shown, so that what is hidden bends nothing."""
+def _shown(curve: Curves) -> Bool[Array, " d"]:
     index = jnp.arange(curve.length, dtype=np.int32)
     shown = index <= (curve.length if curve.places is None else curve.places.max())
     shown &= True if curve.hidden is None else ~curve.hidden
-    shown &= True if curve.ages is None else curve.ages >= 0
+    return shown if curve.ages is None else shown & (curve.ages >= 0)
+
+
+def _constraints(curve: Curves, limits: Limits, ages: Any) -> Constraints:
+    """They hold at the points that are shown, so that what is hidden bends nothing."""
+    index, shown = jnp.arange(curve.length, dtype=np.int32), _shown(curve)
     lower = None if limits.lower is None else jnp.where(shown, limits.lower, -np.inf)
     upper = None if limits.upper is None else jnp.where(shown, limits.upper, np.inf)
     if limits.direction is None:
@@ -148,25 +157,43 @@ def _minimise(
     whole = _constraints(curve, limits, curve.ages if limits.pieces is None else limits.pieces)
     lower, upper = whole.tightened()
     feasible = ~jnp.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))
-    breach = jnp.abs(constraints.enforced(free) - free).max()
-    needed = feasible & (breach > np.finfo(free.dtype).tiny ** 0.5)
+    start = _tamed(system, curve.y, free)
+    needed = feasible & (
+        jnp.abs(constraints.enforced(free) - free).max() > np.finfo(free.dtype).tiny ** 0.5
+    )
+    centre = start[jnp.argmax(system.masked(system.weights))]
+    extent = jnp.abs(jnp.where(_shown(curve), start - centre, 0)).max()
+    breach = jnp.maximum(
+        jnp.abs(constraints.enforced(start) - start).max(),
+        jnp.where(start == free, 0, extent).max(),
+    )
     # A power of two. Otherwise XLA may round the result in two ways, and so break a tie.
-    unit = jnp.where(needed, breach / jnp.frexp(breach)[0], 1)
-    room = each(lambda slack: slack / unit, constraints.slack(free))
-    first, residuals = _interior.start(system, constraints, room)
+    unit = jnp.where(needed & (breach > 0), breach / jnp.frexp(breach)[0], 1)
+    room = each(lambda slack: slack / unit, constraints.slack(start))
+    y, z = ((values - centre) / unit for values in (system.observed(curve.y), start))
+    programme, first = Programme.starting(system, constraints, y, z, room)
 
     def step(old: Iterate, _: Flags, allowed: Array) -> tuple[Iterate, Flags]:
-        new, pending = _interior.advance(system, constraints, residuals, old)
-        moving = needed & ~(pending <= tolerance)
+        new, pending = programme.advance(old)
+        moving = needed & ~(pending <= jnp.minimum(tolerance, 0.5 / programme.extent))
         taken = moving & allowed & jnp.isfinite(pending)
         return jax.tree.map(functools.partial(jnp.where, taken), new, old), moving[None]
 
     found = settle(step, first, needed[None], most)
     z, slack, *_, active = found.state
-    touching = each(lambda on, slack: on & (slack <= 2 * tolerance), active, slack)
-    values = constraints.pinned(free + unit * z, touching)
+    touching = each(
+        lambda on, slack: on & (slack <= 2 * tolerance * programme.extent), active, slack
+    )
+    values = constraints.pinned(jnp.where(needed, centre + unit * z, free), touching)
     values = jnp.where(jnp.isnan(free[0]), np.nan, whole.enforced(values))
     return _Solution(values, active, found.iterations[0], found.moving[0], feasible)
+
+
+def _tamed(system: System, y: Curve, free: Curve) -> Curve:
+    """The free curve, cut off where it runs far from the data in a gap."""
+    seen = system.masked(system.weights) > 0
+    low, high = y.min(where=seen, initial=np.inf), y.max(where=seen, initial=-np.inf)
+    return jnp.clip(free, low - (high - low), high + (high - low))
 
 
 def _at_active_set(system: System, y: Curve, constraints: Constraints, active: Rows) -> Curve:

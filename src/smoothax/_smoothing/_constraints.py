@@ -119,8 +119,7 @@ def _running_maximum(values: Curve, linked: Bool[Array, " d"]) -> Curve:
     """It starts anew at each point that is not `linked`."""
 
     def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(later[1], jnp.maximum(earlier[0], later[0]), later[0]), earlier[1] & later[
-            1
-        ]
+        (before, reaches), (own, open_ended) = earlier, later
+        return jnp.where(open_ended, jnp.maximum(before, own), own), reaches & open_ended
 
     return lax.associative_scan(join, (values, linked))[0]

@@ -56,8 +56,8 @@ def constrain(
         upper: The greatest value, likewise. Where the two are equal, the curve passes through them.
         monotone: `"increasing"` or `"decreasing"`, as `x` rises. The curve may stay level. Each
             piece that `max_gap` leaves is monotone on its own.
-        tolerance: A curve stops once its next step is below this, relative to how far `smooth`
-            breaks the constraints. The default is 1e-8 in float64 and 1e-5 in float32.
+        tolerance: A curve stops once its next step is below this, relative to its range. The
+            default is 1e-8 in float64 and 1e-5 in float32.
         max_iterations: The most steps. Each costs two solves.
 
     Examples:
@@ -87,7 +87,7 @@ def constrain(
             if max_gap is not None and given.length > 1:
                 pieces = _pieces(prepare(y, _FIRST_ORDER, weights, x, axis, max_gap), curves.length)
         bounds = _bound(lower, "lower", given), _bound(upper, "upper", given)
-        if monotone is lower is upper is None:
+        if monotone is None and lower is None and upper is None:
             bounds = _bound(-np.inf, "lower", given), None
         default = 1e-8 if given.y.dtype == np.float64 else 1e-5
         close = scalar(default if tolerance is None else tolerance, "tolerance")

@@ -39,16 +39,23 @@ def fill(system: System, y: Curve, across: tuple[bool, bool]) -> tuple[Curve, Fl
     return _fill(system, y, across=across)
 
 
-def apply_inverse(
-    system: System, rhs: Float[Array, "channels d"], states: bool = False
-) -> Float[Array, "results d"]:
+def apply_inverse(system: System, rhs: Float[Array, "channels d"], **mode: bool) -> Array:
     """A⁻¹ rhs, for a curve or a form in each extended state. It is 0 if A is singular."""
-    return _apply(system, None, rhs, states=states)
+    return _apply(system, None, rhs, **mode)
 
 
-def respond(system: System, force: Curve) -> Curve:
-    """A⁻¹ force, or 0 if A is singular. It is not refined: the force must not grow with W."""
-    return _apply(system, None, force[None], unrefined=True)[0]
+def respond(system: System, force: Curve, z: Curve | None = None, rows: int = 0) -> Curve:
+    """A⁻¹ of a force, less what the first so many rows make of `z`. It is 0 if A is singular.
+
+    It is not refined, so the force must not grow with W.
+    """
+    return apply_inverse(system, net_force(system, force, z, rows), unrefined=True)[0]
+
+
+def net_force(system: System, force: Curve, z: Curve | None, rows: int) -> Array:
+    if z is None:
+        return force[None]
+    return jnp.concatenate([force[None], -_sweeps.pull(system, z, rows)[1:]])
 
 
 def _apply(system: System, factor: Factor | None, rhs: Array, **mode: bool) -> Array:
