@@ -22,6 +22,7 @@ nav:
       - migrating.md
   - Reference:
       - API: api.md
+      - installing.md
       - data.md
       - penalties.md
       - noise.md

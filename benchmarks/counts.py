@@ -53,9 +53,8 @@ def main() -> None:
         print(f"| {name} | {errors} | {covered:.0%} |", flush=True)
     for one in recordings(Path(sys.argv[1])) if sys.argv[1:] else ():
         if (one.y >= 0).all() and (one.y % 1 == 0).all():
-            print(
-                f"| `{one.name}` | {' | '.join(f'{one.score(r.values):.2f}' for r in fits(one.y))} | |"
-            )
+            scores = " | ".join(f"{one.score(r.values):.2f}" for r in fits(one.y))
+            print(f"| `{one.name}` | {scores} | |")
 
 
 if __name__ == "__main__":

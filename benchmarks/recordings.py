@@ -75,10 +75,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--plot", type=Path, help="a picture to draw each set's first curve into")
     options = parser.parse_args(arguments)
     sets = list(recordings(options.folder))
-    if not sets:
+    if not (second_derivatives(options.folder) or sets):
         parser.error(f"{options.folder} holds no .npz file with `y` and `truth`.")
-    if options.plot is None:
-        return table(sets)
+    if not sets or options.plot is None:
+        return table(sets) if sets else None
 
     from matplotlib.figure import Figure
 
@@ -96,8 +96,9 @@ def main(arguments: list[str] | None = None) -> None:
     figure.savefig(options.plot)
 
 
-def second_derivatives(folder: Path) -> None:
-    """The root mean square of the error, over that of the truth."""
+def second_derivatives(folder: Path) -> bool:
+    """Print the root mean square of each error over that of the truth. False if there is none."""
+    any_found = False
     for path in sorted(folder.glob("*.npz")):
         with np.load(path) as file:
             if "truth_d2" in file:
@@ -105,6 +106,8 @@ def second_derivatives(folder: Path) -> None:
                 found = sx.derivative(sx.denoise(np.atleast_2d(file["y"])[0], x=x).values, 2, x=x)
                 error = np.linalg.norm(found - truth) / np.linalg.norm(truth)
                 print(f"`{path.stem}`: the second derivative is off by {error:.0%}")
+                any_found = True
+    return any_found
 
 
 if __name__ == "__main__":

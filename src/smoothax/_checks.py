@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._compile import is_readable, is_traced
+from smoothax._roles import Result
 
 Scalar = Float[Array, ""]
 Reals = Float[Array, "..."] | Float[np.ndarray, "..."]
@@ -32,6 +33,8 @@ def as_real(value: Any, name: str) -> Reals:
     """
     if type(value) in (np.ndarray, float):
         value = np.asarray(value)
+    elif isinstance(value, Result):
+        raise TypeError(f"`{name}` is a whole result, and not its curves. Pass its `.values`.")
     elif not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)

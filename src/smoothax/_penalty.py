@@ -162,9 +162,10 @@ def whittaker(
 
 def check_penalty(penalty: Any) -> None:
     if not isinstance(penalty, Penalty):
+        got = "an array: positions go in `x=`" if getattr(penalty, "ndim", 0) else repr(penalty)
         raise TypeError(
             "`penalty` must be a `Penalty`, such as `sx.whittaker(2)` or `sx.Penalty((1, 2, 3))`. "
-            f"Got {penalty!r}."
+            f"Got {got}."
         )
 
 

@@ -35,6 +35,8 @@ def fit(
 ) -> tuple[Any, Any]:
     """One curve with its fit and confidence band, above its residuals.
 
+    A fit of counts gives their rate. If it had an `exposure`, pass `counts / exposure` as `y`.
+
     Args:
         y: The curve that was fitted.
         result: Its `Fit`.

@@ -132,3 +132,18 @@ def test_a_loss_that_needs_float32_still_gets_it():
     tuned = sx.tune(pd.Series(Y[0]), SECOND, loss=lambda z: jax.lax.sub(z, truth).var())
     assert tuned.values.dtype == "float64"
     assert tuned.score < 0.2**2 / 5
+
+
+@pytest.mark.parametrize(
+    ("call", "hint"),
+    [
+        (lambda: sx.derivative(sx.reweight(Y[0], 1.0)), r"`\.values`"),
+        (lambda: sx.smooth(T, Y[0] ** 2), "`x=`"),
+        (lambda: sx.fit(T, Y[0]), "`x=`"),
+        (lambda: sx.smooth(Y.T, 1.0, x=T), "`axis`"),
+        (lambda: sx.alpha_for_period(pd.Timedelta(days=90)), "counts points"),
+    ],
+)
+def test_the_usual_slips_get_a_hint(call, hint):
+    with pytest.raises((TypeError, ValueError), match=hint):
+        call()

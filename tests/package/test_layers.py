@@ -11,7 +11,8 @@ PACKAGE = Path(__file__).parents[2] / "src" / "smoothax"
 LAYERS = """
 _programs
 _compile _extras _host _linalg _loops _storage
-_checks _float64 _roles _status _together
+_roles
+_checks _float64 _status _together
 _summaries
 _banded._system _banded._plan
 _banded._batch _banded._scans
@@ -19,6 +20,7 @@ _banded._sweeps
 _banded._covariance
 _banded._backends
 _banded._rules
+_banded._turning
 _banded._ring
 _banded
 _noise

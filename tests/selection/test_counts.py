@@ -101,6 +101,15 @@ def test_sparse_counts_and_a_zero_background():
     assert np.mean((low < rates)[-4:] & (rates < high)[-4:]) > 0.9
 
 
+def test_huge_counts_in_float32_and_counts_that_scatter_too_much():
+    rate = np.exp(np.sin(8 * np.linspace(0, 1, 300)))
+    counts = RNG.poisson([1e8 * rate, 100 * rate * RNG.gamma(20, 1 / 20, 300)])
+    exact, rounded = (sx.fit(counts.astype(dtype), likelihood="poisson") for dtype in "df")
+    np.testing.assert_allclose(rounded.edf, exact.edf, rtol=0.05)
+    assert list(rounded.status) == [sx.Status.OK, sx.Status.UNRESOLVED]
+    assert "scatter more" in repr(rounded)
+
+
 def test_derivatives():
     def rate(y, exposure, alpha):
         return fit(y, exposure=exposure, alphas=alpha).values

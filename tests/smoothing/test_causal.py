@@ -66,6 +66,11 @@ def test_the_start(backend):
     np.testing.assert_allclose(values, [np.nan, 1, np.nan, 3, 4, 5])
 
 
+def test_the_end_may_be_left_empty():
+    values = sx.smooth([1, 2, np.nan, 4, np.nan], 30.0, causal=True, extrapolate=False)
+    np.testing.assert_allclose(values, [1, 2, 3, 4, np.nan])
+
+
 @pytest.mark.parametrize("alpha", [1e-4, 1e8, 1e16])
 def test_float32_at_any_alpha_and_weights(alpha):
     y, weights = noisy_curves(2000).astype("float32"), 10 ** RNG.uniform(-4, 4, 2000)
@@ -85,6 +90,8 @@ def test_containers():
     wanted = sx.smooth(Y, 30.0, causal=True)
     series = pd.Series(Y[0], pd.date_range("2020", periods=D, freq="D"))
     assert relative_error(sx.smooth(series, 30.0, causal=True), wanted[0]) < 1e-12
+    with pytest.raises(ValueError, match="`x` to rise"):
+        sx.smooth(series[::-1], 30.0, causal=True)
     long = noisy_curves(120)
     found = sx.smooth([long[:n] for n in range(100, 108)], 30.0, causal=True)
     assert relative_error(found[2], sx.smooth(long, 30.0, causal=True)[:102]) < 1e-12
@@ -94,11 +101,11 @@ def test_containers():
     ("options", "culprit"),
     [
         ({"max_gap": 2}, "`max_gap`"),
-        ({"extrapolate": False}, "`extrapolate=False`"),
         ({"scheme": "sequential"}, "`scheme"),
         ({"penalty": sx.whittaker(periodic=True)}, "`periodic=True`"),
         ({"penalty": sx.Penalty((1, 2), profile=np.arange(D))}, "`profile`"),
         ({"x": np.arange(D) // 2}, "`x`"),
+        ({"x": -np.arange(D)}, "`x`"),
         ({"x": RNG.permutation(D)}, "`x`"),
     ],
 )

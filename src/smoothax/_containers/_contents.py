@@ -12,6 +12,7 @@ from jax.core import Tracer
 from smoothax._compile import is_traced
 from smoothax._containers._kinds import kind, library
 from smoothax._penalty import Penalty
+from smoothax._roles import Result
 
 
 @functools.cache
@@ -61,7 +62,7 @@ def loaded(penalty: Penalty) -> Penalty:
 
 def numbers(value: Any, name: str) -> Any:
     """`value` without labels, and with NaN for whatever it marks as missing."""
-    if is_plain(value):
+    if is_plain(value) or isinstance(value, Result):  # `as_real` says what is wrong with that
         return value
     if hasattr(module := kind(value), "contents") and hasattr(value, "to_numpy"):
         value = module.contents(value)

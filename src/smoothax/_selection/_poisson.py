@@ -38,23 +38,22 @@ CRITERIA = ("gcv", "reml", "aic", "bic")
 
 def check_likelihood(
     likelihood: Any, exposures: list[Any], noise: Any, criterion: str, scheme: str
-) -> bool:
-    """Whether the curves are counts. What that choice cannot honour is refused."""
+) -> None:
+    """Raise unless the likelihood can honour the other arguments."""
     one_of(likelihood, ("gaussian", "poisson"), "likelihood")
     if likelihood == "gaussian":
         if any(exposure is not None for exposure in exposures):
             raise ValueError(
                 '`exposure` is for `likelihood="poisson"`. Add that, or use `weights`.'
             )
-        return False
-    refused = {
-        "`noise`: counts are independent. Leave it out": type(noise) not in (type(None), White),
-        f"`criterion={criterion!r}`. Use one of {CRITERIA}": criterion not in CRITERIA,
-        '`scheme="sequential"`. Leave it out': scheme == "sequential",
-    }
-    for culprit in filter(refused.get, refused):
-        raise ValueError(f'`likelihood="poisson"` does not work with {culprit}.')
-    return True
+        return
+    refusal = '`likelihood="poisson"` does not work with'
+    if noise is not None and type(noise) is not White:
+        raise ValueError(f"{refusal} `noise`: counts are independent. Leave it out.")
+    if criterion not in CRITERIA:
+        raise ValueError(f"{refusal} `criterion={criterion!r}`. Use one of {CRITERIA}.")
+    if scheme == "sequential":
+        raise ValueError(f'{refusal} `scheme="sequential"`. Leave it out.')
 
 
 class _Assessment(NamedTuple):
@@ -93,7 +92,7 @@ def _assess(curve: Curves, penalty: Penalty, alpha: Scalar, criterion: str) -> _
         # A point's log rate rests on about 1 / variance counts, and falls so far without one. The
         # usual forms, which are linear in that, follow every lone count among zeros.
         variances = gather(known(inverse.diagonal, 0), points.places)
-        falls = -jnp.log(jnp.maximum(1 - variances, 1 / known(count, 1)))
+        falls = -jnp.log1p(-jnp.minimum(variances, 1 - 1 / known(count, 2)))
         value, floor = misfit + 2 * jnp.sum(counts * falls), misfit
     elif criterion == "reml":
         log_penalty, nullity = pseudo_determinant(curve, penalty, alpha)

@@ -28,6 +28,10 @@ _REMEDY = {
     "warning": "Signal and noise were not told apart: noise may be left, or signal lost.",
     "remedy": "Fit repeats together, pass `noise=` from a blank, or use `sx.alpha_for_period`.",
 }
+_REMEDY_FOR_COUNTS = {
+    "warning": "The counts were hardly smoothed: they may scatter more than Poisson's.",
+    "remedy": "Pass `weights` of their mean over their variance, or use `sx.denoise`.",
+}
 
 
 class Design(Stored):
@@ -75,7 +79,8 @@ class Fit(Result, Generic[Held]):
         weights: From `denoise`, like `y`: the given weights over the noise's relative variance, and
             0 in gaps and at spikes. Otherwise None.
         likelihood: With `"poisson"`, `values` is the rate, and the penalty is on its log. `scale`
-            is then the counts' scatter over Poisson's: √(Pearson's χ² / (n − edf)).
+            is then √(Pearson's χ² / (n − edf)). Counts that scatter more than Poisson's are taken
+            for a rough rate, and show as `UNRESOLVED` once that is hardly smoothed.
     """
 
     values: Held
@@ -164,7 +169,7 @@ class Fit(Result, Generic[Held]):
         if Status.EXTRAPOLATED.name in rows["status"]:
             rows["fills"] = REMEDY
         if np.any(np.asarray(self.status) == Status.UNRESOLVED):
-            rows |= _REMEDY
+            rows |= _REMEDY if self.likelihood == "gaussian" else _REMEDY_FOR_COUNTS
         return table(title, rows)
 
 

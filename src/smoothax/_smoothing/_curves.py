@@ -191,10 +191,12 @@ class Curves:
     def per_curve(self, shape: tuple[int, ...], name: str) -> None:
         """Raise unless an array of this shape is a scalar or has one value per curve."""
         if shape and not broadcasts(shape, self.batch):
+            hint = "To try several values on the same curves, use `jax.vmap`."
+            if name == "alpha" and shape[-1] == self.length:
+                hint = "Positions go in `x=`, and a strength for each point in a `profile`."
             raise ValueError(
                 f"`{name}` must be shared, or given per curve: `y` has the batch shape "
-                f"{self.batch}, and `{name}` has {shape}. To try several values on the same "
-                "curves, use `jax.vmap`."
+                f"{self.batch}, and `{name}` has {shape}. {hint}"
             )
 
     def inspected(self) -> Self:

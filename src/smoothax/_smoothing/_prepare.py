@@ -61,7 +61,7 @@ def as_rates(counts: Any, exposure: Any, weights: Any, axis: Any) -> tuple[Reals
     rates = xp.where(xp.isnan(y), 0, y) / xp.where(size == 0, 1, size)  # no NaN in a gradient
     rates = xp.where(negative | unexposed, np.inf, xp.where(xp.isnan(y), np.nan, rates))
     mass = mass * size if xp is np or exposure is None else xp.where(unexposed, np.nan, mass * size)
-    return rates, None if weights is exposure is None else mass
+    return rates, None if weights is None and exposure is None else mass
 
 
 def prepare(
@@ -133,10 +133,11 @@ def _on_ring(curves: Curves, penalty: Penalty, grid: Grid | None) -> Curves:
     if grid is None:
         return curves
     spacing = relative_spacing(grid, must_be_even=not is_readable(grid.x))
-    if is_readable(grid.x) and not (spacing is grid.size is None):
+    if is_readable(grid.x) and (spacing is not None or grid.size is not None):
         raise ValueError(
             "`periodic=True` needs `x` to be evenly spaced over one period, with as many positions "
-            "in each curve. Put the values on a regular grid, with NaN in the gaps."
+            "in each curve. Put the values on a regular grid, with NaN in the gaps, or pass "
+            "`x=range(n)` to count them as even."
         )
     curves = curves if grid.places is None else _on_grid(curves, grid, None, length)
     if spacing is None:
@@ -192,6 +193,8 @@ def _along_last(x: Any, curves: Curves) -> Any:
         raise ValueError(
             f"`x` must have one position for each of the {shape[axis]} points, shared or in "
             f"the shape of `y`, {shape}. Got shape {np.squeeze(x).shape}."
+            + " If the curves run along another axis, set `axis`."
+            * (x.size in shape)
         )
     return _module(x).moveaxis(x.reshape((1,) * (len(shape) - x.ndim) + x.shape), axis, -1)
 

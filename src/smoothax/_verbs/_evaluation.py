@@ -241,7 +241,10 @@ def _seconds(unit: Any, x: Any) -> float:
         if unit is not None:
             raise ValueError("`unit` is for dates, and `x` holds numbers. Leave `unit` out.")
         return 1.0
-    message = f'With dates, `unit` must be the time that the rate is per, as in "D". Got {unit!r}.'
+    message = (
+        'With dates, `unit` must be the time that the rate is per: a duration, or "s", "m" '
+        f'(minutes), "h", "D", "W", "M" (months) or "Y". Got {unit!r}.'
+    )
     if not isinstance(unit, str | np.timedelta64 | datetime.timedelta):
         raise ValueError(message)
     try:

@@ -1,6 +1,7 @@
 """The verbs that choose alpha, or judge it."""
 
 import contextlib
+import datetime
 import functools
 import math
 from collections.abc import Callable
@@ -64,7 +65,8 @@ def _fit_each(
 ) -> list[Fit]:
     """`fit` of each `y` as if it were alone. The context `about(k)` names the kth in an error."""
     check_criterion(criterion, penalty, noise, scheme, whole_scheme=False)
-    counts = check_likelihood(likelihood, exposure, noise, criterion, scheme)
+    check_likelihood(likelihood, exposure, noise, criterion, scheme)
+    counts = likelihood == "poisson"
     grid = None if alphas is None else _check_grid(alphas)
 
     def prepared(k: int) -> tuple[Curves, Penalty]:
@@ -80,8 +82,10 @@ def _fit_each(
     with waiting_once(y, x, weights, exposure, penalty, noise, grid) as deferred:
         given, penalties = zip(*map(prepared, range(len(y))), strict=True)
         longer = [padded(*pair, noise) for pair in zip(given, penalties, strict=True)]
-        noise = White() if counts else noise
-        models, ambiguous = zip(*assumed_noise(noise, longer, criterion), strict=True)
+        assumed = (
+            [(White(), np.False_)] * len(y) if counts else assumed_noise(noise, longer, criterion)
+        )
+        models, ambiguous = zip(*assumed, strict=True)
         alone = len(y) < FEWEST and math.prod(given[0].batch) == 1
         alone = alone and is_readable(given, penalties, models)
         settings = grid, criterion, bool(shared), scheme, alone
@@ -322,6 +326,8 @@ def alpha_for_period(period: Numbers, penalty: Penalty = SECOND_ORDER) -> Float[
     """
     check_penalty(penalty)
     message = "`period` counts points, and must be finite and at least 2."
+    if isinstance(period, str | datetime.timedelta | np.timedelta64):
+        raise TypeError("`period` counts points. Divide a duration by the time between two points.")
     points = checked(as_real(period, "period"), lambda p: (p >= 2) & (p < np.inf), message)
     power = spectrum(penalty, 1 / jnp.asarray(points))
     message = "`penalty` cannot damp this `period`. Use a lower order, or `eta` below 1."

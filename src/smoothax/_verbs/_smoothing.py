@@ -24,9 +24,10 @@ from smoothax._penalty import Penalty, check_penalty, recheck_penalty, rows_of
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import any_far, warn_extrapolated
+from smoothax._smoothing._grid import Grid
 from smoothax._smoothing._padding import cut, padded
 from smoothax._smoothing._precision import warn_if_imprecise
-from smoothax._smoothing._prepare import refuse_cuts, spoilt_unless
+from smoothax._smoothing._prepare import as_curves, grid_of, refuse_cuts, spoilt_unless
 from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
 from smoothax._smoothing._smooth import CAUSAL, SCHEMES, SECOND_ORDER, smooth_all, smooth_hopefully
 from smoothax._status import Status
@@ -53,13 +54,15 @@ def _smooth_each(
     """`smooth` of each `y`. The context `about(k)` names the kth in an error."""
     one_of(scheme, SCHEMES, "scheme")
     if flag(causal, "causal"):
-        _check_causal(penalty, scheme, max_gap, extrapolate)
+        _check_causal(penalty, scheme, max_gap)
 
     def prepared(k: int) -> tuple[Curves, Reals]:
         curves, strength = prepare_at(
             y[k], alpha[k], penalty, weights[k], x[k], axis, max_gap, extrapolate
         )
-        return _in_time_order(curves) if causal else curves, strength
+        if causal:
+            curves = _in_time_order(curves, grid_of(x[k], as_curves(y[k], None, axis)))
+        return curves, strength
 
     given, calls, results = [], [], []
     with waiting_once(y, x, alpha, weights, penalty) as deferred:
@@ -125,7 +128,7 @@ def smooth(
             with one order after another from the highest, each time with the same weights.
         causal: Use no later value: point j is the last point of smoothing `y[: j + 1]`, and NaN
             while that is undetermined. With the default penalty this is the one-sided
-            Hodrick–Prescott filter. Any `x` must be in order with no ties, and alpha refers to the
+            Hodrick–Prescott filter. Any `x` must rise strictly, and alpha refers to the
             mean spacing of all of it.
         axis: The axis along the curves. The default is the last.
 
@@ -241,9 +244,9 @@ def reweight(
     return result
 
 
-def _check_causal(penalty: Penalty, scheme: str, max_gap: Any, extrapolate: bool) -> None:
+def _check_causal(penalty: Penalty, scheme: str, max_gap: Any) -> None:
     check_penalty(penalty)
-    refuse_cuts("`causal=True`", max_gap, extrapolate)
+    refuse_cuts("`causal=True`", max_gap, extrapolate=True)
     if penalty.periodic or scheme == "sequential":
         culprit = "`periodic=True`" if penalty.periodic else '`scheme="sequential"`'
         raise ValueError(f"`causal=True` does not work with {culprit}. Leave one of them out.")
@@ -252,16 +255,19 @@ def _check_causal(penalty: Penalty, scheme: str, max_gap: Any, extrapolate: bool
         jax.tree.map(lambda p: checked(p, lambda v: v > 0, message), penalty.profile)
 
 
-def _in_time_order(curves: Curves) -> Curves:
-    """Sorting or pooling would let a later value into an earlier result."""
-    if curves.places is None:
+def _in_time_order(curves: Curves, grid: Grid | None) -> Curves:
+    """Sorting, pooling or a falling `x` would let a later value into an earlier result."""
+    if grid is None:
         return curves
-    in_order = curves.places == np.arange(curves.places.shape[-1], dtype=np.int32)
-    if not is_readable(in_order):
-        return spoilt_unless(in_order.all(-1, keepdims=True), curves)
-    if not in_order.all():
+    valid = grid.x[..., :1] <= grid.x[..., -1:]
+    if grid.places is not None:
+        index = np.arange(grid.places.shape[-1], dtype=np.int32)
+        valid &= (grid.places == index).all(-1, keepdims=True)
+    if not is_readable(valid):
+        return spoilt_unless(valid, curves)
+    if not valid.all():
         raise ValueError(
-            "`causal=True` needs `x` in order, with none repeated or missing. Sort the values by "
+            "`causal=True` needs `x` to rise, with none repeated or missing. Sort the values by "
             "it, and average those that share a position."
         )
     return curves
