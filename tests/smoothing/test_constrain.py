@@ -43,6 +43,7 @@ def test_on_each_back_end(backend):
 def test_at_any_alpha(alpha):
     check(Y, alpha, **BOTH)
     check(-Y, alpha, lower=-1.0, upper=-0.3, monotone="decreasing")
+    check(np.nan_to_num(Y), alpha, **BOTH)
     check(np.maximum(Y, 0), alpha, lower=0.0)  # zeros, where neither slack nor force is left
 
 
@@ -78,6 +79,13 @@ def test_constraints_that_hold_change_nothing():
     result = sx.constrain(Y, 10.0, lower=-9.0)
     assert not result.iterations.any()
     np.testing.assert_allclose(result.values, sx.smooth(Y, 10.0), atol=1e-14)
+
+
+def test_constraints_that_only_rounding_breaks():
+    y = np.array([0.3 + np.arange(D) / 100, np.full(D, 0.3), np.repeat([0.3, 1.0], D // 2)])
+    result = sx.constrain(y, 1e-15, **BOTH)
+    assert (result.status == sx.Status.OK).all() and (np.diff(result.values) >= 0).all()
+    np.testing.assert_allclose(result.values, y, atol=1e-12)
 
 
 @pytest.mark.parametrize(("unit", "level"), [(1e-100, 0), (1e100, 0), (1, 1e6)])

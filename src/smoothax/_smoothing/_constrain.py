@@ -18,7 +18,7 @@ from smoothax._smoothing._chunks import chunked
 from smoothax._smoothing._constraints import Constraints, Curve, Rows, each
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far
-from smoothax._smoothing._interior import Iterate, Programme
+from smoothax._smoothing._interior import Iterate, Programme, is_even
 from smoothax._smoothing._iteration import Flags, settle
 from smoothax._smoothing._precision import amplification
 from smoothax._status import Status, first_status
@@ -143,9 +143,8 @@ def _constraints(curve: Curves, limits: Limits, ages: Any) -> Constraints:
     upper = None if limits.upper is None else jnp.where(shown, limits.upper, np.inf)
     if limits.direction is None:
         return Constraints(lower, upper, None, None)
-    inside = (index >= jnp.argmax(shown).astype(np.int32)) & (
-        index <= index.max(where=shown, initial=0)
-    )
+    first, last = jnp.argmax(shown).astype(np.int32), index.max(where=shown, initial=0)
+    inside = (first <= index) & (index <= last)
     linked = inside & jnp.roll(inside, 1) & ((index if ages is None else ages) > 0)
     return Constraints(lower, upper, limits.direction, linked)
 
@@ -157,16 +156,12 @@ def _minimise(
     whole = _constraints(curve, limits, curve.ages if limits.pieces is None else limits.pieces)
     lower, upper = whole.tightened()
     feasible = ~jnp.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))
-    start = _tamed(system, curve.y, free)
-    needed = feasible & (
-        jnp.abs(constraints.enforced(free) - free).max() > np.finfo(free.dtype).tiny ** 0.5
-    )
+    start, shown = _tamed(system, curve.y, free), _shown(curve)
     centre = start[jnp.argmax(system.masked(system.weights))]
-    extent = jnp.abs(jnp.where(_shown(curve), start - centre, 0)).max()
-    breach = jnp.maximum(
-        jnp.abs(constraints.enforced(start) - start).max(),
-        jnp.where(start == free, 0, extent).max(),
-    )
+    extent = jnp.abs(start - centre).max(where=shown, initial=0)
+    breach, tamed = (jnp.abs(constraints.enforced(z) - z).max() for z in (free, start))
+    needed = feasible & (breach > tolerance * extent + np.finfo(free.dtype).tiny ** 0.5)
+    breach = jnp.where((shown & (start != free)).any(), jnp.maximum(tamed, extent), tamed)
     # A power of two. Otherwise XLA may round the result in two ways, and so break a tie.
     unit = jnp.where(needed & (breach > 0), breach / jnp.frexp(breach)[0], 1)
     room = each(lambda slack: slack / unit, constraints.slack(start))
@@ -181,9 +176,8 @@ def _minimise(
 
     found = settle(step, first, needed[None], most)
     z, slack, *_, active = found.state
-    touching = each(
-        lambda on, slack: on & (slack <= 2 * tolerance * programme.extent), active, slack
-    )
+    near = 2 * tolerance * programme.extent
+    touching = each(lambda on, slack: on & (slack <= near), active, slack)
     values = constraints.pinned(jnp.where(needed, centre + unit * z, free), touching)
     values = jnp.where(jnp.isnan(free[0]), np.nan, whole.enforced(values))
     return _Solution(values, active, found.iterations[0], found.moving[0], feasible)
@@ -191,6 +185,8 @@ def _minimise(
 
 def _tamed(system: System, y: Curve, free: Curve) -> Curve:
     """The free curve, cut off where it runs far from the data in a gap."""
+    if is_even(system):
+        return free
     seen = system.masked(system.weights) > 0
     low, high = y.min(where=seen, initial=np.inf), y.max(where=seen, initial=-np.inf)
     return jnp.clip(free, low - (high - low), high + (high - low))

@@ -23,6 +23,11 @@ _TO_THE_BOUNDARY = 0.995
 _FIRST_SLACK = Rows(1.0, 1.0, 0.1)
 
 
+def is_even(system: System) -> bool:
+    """Whether every point is held alike, so that none is loose enough for rounding to move it."""
+    return system.gaps is None and len(system.weights) == 1
+
+
 class Iterate(NamedTuple):
     """A constraint that is absent keeps a slack of 1 and a multiplier of 0."""
 
@@ -42,6 +47,7 @@ class Programme(NamedTuple):
     y: Curve
     limits: Rows  # b
     infeasibility: Rows  # the first C z − b − s
+    imbalance: Curve | None  # the first Cᵀλ, if the curve is evenly weighted and starts free
     weight: Scalar  # of a typical observation
     extent: Scalar  # of the first iterate, and at least 1
     crowd: Curve  # about how many constraints bear on each point: 1, or more in a gap
@@ -60,12 +66,22 @@ class Programme(NamedTuple):
         multipliers = each(lambda on, s: jnp.where(on, weight / s, 0), present, slack)
         primal = each(lambda on, room, s: jnp.where(on, room - s, 0), present, room, slack)
         limits = each(jnp.subtract, constraints.apply(z), room)
+        imbalance = constraints.force(multipliers) if is_even(system) else None
         variances = _banded.invert(system, diagonal=True).diagonal
         crowd, extent = jnp.clip(variances * weight, 1, len(z)), jnp.maximum(jnp.abs(z).max(), 1)
         none = each(jnp.zeros_like, present)
         first = Iterate(z, slack, multipliers, jnp.ones((), z.dtype), weight, none)
         return Programme(
-            system, constraints, y, limits, primal, weight, extent, crowd, variances * crowd
+            system,
+            constraints,
+            y,
+            limits,
+            primal,
+            imbalance,
+            weight,
+            extent,
+            crowd,
+            variances * crowd,
         ), first
 
     def advance(self, old: Iterate) -> tuple[Iterate, Scalar]:
@@ -87,9 +103,7 @@ class Programme(NamedTuple):
             falls = each(_fall, ds, slack), each(_fall, dm, multipliers)
             return ds, dm, _over_all(jnp.maximum, falls).max()
 
-        force = system.masked(system.weights) * (self.y - z)
-        force -= constraints.force(each(jnp.multiply, stiffness, behind))
-        predicted = _banded.respond(stiffened, force, z, len(system.spans))
+        predicted = self._prediction(stiffened, old, each(jnp.multiply, stiffness, behind))
         ds, dm, fall = changes(predicted, each(jnp.zeros_like, slack))
 
         def vanishes(ds: Array, s: Array, k: Array) -> Array:
@@ -100,7 +114,7 @@ class Programme(NamedTuple):
         # Two bounds can hold a point in a gap between them, which the prediction would not show.
         held = each(lambda s, m: jnp.minimum(s, m * self.compliance), slack, multipliers)
         held = held._replace(slope=None if held.slope is None else held.slope * self.crowd)
-        distance = _over_all(jnp.maximum, (jnp.abs(predicted), held))
+        distance = _over_all(jnp.maximum, (jnp.abs(predicted), None if is_even(system) else held))
         pending = jnp.maximum(
             jnp.max(distance / jnp.maximum(jnp.abs(z), self.extent)), left / self.extent
         )
@@ -127,15 +141,20 @@ class Programme(NamedTuple):
             read = value - limit - left * first
             return jnp.where(jnp.abs(read - s) < 1e-3 * s, read, s)
 
-        slack = each(
-            renewed,
-            _moved(slack, ds, length),
-            constraints.apply(z),
-            self.limits,
-            self.infeasibility,
-        )
+        slack = _moved(slack, ds, length)
+        if not is_even(system):
+            slack = each(renewed, slack, constraints.apply(z), self.limits, self.infeasibility)
         new = Iterate(z, slack, _moved(multipliers, dm, length), left, level, active)
         return new, pending + 0 * length * dz[0]
+
+    def _prediction(self, stiffened: System, old: Iterate, pulls: Rows) -> Curve:
+        """Newton's step at s λ = 0. Without loose points its residual is known, which is faster."""
+        system, force = self.system, self.constraints.force
+        if self.imbalance is not None:
+            pulls = each(jnp.add, pulls, old.multipliers)
+            return _banded.respond(stiffened, old.left * self.imbalance - force(pulls))
+        misfit = system.masked(system.weights) * (self.y - old.z)
+        return _banded.respond(stiffened, misfit - force(pulls), old.z, len(system.spans))
 
 
 def _moved(values: Rows, changes: Rows, length: Scalar) -> Rows:
