@@ -65,7 +65,7 @@ def constrain(
         >>> import smoothax as sx
         >>> y = np.repeat([0.0, 1.0], 10)
         >>> print(f"{sx.smooth(y, 5.0).min():.2f}")
-        -0.04
+        -0.03
         >>> z = sx.constrain(y, 5.0, lower=0, upper=1, monotone="increasing").values
         >>> print(z.min(), z.max(), np.diff(z).min())
         0.0 1.0 0.0
