@@ -34,6 +34,14 @@ def statuses(status: Any) -> str:
     return ", ".join(f"{n} " * bool(np.ndim(status)) + Status(int(code)).name for code, n in counts)
 
 
+def iterated(name: str, result: Any) -> str:
+    """Of a result with `values`, `iterations` and `status`."""
+    if not is_readable(result):
+        return eqx.tree_pformat(result)
+    most, counts = np.ravel(result.iterations).max(initial=0), statuses(result.status)
+    return f"{name}(shape={result.values.shape}, at most {most} iterations, {counts})"
+
+
 def table(title: str, rows: dict[str, str]) -> str:
     width = max(map(len, rows))
     return "\n".join([title, *(f"  {name:{width}}  {text}" for name, text in rows.items())])

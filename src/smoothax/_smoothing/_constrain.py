@@ -1,9 +1,8 @@
 """Smoothing under bounds and a direction, with derivatives at the active set."""
 
 import functools
-from typing import Any, ClassVar, Generic, NamedTuple, cast
+from typing import Any, ClassVar, Generic, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from smoothax import _banded
 from smoothax._banded import System
-from smoothax._compile import compiled, constant, is_readable
+from smoothax._compile import compiled, constant
 from smoothax._penalty import Penalty
 from smoothax._roles import PER_CURVE, VALUES, Held, Result
 from smoothax._smoothing._chunks import chunked
@@ -23,7 +22,7 @@ from smoothax._smoothing._iteration import Flags, settle
 from smoothax._smoothing._precision import amplification
 from smoothax._status import Status, first_status
 from smoothax._storage import public
-from smoothax._summaries import statuses
+from smoothax._summaries import iterated
 
 _ROUNDINGS = 8  # of a solve, below which no step can fall
 
@@ -45,11 +44,7 @@ class Constrained(Result, Generic[Held]):
     _roles: ClassVar = {"values": VALUES, "iterations": PER_CURVE, "status": PER_CURVE}
 
     def __repr__(self) -> str:
-        if not is_readable(self):
-            return eqx.tree_pformat(self)
-        shape = cast(Any, self.values).shape
-        most, counts = np.ravel(self.iterations).max(initial=0), statuses(self.status)
-        return f"Constrained(shape={shape}, at most {most} iterations, {counts})"
+        return iterated("Constrained", self)
 
 
 class Limits(NamedTuple):

@@ -1,15 +1,14 @@
 """Outliers and baselines: smooth, weigh the points by their residuals, and repeat."""
 
 import functools
-from typing import Any, ClassVar, Generic, NamedTuple, cast
+from typing import Any, ClassVar, Generic, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _loops
-from smoothax._compile import compiled, constant, is_readable
+from smoothax._compile import compiled, constant
 from smoothax._penalty import Penalty, width_of
 from smoothax._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
 from smoothax._smoothing import _weight_rules as rules
@@ -23,7 +22,7 @@ from smoothax._smoothing._smooth import smooth_one
 from smoothax._smoothing._weight_rules import Bias, PerCurve, Points, Residuals, Rule
 from smoothax._status import Status, first_status
 from smoothax._storage import public
-from smoothax._summaries import statuses
+from smoothax._summaries import iterated
 
 THRESHOLDS = {"huber": 1.345, "bisquare": 4.685}  # 95% efficient under normal noise
 _MARGIN = 16  # on the estimated rounding error of a solve
@@ -51,11 +50,7 @@ class Reweighted(Result, Generic[Held]):
     _roles |= dict.fromkeys(("iterations", "status"), PER_CURVE)
 
     def __repr__(self) -> str:
-        if not is_readable(self):
-            return eqx.tree_pformat(self)
-        shape = cast(Any, self.values).shape
-        most, counts = np.ravel(self.iterations).max(initial=0), statuses(self.status)
-        return f"Reweighted(shape={shape}, at most {most} iterations, {counts})"
+        return iterated("Reweighted", self)
 
 
 class _State(NamedTuple):

@@ -3,12 +3,17 @@
 import contextlib
 from typing import Any
 
+import numpy as np
+
 from smoothax._banded import is_accelerated
 from smoothax._checks import Reals, non_negative
-from smoothax._compile import deferring, is_readable
-from smoothax._penalty import Penalty
+from smoothax._compile import deferring, fetch, is_readable
+from smoothax._penalty import Penalty, recheck_penalty
 from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._fills import warn_extrapolated
+from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._prepare import prepare
+from smoothax._status import Status
 
 
 def prepare_at(
@@ -30,3 +35,26 @@ def waiting_once(
     """
     wanted = len(y) == 1 and x[0] is None and is_accelerated(y[0]) and is_readable(y, others)
     return deferring() if wanted else contextlib.nullcontext(False)
+
+
+def report_iteration(
+    status: Any, problem: tuple[Curves, Penalty, Reals], check: Any, remedy: str, *others: Any
+) -> None:
+    """Raise or warn. If reads were deferred, `check()` names a bad value, and `others` are read."""
+    curves, penalty, alpha = problem
+    if check:
+        fetch(status, others, alpha, penalty.strengths, penalty.eta, curves.extremes)
+    warn_if_imprecise(curves, penalty, alpha, "simultaneous")
+    if not is_readable(status):
+        return
+    if ((status := np.asarray(status)) == Status.INVALID).any() and check:
+        check()
+    if np.isin(status, (Status.TOO_FEW_POINTS, Status.INVALID)).any():
+        recheck_penalty(penalty)
+    if (status == Status.EXTRAPOLATED).any():
+        warn_extrapolated(can_cut=not penalty.periodic)
+    if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
+        raise ValueError(
+            "`y` has too few points of positive weight to determine a curve. Use a penalty of "
+            f"lower order, {remedy}."
+        )

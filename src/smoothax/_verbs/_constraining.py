@@ -7,18 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from smoothax._checks import Reals, as_real, checked, non_negative, one_of, positive_integer, scalar
-from smoothax._compile import fetch, is_readable
+from smoothax._compile import is_readable
 from smoothax._containers._call import verb
-from smoothax._penalty import Penalty, recheck_penalty, whittaker
+from smoothax._penalty import Penalty, whittaker
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._smoothing._constrain import Constrained, Limits, constrain_all
 from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._fills import warn_extrapolated
-from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._prepare import along, as_curves, grid_of, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
-from smoothax._status import Status
-from smoothax._verbs._arguments import prepare_at, waiting_once
+from smoothax._verbs._arguments import prepare_at, report_iteration, waiting_once
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 _FIRST_ORDER = whittaker(1)
@@ -99,27 +96,13 @@ def constrain(
         result, clash = constrain_all(
             curves, penalty, strength, *settings, np.int32(max_iterations)
         )
-    if deferred:
-        fetch(result.status, clash, strength, penalty.strengths, penalty.eta, curves.extremes)
-    warn_if_imprecise(curves, penalty, strength, "simultaneous")
-    if is_readable(result.status):
-        status = np.asarray(result.status)
-        if deferred and (status == Status.INVALID).any():
-            prepared()
-        if np.asarray(clash):
-            raise ValueError(
-                "No curve meets these constraints: `lower` exceeds `upper` at some point"
-                + (", or at a point that `monotone` puts above it." if monotone else ".")
-            )
-        if np.isin(status, (Status.TOO_FEW_POINTS, Status.INVALID)).any():
-            recheck_penalty(penalty)
-        if (status == Status.EXTRAPOLATED).any():
-            warn_extrapolated(can_cut=not penalty.periodic)
-        if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
-            raise ValueError(
-                "`y` has too few points of positive weight to determine a curve. Use a penalty of "
-                "lower order, or a positive `alpha`."
-            )
+    remedy, problem = "or a positive `alpha`", (curves, penalty, strength)
+    report_iteration(result.status, problem, deferred and prepared, remedy, clash)
+    if is_readable(clash) and np.asarray(clash):
+        raise ValueError(
+            "No curve meets these constraints: `lower` exceeds `upper` at some point"
+            + (", or at a point that `monotone` puts above it." if monotone else ".")
+        )
     return result
 
 

@@ -30,9 +30,8 @@ from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._prepare import as_curves, grid_of, refuse_cuts, spoilt_unless
 from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
 from smoothax._smoothing._smooth import CAUSAL, SCHEMES, SECOND_ORDER, smooth_all, smooth_hopefully
-from smoothax._status import Status
 from smoothax._together import on_device, together
-from smoothax._verbs._arguments import prepare_at, waiting_once
+from smoothax._verbs._arguments import prepare_at, report_iteration, waiting_once
 
 _METHODS = ("bisquare", "huber", "asls", "arpls")
 _BASELINE_P = 0.01
@@ -225,22 +224,8 @@ def reweight(
         curves, strength, setting, limits = prepared()
         traced = is_traced(curves, penalty, strength, setting, limits)
         result = reweight_all(curves, penalty, strength, setting, limits, method, traced)
-    if deferred:
-        fetch(result.status, strength, penalty.strengths, penalty.eta, curves.extremes)
-    warn_if_imprecise(curves, penalty, strength, "simultaneous")
-    if is_readable(result.status):
-        status = np.asarray(result.status)
-        if deferred and (status == Status.INVALID).any():
-            prepared()
-        if np.isin(status, (Status.TOO_FEW_POINTS, Status.INVALID)).any():
-            recheck_penalty(penalty)
-        if (status == Status.EXTRAPOLATED).any():
-            warn_extrapolated(can_cut=not penalty.periodic)
-        if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
-            raise ValueError(
-                "`y` has too few points of positive weight to determine a curve. Use a penalty of "
-                "lower order, a positive `alpha`, or a larger `threshold`."
-            )
+    remedy = "a positive `alpha`, or a larger `threshold`"
+    report_iteration(result.status, (curves, penalty, strength), deferred and prepared, remedy)
     return result
 
 
