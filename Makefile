@@ -6,7 +6,7 @@ CMAKE := $(BIN)/cmake -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
 KERNEL_TESTS := tests/smoothing/test_memory_order.py tests/banded/test_kernel.py tests/banded/test_contract.py \
 	-k "not portable and not parallel and not usable_kernel and not the_switch"
 
-.PHONY: demo test test-slow test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs paper pictures sanitize packaging wheel
+.PHONY: demo test test-slow test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs train paper pictures sanitize packaging wheel
 
 demo: .venv/demo.stamp
 	$(BIN)/python -m benchmarks.demo
@@ -53,6 +53,10 @@ bench: .venv/test.stamp
 
 gpu-costs: test-gpu
 	build/gpu/bin/python -m benchmarks.gpu.costs
+
+# The parameters of `denoise`, from simulations alone. It goes on from build/training.npz if it can.
+train: .venv/test.stamp
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m training.train
 
 paper: .venv/test.stamp
 	$(BIN)/python -m benchmarks.paper

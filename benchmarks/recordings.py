@@ -34,6 +34,11 @@ class Recording(NamedTuple):
     def score(self, values: Any) -> float:
         return (float(np.nanmean((np.asarray(values) - self.truth) ** 2)) - self.floor) / self.best
 
+    def coverage(self, result: sx.Fit) -> float:
+        errors = np.asarray(result.values) - self.truth
+        variance = np.asarray(result.stderr()) ** 2 + max(self.floor, 0)
+        return float(np.mean(errors**2 < 1.96**2 * variance, where=~np.isnan(errors)))
+
 
 def recordings(folder: Path) -> Iterator[Recording]:
     for path in sorted(folder.glob("*.npz")):
@@ -51,22 +56,29 @@ def _best(recording: Recording) -> float:
 
 
 def table(sets: list[Recording], draw: Callable[[Recording, sx.Fit], None] | None = None) -> None:
-    """Print each set's scores, and their geometric means."""
-    columns = "Raw data | Plain GCV | `fit` | `denoise` | Noise of `fit` | Its unresolved curves"
+    """Print each set's scores, and their geometric means and worst cases.
+
+    Coverage is that of the 95% bands of `denoise`, with `floor` added to their variance.
+    """
+    columns = "Raw data | Plain GCV | `fit` | `denoise` | Coverage | Unresolved: `fit`, `denoise`"
     print(f"| Set | Shape | {columns} |\n|{'---|' * 8}")
-    scores = []
+    scores, covered = [], []
     for one in sets:
         result, denoised = sx.fit(one.y), sx.denoise(one.y)
         methods = one.y, sx.fit(one.y, noise=sx.White()).values, result.values, denoised.values
         scores.append([one.score(values) for values in methods])
         cells = [f"`{one.name}`", " × ".join(f"{size:,}" for size in one.y.shape)]
         cells += [f"{score:.2f}" for score in scores[-1]]
-        cells += [type(result.noise).__name__, str(np.sum(result.status == sx.Status.UNRESOLVED))]
+        covered.append(one.coverage(denoised))
+        unresolved = (str(np.sum(r.status == sx.Status.UNRESOLVED)) for r in (result, denoised))
+        cells += [f"{covered[-1]:.0%}", ", ".join(unresolved)]
         print(f"| {' | '.join(cells)} |", flush=True)
         if draw:
             draw(one, denoised)
     means = " | ".join(f"{mean:.2f}" for mean in np.exp(np.log(scores).mean(0)))
-    print(f"| Geometric mean | | {means} | | |")
+    worst = " | ".join(f"{score:.2f}" for score in np.max(scores, 0))
+    print(f"| Geometric mean; median coverage | | {means} | {np.median(covered):.1%} | |")
+    print(f"| Worst | | {worst} | {min(covered):.0%} | |")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -105,7 +117,7 @@ def second_derivatives(folder: Path) -> bool:
                 x, truth = file["x"], file["truth_d2"]
                 found = sx.derivative(sx.denoise(np.atleast_2d(file["y"])[0], x=x).values, 2, x=x)
                 error = np.linalg.norm(found - truth) / np.linalg.norm(truth)
-                print(f"`{path.stem}`: the second derivative is off by {error:.0%}")
+                print(f"`{path.stem}`: the second derivative is off by {error:.1%}")
                 any_found = True
     return any_found
 

@@ -18,9 +18,10 @@ USUAL = {
     "gaps": False,
     "filtered": False,
     "long_gaps": False,
+    "hardly_smoothed": False,
+    "safeguard": False,
     "singularity": False,
     "reweighting": 10,
-    "adaptation": 4.2,
 }
 
 

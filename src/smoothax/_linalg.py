@@ -12,6 +12,12 @@ from jaxtyping import Array
 matmul = functools.partial(jnp.matmul, precision="highest")
 
 
+def total(terms: Any) -> Any:
+    """`sum`, without its first addition of 0."""
+    terms = list(terms)
+    return sum(terms[1:], terms[0]) if terms else 0
+
+
 def product(left: Any, *rest: Any) -> Any:
     """A product of small NumPy or JAX matrices, as sums, which fuse with their neighbours."""
     for right in rest:

@@ -1,19 +1,19 @@
 """A scikit-learn transformer. It needs the `sklearn` extra."""
 
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from smoothax import fit, smooth
+from smoothax import denoise, fit, smooth
 from smoothax._checks import non_negative
-from smoothax._denoising._denoise import candidates, denoise_all, learn
-from smoothax._denoising._search import Shared
+from smoothax._denoising._denoise import PEERS, candidates, denoise_all
 from smoothax._extras import require
 from smoothax._float64 import in_dtype_of
-from smoothax._noise import AbstractNoise, check_noise
+from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, check_penalty, width_of
 from smoothax._selection._fit import report
+from smoothax._smoothing._chunks import spread_indices
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._prepare import prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
@@ -40,12 +40,12 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         penalty: The default is `sx.whittaker(2)`.
         noise: What the choice of alpha assumes. By default it is estimated from X.
         x: The features' positions, if they are uneven. Column names are not used.
-        denoise: Whether to use `sx.denoise`, in place of `alpha` and `penalty`. `fit` learns the
-            noise and the profile that the rows share, and `transform` adapts them to each row.
+        denoise: Whether to use `sx.denoise`, in place of `alpha` and `penalty`. `fit` keeps up to
+            64 rows of X, which `transform` consults as `sx.denoise` does the rest of a batch.
 
     Attributes:
         alpha_: The strength that `transform` uses, unless it denoises.
-        noise_: The noise model that it denoises with.
+        noise_: If it denoises: the noise that was given, or else that of the rows that it keeps.
 
     Examples:
         >>> from smoothax.sklearn import Smoother
@@ -53,7 +53,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         array([[1., 2., 3., 4.]])
     """
 
-    denoise = False  # for pickles that have no such parameter
+    denoise, _peers = False, None  # for pickles that have neither
 
     def __init__(
         self,
@@ -76,9 +76,10 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         if self.denoise:
             if self.alpha is not None or self.penalty is not None:
                 raise ValueError("`denoise=True` chooses `alpha` and `penalty`. Leave them None.")
-            self.noise_, self._shared = self.noise, None
+            self.noise_, self._peers = self.noise, curves[spread_indices(len(curves), PEERS)]
             if not self._is_too_short(curves):
-                self.noise_, self._shared = in_dtype_of(curves, lambda: self._learnt(curves))
+                rows, options = self._peers, {"noise": self.noise, "x": self.x}
+                self.noise_ = in_dtype_of(curves, lambda: denoise(rows, **options)).noise
         elif self.alpha is not None:
             if non_negative(self.alpha, "alpha").ndim:
                 raise ValueError(f"`alpha` must be one number for all rows. Got {self.alpha!r}.")
@@ -107,24 +108,18 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _learnt(self, rows: Float[np.ndarray, "rows features"]) -> tuple[AbstractNoise, Any]:
-        if self.noise is not None:
-            check_noise(self.noise)
-        noise, shared, _ = learn(*self._prepared(rows), self.noise)
-        return noise, shared and tuple(map(np.asarray, shared))  # a pickle names no private class
-
     def _smoothed(self, rows: Float[np.ndarray, "rows features"]) -> Any:
         if not self.denoise:
             return smooth(rows, self.alpha_, self._penalty(), x=self.x)
-        curves, penalty = self._prepared(rows)
-        learnt: Any = self.noise_, self._shared and Shared(*cast(Any, self._shared))
-        result = denoise_all(curves, penalty, *learnt)[0]
+        penalty = candidates(rows.shape[1])
+
+        def prepared(some: Float[np.ndarray, "rows features"]) -> Curves:
+            return prepare(some.astype(rows.dtype), penalty, None, self.x, None).inspected()
+
+        curves, peers = prepared(rows), None if self._peers is None else prepared(self._peers)
+        result = denoise_all(curves, penalty, self.noise, peers)[0]
         report(result, curves, penalty)
         return result.values
-
-    def _prepared(self, rows: Float[np.ndarray, "rows features"]) -> tuple[Curves, Penalty]:
-        penalty = candidates(rows.shape[1])
-        return prepare(rows, penalty, None, self.x, None).inspected(), penalty
 
     def _validated(self, X: Any, reset: bool) -> Any:
         return validation.validate_data(

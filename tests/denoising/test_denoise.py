@@ -12,6 +12,7 @@ from reference import dense_smooth, relative_error
 
 import smoothax as sx
 from smoothax._banded import _backends
+from smoothax._denoising import _network
 
 D = 240
 T = np.arange(D)
@@ -79,6 +80,36 @@ def test_robust_keeps_the_edges_of_steps():
     assert np.abs(sx.denoise(truth + 0.1 * E, noise=WHITE, robust=True).values - truth).max() < 0.3
 
 
+@pytest.mark.parametrize("truth", [0 * WAVE, np.round(3 * WAVE)], ids=["flat", "in steps"])
+@pytest.mark.parametrize("bad", [[90], [90, 91, 92]], ids=len)
+def test_robust_removes_spikes_from_a_curve_without_noise(truth, bad):
+    result = sx.denoise(np.where(np.isin(T, bad), 50, truth), noise=WHITE, robust=True)
+    assert np.flatnonzero(result.weights == 0).tolist() == bad
+    assert np.abs(result.values - truth).max() < 1
+
+
+def test_an_empty_batch():
+    assert jax.eval_shape(sx.denoise, np.zeros((0, 20))).values.shape == (0, 20)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:At this `alpha`")
+def test_constant_and_overflowing_curves_have_no_say(default_float32):
+    def beside(other):
+        result = sx.denoise(np.float32([Y[0, :40], *np.broadcast_to(other, (3, 40))]))
+        return np.r_[result.values[0], result.scale[0], result.noise.rho]
+
+    for other in (0.1, 7.7, np.where(T[:40] == 9, 3e38, -3e38)):
+        np.testing.assert_allclose(beside(other), beside(0.0), atol=1e-5)
+
+
+def test_a_curve_that_is_hardly_smoothed_still_has_a_band_as_wide_as_its_noise():
+    truth = 30 * np.sin(0.9 * T) * np.sin(T / 15)
+    result = sx.denoise(truth + E, noise=WHITE)
+    assert result.edf > D / 3
+    assert np.mean(np.abs(result.values - truth) < 1.96 * result.stderr()) > 0.9
+
+
 def test_scattered_observations_are_smoothed():
     y = without(WAVE + 0.2 * E, np.random.default_rng(0).random(D) < 0.85)
     assert rms(sx.denoise(y, noise=WHITE).values + 0 * y, WAVE) < 0.7 * rms(y, WAVE)
@@ -108,6 +139,43 @@ def test_robust_removes_spikes_and_keeps_peaks():
     assert not result.weights[spikes].any()
     assert np.abs(result.values - TRUTH)[spikes | (T == 60)].max() < 0.5
     assert (sx.denoise(y, noise=WHITE).values - TRUTH)[spikes].min() > 8
+
+
+@pytest.mark.parametrize("run", [2, 3, 5])
+@pytest.mark.parametrize("fill", [-999, 0])
+def test_robust_removes_a_run_of_equal_bad_values(fill, run):
+    bad = (T >= 190) & (190 + run > T)
+    result = sx.denoise(np.where(bad, fill, Y[0]), noise=WHITE, robust=True)
+    assert not result.weights[bad].any()
+    assert np.abs(result.values - TRUTH)[bad].max() < 0.5
+
+
+@pytest.mark.parametrize("y", [Y[0], without(Y[0], (T > 90) & (T < 130))], ids=["whole", "gap"])
+def test_sign_offset_unit_and_direction_change_nothing(y):
+    wanted = sx.denoise(y, noise=WHITE).values
+    found = sx.denoise(7 - 0.3 * y[::-1], noise=WHITE).values
+    np.testing.assert_allclose((7 - found[::-1]) / 0.3, wanted, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
+def test_clean_short_curves_are_not_harmed(seed):
+    rng = np.random.default_rng(seed)
+    truth = (1 + np.exp(-(T[:45] - rng.uniform(10, 34, (24, 1))) / 3)) ** -3
+    y = truth + rng.normal(0, 0.001, truth.shape)
+    assert rms(sx.denoise(y).values, truth) < rms(y, truth)
+
+
+@pytest.mark.slow
+def test_the_plain_check_catches_a_network_that_has_learnt_nothing(monkeypatch):
+    broken = {name: 0 * values for name, values in _network.trained().items()}
+    monkeypatch.setattr("smoothax._denoising._denoise.trained", lambda: broken)
+    truth = 50 * np.exp(-0.5 * ((T - 60) / 3) ** 2)
+    y = truth + 0.01 * E
+    result = sx.denoise(y)
+    assert rms(sx.denoise(y, noise=WHITE).values, truth) > 10 * rms(y, truth)  # which is unchecked
+    assert rms(result.values, truth) < 1.4 * rms(y, truth)
+    assert result.status == sx.Status.UNRESOLVED
 
 
 @pytest.mark.slow

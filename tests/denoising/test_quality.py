@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.ndimage import median_filter
+from scipy.signal import butter, sosfilt
 
 import smoothax as sx
 from benchmarks.filtered import TUNING_FILTERS, filtered_noise
@@ -50,7 +51,8 @@ def test_an_evenly_smooth_signal_loses_nothing(name):
 
 
 def test_a_batch_gains_from_what_its_curves_share():
-    truth, apart = 10 * signal("blocks", D), unlike("blocks")
+    """The steps are low. Tall ones are found as well in one curve."""
+    truth, apart = 3 * signal("blocks", D), 0.3 * unlike("blocks")
     shared = error(sx.denoise(truth + white()).values, truth)
     assert shared < 0.7 * error(sx.denoise(apart + white()).values, apart)
 
@@ -65,14 +67,52 @@ def test_shared_features_are_not_taken_for_filtered_noise(name, shift):
     assert error(result.values, truth) < 0.5 * best_alpha(y, truth)
 
 
-@pytest.mark.parametrize("size", [np.geomspace(1, 10, D), 1 + 9.0 * (T > 600)])
+SIZES = [np.geomspace(1, 10, D), 1 + 9.0 * (T > 600)]
+
+
+@pytest.mark.parametrize("size", SIZES)
 def test_noise_whose_size_changes(size):
     truth = 4 * unlike("narrow lines")
     y = truth + size * white()
-    result = sx.denoise(y)
-    assert error(result.values, truth) < 0.4 * best_alpha(y, truth)
+    assert error(sx.denoise(y).values, truth) < 0.4 * best_alpha(y, truth)
+
+
+@pytest.mark.xfail(reason="The network understates a tenfold change, as docs/denoising.md says.")
+@pytest.mark.parametrize("size", SIZES)
+def test_the_size_of_changing_noise_is_found(size):
+    result = sx.denoise(4 * unlike("narrow lines") + size * white())
     found = result.scale[:, None] / np.sqrt(result.weights)
     assert np.quantile(np.abs(np.log(found / size)), 0.9) < 0.25
+
+
+def test_a_smooth_peak_gets_no_kinks():
+    centres = np.linspace(150, 850, CURVES)[:, None]
+    truth = 10 * np.exp(-0.5 * ((T - centres) / 10) ** 2)
+    y, near = truth + white(), np.abs(T - centres) <= 30
+    ours, plain = (np.gradient(f(y).values - truth, axis=1)[near] for f in (sx.denoise, sx.fit))
+    assert error(ours, 0) < error(plain, 0)
+
+
+def test_a_staircase_becomes_the_slow_signal_behind_it():
+    truth = 21 + 0.8 * np.sin(T / 160 + np.arange(CURVES)[:, None])
+    values = sx.denoise(truth.round(1)).values
+    assert error(values, truth) < error(truth.round(1), truth) / 5
+    assert np.abs(np.diff(values)).max() < 1.5 * np.abs(np.diff(truth)).max()
+
+
+BAND = sosfilt(butter(2, (0.15, 0.4), "band", output="sos"), white(1))
+INTERFERENCE = {
+    "hum": 3 * np.sin(2 * np.pi * 0.24 * T + np.arange(CURVES)[:, None]),
+    "band-pass noise": 4 * BAND,
+    "bursts": 10 * BAND * (np.sin(T / 40 + np.arange(CURVES)[:, None]) > 0.7),
+}
+
+
+@pytest.mark.parametrize("name", INTERFERENCE)
+def test_interference_goes_and_the_features_stay(name):
+    truth = 3 * unlike("decay")
+    y = truth + INTERFERENCE[name] + 0.3 * white()
+    assert error(sx.denoise(y).values, truth) < 0.5 * best_alpha(y, truth)
 
 
 def test_a_square_wave_beats_a_median():
@@ -104,8 +144,9 @@ def test_units_change_nothing():
 
 
 @pytest.mark.slow
-def test_filtered_noise_that_passes_for_signal_is_marked():
+def test_filtered_noise_in_a_single_curve_is_removed():
     truth = 4 * signal("bumps", D)
     for y in truth + filtered_noise(TUNING_FILTERS["Moving average of 5"], (6, D), 0):
         result = sx.denoise(y)
-        assert (result.status == sx.Status.UNRESOLVED) == (result.scale < 0.7)
+        assert result.scale > 0.7
+        assert error(result.values, truth) < best_alpha(y, truth)

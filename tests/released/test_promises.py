@@ -23,6 +23,12 @@ LEAF_FILES = [(n, name) for n, name in STORED if (FOLDERS[n] / f"{name}.eqx").ex
 EAGER = [name for name in stored2.MAKERS if not name.endswith("_lazy")]
 
 
+def slow_if_denoising(cases):
+    """Each shape compiles the network."""
+    cases = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*c, marks=[pytest.mark.slow] * ("denois" in str(c))) for c in cases]
+
+
 def check(found, wanted, tolerance):
     for k, (value, expected) in enumerate(zip(found, wanted, strict=True)):
         value, expected = np.asarray(value, float), np.asarray(expected, float)
@@ -61,7 +67,8 @@ def test_every_name_and_argument_is_still_there(number):
 
 
 @pytest.mark.parametrize(
-    ("number", "part"), [(1, p) for p in program.PARTS] + [(2, p) for p in program2.PARTS]
+    ("number", "part"),
+    slow_if_denoising([(1, p) for p in program.PARTS] + [(2, p) for p in program2.PARTS]),
 )
 def test_a_released_program_gives_the_recorded_values(number, part):
     check(program.run(part), recorded(number, part.__name__), 1e-6)
@@ -72,6 +79,7 @@ def test_a_released_pickle_opens_and_works(number, name, default_float32):
     check_stored(name, pickle.loads((FOLDERS[number] / f"{name}.pickle").read_bytes()), number)
 
 
+@pytest.mark.slow
 def test_a_released_lazy_denoising_computes_what_a_new_one_does(default_float32):
     loaded = pickle.loads((FOLDERS[2] / "denoised_lazy.pickle").read_bytes())
     check_copy("denoised_lazy", loaded, stored2.MAKERS["denoised_lazy"](1))
@@ -83,7 +91,7 @@ def test_a_released_pickle_opens_before_the_package_is_imported():
     assert output.startswith(b"Fit of 3 curves")
 
 
-@pytest.mark.parametrize(("number", "name"), LEAF_FILES)
+@pytest.mark.parametrize(("number", "name"), slow_if_denoising(LEAF_FILES))
 def test_a_released_leaf_file_opens_and_works(number, name, default_float32):
     template = stored2.MAKERS[name](2)
     with (FOLDERS[number] / f"{name}.eqx").open("rb") as file:
@@ -100,7 +108,7 @@ class PublicOnly(pickle.Unpickler):
         return found
 
 
-@pytest.mark.parametrize("name", EAGER)
+@pytest.mark.parametrize("name", slow_if_denoising(EAGER))
 @pytest.mark.parametrize("origin", ["new", "released"])
 def test_a_new_pickle_names_only_public_paths(name, origin, default_float32, tmp_path):
     path = FOLDERS[1 if name in stored.MAKERS else 2] / f"{name}.pickle"
@@ -110,7 +118,9 @@ def test_a_new_pickle_names_only_public_paths(name, origin, default_float32, tmp
         check_copy(name, PublicOnly(file).load(), made)
 
 
-@pytest.mark.parametrize("name", [n for n in stored2.MAKERS if n not in stored2.NO_LEAVES])
+@pytest.mark.parametrize(
+    "name", slow_if_denoising(n for n in stored2.MAKERS if n not in stored2.NO_LEAVES)
+)
 def test_a_new_leaf_file_gives_the_saved_values(name, default_float32, tmp_path):
     made, template = (stored2.MAKERS[name](k) for k in (1, 2))
     eqx.tree_serialise_leaves(tmp_path / "new.eqx", made)

@@ -91,6 +91,8 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
         like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
     chosen = "" if isinstance(verb.returns, Role) else like._chosen_penalty()
     orders = getattr(like, chosen).orders if chosen else ()
+    defaults = verb.on_arrays.__kwdefaults__ or {}  # dask cannot tell one from an equal argument
+    shared = {name: value for name, value in shared.items() if value is not defaults.get(name, ...)}
     task = Task(verb.public, tuple(chunked), shared, x64, orders)
     inputs = ",".join(core_axes)
 

@@ -1,1 +1,1 @@
-"""Choosing a profile, an order and weights for each curve: what `denoise` does."""
+"""For `denoise`, a trained network chooses the penalty and the weights, and a solve follows."""

@@ -1,138 +1,168 @@
-"""Search, smooth and diagnose, a few curves at a time."""
+"""Choose, smooth, check and diagnose, a few curves at a time."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from smoothax._compile import compiled, constant, is_readable
+from smoothax._denoising._choice import chooser, may_have_gaps
 from smoothax._denoising._gaps import calmed
-from smoothax._denoising._local import at_points, weighted
-from smoothax._denoising._passband import passband
-from smoothax._denoising._search import Found, Shared, search, share
-from smoothax._noise import AbstractNoise
+from smoothax._denoising._network import ORDERS, Chosen, Parameters, trained
+from smoothax._denoising._pyramid import mean
+from smoothax._denoising._spikes import exact_edges
+from smoothax._noise import AbstractNoise, Spectral, astype
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import standardised
-from smoothax._selection._fit import assumed_noise, diagnose
+from smoothax._selection._fit import diagnose
 from smoothax._selection._result import Design, Fit
 from smoothax._selection._search import Choice
 from smoothax._smoothing._chunks import by_chunks, sample_of
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import gather
-from smoothax._smoothing._weight_rules import Points
+from smoothax._smoothing._weight_rules import PerCurve, Points
 from smoothax._status import Status
 from smoothax._storage import replaced
 
-_HIGHEST_ORDER = 4
-_SAMPLE = 32  # curves that a shared profile is learnt from
-_DIAGNOSED = ("values", "alpha", "edf", "score", "scale", "status")
+# If there may be gaps: the profile of order 1, and whether any gap is long.
+Gaps = tuple[Points | None, Bool[Array, "*batch"] | None]
+
+PEERS = 32  # curves of a large batch that all the others consult
+_FINER = 8  # The network holds many numbers for each point, so its chunks are this much smaller.
+_COARSER = 0.5  # On a GPU, each chunk of the solve costs thousands of launches.
+_AR1 = 0.15  # If the later partial autocorrelations sum to less, they are dropped.
+_SHORTEST = 8  # Fewer points cannot show how the noise is correlated, or how its size changes.
+_FREE = -16.0  # the log of a strength that moves no point
+_DOUBTFUL = math.log(0.05)  # the odds of harm from which a curve is marked
 
 
-class Gaps(NamedTuple):
-    """If there may be gaps: the profile of order 1, and whether any gap is long."""
+class _Plan(NamedTuple):
+    """The solve of each curve. Profiles are at the caller's points."""
 
-    profile: Points | None
-    any_long: Bool[Array, ""] | None
+    alpha: PerCurve  # for the standardised weights, before `factors`
+    strengths: Float[Array, "*batch orders"]
+    profile: Points
+    gaps: Gaps
+    factors: Points  # of the weights, on the grid
+    doubtful: Bool[Array, "*batch"]
+    scale: Float[Array, "*batch"]  # of the noise, as the network sees it
 
 
 def candidates(d: int) -> Penalty:
-    """The orders that curves of d points choose from."""
-    return Penalty(range(1, max(1, min(_HIGHEST_ORDER, d - 2)) + 1), eta=0)
-
-
-def learn(
-    given: Curves, penalty: Penalty, noise: AbstractNoise | None
-) -> tuple[AbstractNoise, Shared | None, Any]:
-    """What is pooled over a batch, and whether its signal and noise are ambiguous."""
-    [(noise, ambiguous)] = assumed_noise(noise, [given], "gcv", for_profile=True)
-    return noise, _share(given, penalty, noise) if math.prod(given.batch) > 1 else None, ambiguous
-
-
-@compiled
-def _share(given: Curves, penalty: Penalty, noise: AbstractNoise) -> Shared:
-    some = standardised(sample_of(constant(given), _SAMPLE))[0]
-    return share(some, passband(constant(noise), some.y.dtype), penalty.orders)
+    """The orders that curves of d points can take."""
+    return Penalty(ORDERS[: max(1, d - 2)], eta=0)
 
 
 def denoise_all(
-    given: Curves, penalty: Penalty, noise: AbstractNoise, shared: Shared | None
+    given: Curves, penalty: Penalty, noise: AbstractNoise | None, peers: Curves | None
 ) -> tuple[Fit, Gaps]:
-    """Each curve's fit with the best of the orders of `penalty`, whatever the other curves are."""
-    result, gaps = _fit_all(given, penalty, noise, shared)
-    # On a clustered grid, a low order loses its digits in the wide band of a high one.
-    if given.spacing is not None and len(penalty.orders) > 1 and (lost := _imprecise(result)):
+    """Each curve consults only the `peers`. If one loses its digits, all may get lower orders."""
+    peers = peers if peers and math.prod(peers.batch) > 1 else None
+    found = _denoise_all(given, penalty, noise and astype(noise), peers, trained())
+    if given.spacing is not None and len(penalty.orders) > 1 and (lost := _imprecise(found[0])):
         lower = Penalty(penalty.orders[: len(penalty.orders) // 2], eta=0)
-        again = denoise_all(given, lower, noise, shared and _share(given, lower, noise))
-        if _imprecise(again[0]) < lost:
-            return again
-    return result, gaps
-
-
-def with_calmed_gaps(result: Fit, gaps: Gaps) -> Fit:
-    """With a profile by order, if it needs one. A compiled function would copy it for each."""
-    if gaps.profile is None or (is_readable(gaps.any_long) and not gaps.any_long):
-        return result
-    profile = _by_order(result.penalty, result.penalty.profile, gaps.profile)
-    return dataclasses.replace(result, penalty=replaced(result.penalty, profile=profile))
-
-
-@compiled
-def _fit_all(
-    given: Curves, penalty: Penalty, noise: AbstractNoise, shared: Shared | None
-) -> tuple[Fit, Gaps]:
-    band = passband(constant(noise), given.y.dtype)
-
-    def finish(part: Curves) -> tuple[dict[str, Array], Any, Any, Any]:
-        curves, units = standardised(constant(part))
-        found = search(curves, band, penalty.orders, shared)
-        may_fill = given.gapped or given.weights is not None
-        profile, first, long_gap = (
-            calmed(curves, found) if may_fill else (found.profile, None, None)
-        )
-        typical = jnp.exp(jnp.log(profile).mean(-1, keepdims=True))
-        profile, first = jax.tree.map(lambda a: gather(a / typical, part.places), (profile, first))
-        strengths = _strengths(penalty, found, long_gap)
-        own = replaced(penalty, strengths=strengths, profile=_by_order(penalty, profile, first))
-
-        part = weighted(part, 1 / found.size.shape)
-        alpha = typical[..., 0] * (units.weight / part.normalised()[1])
-        result = diagnose(
-            part, own, Choice(alpha, jnp.array(False)), noise, "gcv", False, "simultaneous"
-        )
-        fields = {name: getattr(result, name) for name in _DIAGNOSED}
-        fields["weights"] = at_points(part)
-        return fields, part.weights, (strengths, profile), (first, long_gap)
-
-    fields, weights, (strengths, profile), (first, long_gaps) = by_chunks(finish, given)
-    for name in ("values", "weights"):
-        fields[name] = jnp.moveaxis(fields[name], -1, given.caller_axis)
-    result = Fit(
-        **fields,
-        penalty=replaced(penalty, strengths=strengths, profile=profile),
-        noise=noise,
-        criterion="gcv",
-        scheme="simultaneous",
-        _design=Design.of(given.arranged().replace(weights=weights)),
-    )
-    return result, Gaps(first, None if first is None else long_gaps.any())
+        again = denoise_all(given, lower, noise, peers)  # High orders fail on a clustered grid.
+        found = again if _imprecise(again[0]) < lost else found
+    return found
 
 
 def _imprecise(result: Fit) -> int:
     """How many curves are known to have lost their digits."""
-    if not is_readable(result.status):
-        return 0
-    return int(np.isin(result.status, (Status.IMPRECISE, Status.INVALID)).sum())
+    lost = Status.IMPRECISE, Status.INVALID
+    return int(np.isin(result.status, lost).sum()) if is_readable(result.status) else 0
 
 
-def _strengths(penalty: Penalty, found: Found, long_gap: Bool[Array, "*batch 1"] | None) -> Array:
-    """1 for the chosen order, and for order 1 if it has a gap to calm."""
-    orders = np.array(penalty.orders, np.int32)
-    calms = False if long_gap is None else (orders == 1) & long_gap
-    return ((orders == found.order) | calms).astype(found.profile.dtype)
+def with_calmed_gaps(result: Fit, gaps: Gaps) -> Fit:
+    """With a profile by order, if it needs one. A compiled function would copy it for each."""
+    first, any_long = gaps
+    if first is None or (is_readable(any_long) and not any_long):
+        return result
+    profile = _by_order(result.penalty, result.penalty.profile, first)
+    return dataclasses.replace(result, penalty=replaced(result.penalty, profile=profile))
+
+
+@compiled
+def _denoise_all(
+    given: Curves,
+    penalty: Penalty,
+    noise: AbstractNoise | None,
+    peers: Curves | None,
+    parameters: Parameters,
+) -> tuple[Fit, Gaps]:
+    sample = peers and sample_of(constant(peers), PEERS)
+    choose = chooser(parameters, sample, constant(noise), given.y.dtype)
+    plan, angles = by_chunks(lambda part: _planned(part, penalty, choose), constant(given), _FINER)
+    model = _pooled(angles) if noise is None else noise
+
+    def solved(part: Curves, plan: _Plan) -> tuple[dict[str, Array], Array]:
+        profile = _by_order(penalty, plan.profile, plan.gaps[0])
+        own = replaced(penalty, strengths=plan.strengths, profile=profile)
+        (plain, unit), part = part.normalised(), part.weighted(plan.factors)
+        alpha = plan.alpha[..., 0] * (unit / part.normalised()[1])
+        choice = Choice(alpha, jnp.array(False), plan.doubtful)
+        guard = (plain.weights, None) if noise is None else None
+        result = diagnose(part, own, choice, model, "gcv", False, "simultaneous", guard=guard)
+        fields = {name: getattr(result, name) for name in ("values", "alpha", "edf", "score")}
+        # The residuals show only the share of the noise that was removed.
+        weights = part.weights_at_points()
+        kept = constant(result.edf / jnp.sum(weights > 0, -1, dtype=alpha.dtype)).clip(0, 1)
+        scale = jnp.hypot(jnp.sqrt(1 - kept) * result.scale, jnp.sqrt(kept) * plan.scale)
+        return fields | {"weights": weights, "scale": scale, "status": result.status}, part.weights
+
+    fields, weights = by_chunks(jax.checkpoint(solved), given, _COARSER, plan)
+    fields |= {k: jnp.moveaxis(fields[k], -1, given.caller_axis) for k in ("values", "weights")}
+    result = Fit(
+        **fields,
+        penalty=replaced(penalty, strengths=plan.strengths, profile=plan.profile),
+        noise=model,
+        criterion="gcv",
+        scheme="simultaneous",
+        _design=Design.of(given.arranged().replace(weights=weights)),
+    )
+    return result, (plan.gaps[0], jax.tree.map(jnp.any, plan.gaps[1]))
+
+
+def _planned(
+    part: Curves, penalty: Penalty, choose: Callable[[Curves], Chosen]
+) -> tuple[_Plan, Float[Array, "*batch 4"]]:
+    """With the angles of each curve's noise, which are NaN if it shows none."""
+    curves, units = standardised(part)
+    chosen = choose(curves)
+    # The highest order that is allowed takes over the reach of those above it.
+    last, level = len(penalty.orders) - 1, chosen.profile.mean(-1, keepdims=True)
+    reach = ((chosen.strengths + level) / np.array(ORDERS, level.dtype))[..., last:].max(-1)
+    strengths = jnp.append(chosen.strengths[..., :last], (last + 1) * reach[..., None] - level, -1)
+    top = strengths.max(-1, keepdims=True)
+    y = jnp.where((weights := curves.observed_weights()) > 0, curves.y, np.nan)
+    profile = jnp.where(exact_edges(y), _FREE, chosen.profile + top)
+    chosen = chosen._replace(profile=profile, strengths=strengths - top)
+    first, any_long, strengths = None, None, chosen.strengths
+    if may_have_gaps(curves):
+        profile, first, any_long = calmed(curves, chosen)
+        strengths = jnp.where(any_long & (np.array(penalty.orders) == 1), 0, strengths)
+
+    seen = (weights > 0).astype(weights.dtype)
+    typical, heaviness = mean(profile, seen), mean(jnp.log(jnp.where(seen, weights, 1)), seen)
+    alpha, logs = jnp.exp(typical + heaviness), (profile, first)
+    profile, first = jax.tree.map(lambda a: gather(jnp.exp(a - typical), part.places), logs)
+    factors = jnp.exp(-chosen.variance * float(curves.length >= _SHORTEST))
+    doubtful = chosen.doubt > _DOUBTFUL
+    varies = (jnp.nanmax(y, -1) > jnp.nanmin(y, -1)) & (seen.sum(-1) >= _SHORTEST)
+    size = jnp.exp(chosen.size + heaviness[..., 0] / 2) * jnp.nanstd(y, -1)
+    scale = units.of_scale(jnp.nan_to_num(size, posinf=0))
+    plan = _Plan(alpha, jnp.exp(strengths), profile, (first, any_long), factors, doubtful, scale)
+    return plan, jnp.where(varies[..., None], chosen.angles, np.nan)
+
+
+def _pooled(angles: Float[Array, "*batch 4"]) -> Spectral:
+    angles = jnp.nan_to_num(jnp.nanmean(angles, tuple(range(angles.ndim - 1))))
+    matters = (np.arange(4) == 0) | (jnp.abs(angles[1:]).sum() > _AR1)
+    return Spectral(jnp.where(matters, jnp.tanh(angles), 0))
 
 
 def _by_order(penalty: Penalty, profile: Points, first: Points | None) -> Any:

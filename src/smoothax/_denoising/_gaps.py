@@ -1,15 +1,16 @@
 """Calm fills. A penalty of high order continues a polynomial into a long gap, and runs away.
 
-Far from any observation it is therefore weakened. And in a long gap or a missing end a penalty of
-order 1 joins it: the prior of a random walk that strays, over the gap's length, as far as two
+Far from any observation it is therefore weakened. And in a long gap or a missing end the penalty
+of order 1 becomes the prior of a random walk that strays, over the gap's length, as far as two
 points of the curve typically differ. The fill levels off, and its band widens to the data's spread.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
-from smoothax._denoising._local import mean
-from smoothax._denoising._search import Found
+from smoothax._denoising._network import Chosen
+from smoothax._denoising._pyramid import mean
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._layout import gather, next_mark, previous_mark
 from smoothax._smoothing._weight_rules import Points
@@ -18,8 +19,11 @@ _NEAREST = 2.0  # points: a fill as close as this to an observation is never far
 _SHARE = 0.02  # of the curve's length: one that is further away always is
 
 
-def calmed(curves: Curves, found: Found) -> tuple[Points, Points, Bool[Array, "*batch 1"]]:
-    """The profile of the chosen order; that of order 1; and whether there is any long gap."""
+def calmed(curves: Curves, chosen: Chosen) -> tuple[Points, Points, Bool[Array, "*batch 1"]]:
+    """The logs of the profile and of that of order 1; and whether each curve has a long gap.
+
+    If it has, order 1 is to have a strength of 1.
+    """
     d, dtype = curves.length, curves.y.dtype
     seen = jnp.broadcast_to(curves.observed_weights() > 0, curves.y.shape)
     x = jnp.arange(d, dtype=dtype).reshape(*[1] * (seen.ndim - 1), d)
@@ -30,23 +34,23 @@ def calmed(curves: Curves, found: Found) -> tuple[Points, Points, Bool[Array, "*
     distance = jnp.minimum(
         jnp.where(before < 0, jnp.inf, x - left), jnp.where(after == d, jnp.inf, right - x)
     )
-    reach = jnp.minimum(found.reach, _SHARE * d)
+    powers, mass = 2 * np.arange(1, chosen.strengths.shape[-1] + 1, dtype=dtype), seen.astype(dtype)
+    typical = chosen.strengths + mean(chosen.profile, mass) - jnp.log(mass.mean(-1, keepdims=True))
+    reach = jnp.clip(jnp.exp((typical / powers).max(-1, keepdims=True)), 0.5, max(_SHARE * d, 0.5))
     near = jnp.maximum(reach, _NEAREST)
     at_end = (before < 0) | (after == d)
     long = ~seen & ((right - left > 2 * near) | at_end)
     if curves.ages is not None:
         long &= curves.ages >= 0
+    far = long & (distance > jnp.where(at_end, reach / 2, near))
 
-    # Standardised curves are centred. A step of the walk has a variance of 2 · spread / length.
-    spread = mean(curves.y**2, seen.astype(dtype))
-    walk = found.size.level * (right - left) / (2 * jnp.maximum(spread, found.size.level))
-    loose = jnp.minimum(found.profile, reach ** (2 * found.order.astype(dtype)))
+    # A step of the walk has twice the curve's variance, over the gap's length.
+    walk = jnp.log((right - left) / 2) + jnp.fmin(2 * chosen.size[..., None], 0)
+    loose = (powers * jnp.log(reach) - chosen.strengths)[..., 1:].min(-1, keepdims=True, initial=99)
     # Nothing holds the far side of a missing end, so there the slope dies away within the reach.
-    loose = jnp.where(at_end, loose * jnp.minimum(walk / reach**2, 1), loose)
-    loose = jnp.where(found.order == 1, walk, loose)
-    profile = jnp.where(
-        long & (distance > jnp.where(at_end, reach / 2, near)), loose, found.profile
-    )
+    loose += jnp.where(at_end, jnp.minimum(walk - 2 * jnp.log(reach), 0), 0)
+    profile = jnp.where(far, jnp.minimum(chosen.profile, loose), chosen.profile)
+    own = chosen.strengths[..., :1] + chosen.profile
+    first = jnp.where(far, walk, jnp.where(long, jnp.logaddexp(own, walk), own))
     any_long = long.any(-1, keepdims=True)
-    first = jnp.where(any_long & (found.order > 1), jnp.where(long, walk, 0), profile)
-    return profile, first, any_long
+    return profile, jnp.where(any_long, first, profile), any_long

@@ -1,25 +1,23 @@
-"""Which points `robust=True` leaves out."""
+"""Which points `robust=True` leaves out, and which are exact."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from smoothax._compile import compiled, constant
-from smoothax._denoising._local import at_points, on_grid, weighted
-from smoothax._denoising._passband import passband
-from smoothax._denoising._search import first_size
-from smoothax._denoising._size import is_stuck
-from smoothax._noise import White
 from smoothax._penalty import whittaker
 from smoothax._selection._criteria import standardised
+from smoothax._selection._removed import local_variance
 from smoothax._smoothing._chunks import by_chunks
 from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._layout import gather
+from smoothax._smoothing._layout import gather, next_mark, previous_mark, profile_on_grid, shifted
 from smoothax._smoothing._reweight import THRESHOLDS, reweight_all
-from smoothax._smoothing._weight_rules import Points
+from smoothax._smoothing._weight_rules import PerCurve, Points
 
 _AMONG_SPIKES = 200.0  # the strength that spikes stand out at. It halves a period of 24 points.
 _AGREES = 3.5  # noise sizes: a point this near to the curve, or to a good neighbour, is no spike
+_RANGE = 63  # points over which the noise's size is averaged
 
 
 @compiled
@@ -27,28 +25,68 @@ def without_spikes(given: Curves) -> Array:
     """The weights at the caller's points, with 0 for what robust smoothing rejects outright."""
 
     def kept(part: Curves) -> Points:
-        return jnp.where(_is_spike(standardised(constant(part))[0]), 0, at_points(part))
+        curves = jax.lax.optimization_barrier(standardised(constant(part))[0])  # keeps ties exact
+        return jnp.where(_is_spike(curves), 0, part.weights_at_points())
 
     return jnp.moveaxis(by_chunks(kept, given), -1, given.caller_axis)
 
 
 def _is_spike(curves: Curves) -> Bool[Array, "*batch n"]:
     dtype, places = curves.y.dtype, curves.places
-    size = first_size(curves, passband(White(), dtype))
-    curves, y = weighted(curves, 1 / size.shape), curves.unpooled().y
+    noisy, step = _noise_and_step(curves.y)
+    variance = jnp.where(noisy, local_variance(_squared_steps(curves), _RANGE), (step / 4) ** 2)
+    curves, y = curves.weighted(1 / variance), curves.unpooled().y
     # Stuck points would set the robust scale to 0, and make a spike of every other.
-    moving = weighted(curves, (~is_stuck(curves)).astype(dtype))
+    moving = curves.weighted((~(noisy & _is_stuck(curves))).astype(dtype))
     settings = np.asarray(THRESHOLDS["bisquare"], dtype), (np.asarray(1e-2, dtype), 20)
     penalty = whittaker(min(2, curves.length - 1))
     found = reweight_all(moving, penalty, _AMONG_SPIKES, *settings, "bisquare", False)
 
     def agrees(values: Points) -> Bool[Array, "*batch n"]:
-        return at_points(curves) * (y - values) ** 2 < _AGREES**2 * size.level
+        return curves.weights_at_points() * (y - values) ** 2 < _AGREES**2
 
-    rejected = (found.weights == 0) & (at_points(moving) > 0) & ~agrees(found.values)
+    rejected = (found.weights == 0) & (moving.weights_at_points() > 0) & ~agrees(found.values)
     # The first point of a step is far from the curve too, but belongs to one side.
-    good = (on_grid(curves, rejected.astype(dtype)) == 0) & (curves.observed_weights() > 0)
-    widths = [(0, 0)] * (y.ndim - 1) + [(1, 1)]
-    sides = jnp.pad(jnp.where(good, curves.y, np.nan), widths, constant_values=np.nan)
-    before, after = (gather(side, places) for side in (sides[..., :-2], sides[..., 2:]))
+    marks = rejected.astype(dtype)
+    marks = marks if places is None else profile_on_grid(marks, places, curves.length)
+    good = (marks == 0) & (curves.observed_weights() > 0)
+    sides = jnp.where(good, curves.y, np.nan)
+    before, after = (gather(shifted(sides, k, np.nan), places) for k in (-1, 1))
     return rejected & ~agrees(before) & ~agrees(after)
+
+
+def _squared_steps(curves: Curves) -> Points:
+    """From one observation to the next, over their variance under white noise."""
+    weights = jnp.broadcast_to(curves.observed_weights(), curves.y.shape)
+    before = shifted(previous_mark(weights > 0, -1), -1, -1)
+    variances = 1 / weights + 1 / gather(weights, before)
+    return jnp.where(before < 0, 0, (curves.y - gather(curves.y, before)) ** 2 / variances)
+
+
+def exact_edges(y: Points) -> Bool[Array, "*batch d"]:
+    """Where a curve without noise changes, unless most of its changes are one step of rounding."""
+    noisy, step = _noise_and_step(y := jax.lax.optimization_barrier(y))
+    rise = jnp.abs(y - shifted(y, -1, np.nan))
+    exact = ~noisy & (2 * (rise > 1.5 * step).sum(-1) >= (rise > 0).sum(-1))[..., None]
+    return exact & jnp.any(jnp.stack([shifted(rise, k) > 0 for k in range(-1, 3)]), 0)
+
+
+def _noise_and_step(y: Points) -> tuple[Bool[Array, "*batch 1"], PerCurve]:
+    """A curve has no noise if it is mostly flat and seldom turns. With that, its least step."""
+    rise, fall = (y - shifted(y, k, np.nan) for k in (-1, 1))
+    step = jnp.abs(rise).min(-1, where=jnp.abs(rise) > 0, initial=1e3, keepdims=True)
+    turns = (rise * fall > 0) & ((rise != fall) | (jnp.abs(rise) < 1.5 * step))  # not a lone spike
+    noisy = (2 * jnp.sum(rise == 0, -1) < jnp.isfinite(rise).sum(-1)) | (turns.sum(-1) > 4)
+    return noisy[..., None], step
+
+
+def _is_stuck(curves: Curves) -> Bool[Array, "*batch d"]:
+    """Runs of one value, as from clipping, padding, rounding or low counts, of weighted curves.
+
+    A run that the curve jumps into and out of may be a fill value, and is judged like any burst.
+    """
+    weights = curves.observed_weights()
+    rise, fall = (curves.y - shifted(curves.y, k, np.nan) for k in (-1, 1))
+    first, last = previous_mark(rise != 0, 0), next_mark(fall != 0, curves.length - 1)
+    jumps = (weights * gather(step, end) ** 2 for step, end in ((rise, first), (fall, last)))
+    return (rise == 0) & (fall == 0) & ~(jnp.fmin(*jumps) > 2 * _AGREES**2)

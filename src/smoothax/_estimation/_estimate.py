@@ -57,43 +57,36 @@ class NoiseEstimate(Stored):
     def __repr__(self) -> str:
         if not is_readable(self) or np.ndim(self.scale):
             return eqx.tree_pformat(self)
-        return (
-            f"NoiseEstimate(noise={self.noise!r}, scale={float(self.scale):.4g}, "
-            f"status={statuses(self.status)})"
-        )
+        scale, status = float(self.scale), statuses(self.status)
+        return f"NoiseEstimate(noise={self.noise!r}, scale={scale:.4g}, status={status})"
 
 
-def estimate(
-    batches: list[Curves], for_profile: bool
-) -> list[tuple[AbstractNoise, Bool[Array, ""]]]:
+def estimate(batches: list[Curves]) -> list[tuple[AbstractNoise, Bool[Array, ""]]]:
     """For each batch, a model for choosing alpha, and whether signal and noise are ambiguous.
 
     The model is AR(1) unless the noise is clearly filtered. Under a trace its type cannot depend
     on the values, so there it is always `Spectral`, with the same autocorrelation. A spectrum that
-    is too steep for AR(1), and is not clearly filtered noise, gets a cautious correlation; or none
-    `for_profile`, since a profile relies on the spectrum more than one alpha does. It never raises.
+    is too steep for AR(1), and is not clearly filtered noise, gets a cautious correlation. It
+    never raises.
     """
-    steep = 0 if for_profile else CAUTIOUS
-    found = list(together(_estimate_ar1, [(c, np.asarray(steep, c.y.dtype)) for c in batches]))
+    found = list(together(_estimate_ar1, [(curves,) for curves in batches]))
     doubtful = [k for k, (_, departs) in enumerate(found) if not is_readable(departs) or departs]
-    again = together(
-        _estimate_filtered, [(batches[k], *found[k], np.bool_(for_profile)) for k in doubtful]
-    )
+    again = together(_estimate_filtered, [(batches[k], *found[k]) for k in doubtful])
     for k, (spectral, trusted, ambiguous) in zip(doubtful, again, strict=True):
         found[k] = found[k][0] if is_readable(trusted) and not trusted else spectral, ambiguous
     return found
 
 
 @compiled
-def _estimate_ar1(curves: Curves, steep: Any) -> tuple[AbstractNoise, Bool[Array, ""]]:
+def _estimate_ar1(curves: Curves) -> tuple[AbstractNoise, Bool[Array, ""]]:
     start = astype(AR1(0.0), curves.y.dtype)
-    found, spectrum = _fit_short_windows(_as_rows(curves), start, steep)
+    found, spectrum = _fit_short_windows(_as_rows(curves), start, capped=True)
     return found.noise, departs_from_ar1(spectrum) & (curves.length >= FEWEST_POINTS)
 
 
 @compiled
 def _estimate_filtered(
-    curves: Curves, ar1: AbstractNoise, departs: Bool[Array, ""], for_profile: Any
+    curves: Curves, ar1: AbstractNoise, departs: Bool[Array, ""]
 ) -> tuple[Spectral, Bool[Array, ""], Bool[Array, ""]]:
     """The spectrum, or `ar1` if that is not trusted; whether it is; whether it is ambiguous."""
     fallback = jnp.pad(ravel(ar1)[0], (0, _PARTIALS - 1))
@@ -102,7 +95,7 @@ def _estimate_filtered(
 
     def filtered() -> tuple[Array, Array, Array]:
         found = periodogram(*_sampled(_as_rows(curves)[:3]), count=curves.count)
-        plateau = fit_plateau(found, for_profile)
+        plateau = fit_plateau(found)
         trusted = departs & plateau.trusted
         partials = jnp.where(trusted, partials_of(plateau.power, _PARTIALS), fallback)
         return partials, trusted, departs & plateau.ambiguous
@@ -175,9 +168,9 @@ def _fit_spectral(rows: _Rows, count: int) -> NoiseEstimate:
 
 
 def _fit_short_windows(
-    rows: _Rows, noise: AbstractNoise, steep: Any = None
+    rows: _Rows, noise: AbstractNoise, capped: bool = False
 ) -> tuple[NoiseEstimate, Spectrum]:
-    """Fit a family by its likelihood. Given `steep`, it is a capped AR(1), for choosing alpha.
+    """Fit a family by its likelihood. One that is `capped` is an AR(1) for choosing alpha.
 
     Its correlation is at most 1 − 3.5 / √d. On short curves, GCV with a correlation above that
     tends to smooth real features away, even where the correlation is right. It is also capped by
@@ -192,13 +185,12 @@ def _fit_short_windows(
     squared_units = (units / jnp.where(unit > 0, unit, 1)) ** 2
     spectrum = pool(contrasts, squared_units, any_shape=type(noise) not in (AR1, White))
     few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
-    cap = STRONGEST
-    if steep is not None:
+    cap = steep = STRONGEST
+    if capped:
+        steep = np.asarray(CAUTIOUS, unit.dtype)
         length = jnp.asarray(d if rows.length is None else rows.length, unit.dtype)
         cap = jnp.minimum(slow_limit(spectrum), jnp.clip(1 - 3.5 / jnp.sqrt(length), 0.1, 0.94))
-    noise, variance, at_bound, converged = fit_model(
-        noise, spectrum, few, cap, cap if steep is None else steep
-    )
+    noise, variance, at_bound, converged = fit_model(noise, spectrum, few, cap, steep)
 
     # With no residual at all, half the range of the data has to stand for the scale.
     scale = unit * jnp.sqrt(jnp.where(variance == 0, 1, variance))

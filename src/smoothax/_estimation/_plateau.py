@@ -5,7 +5,7 @@ below some *cut*. Every pair of a shape and a cut is scored, and the likely ones
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from smoothax import _loops
 from smoothax._estimation._log_power import LogPower, log_expected, log_expected_of, log_power
 from smoothax._estimation._periodogram import Periodogram
 from smoothax._estimation._shapes import FREQUENCIES, LOWEST_FLOOR, shapes
-from smoothax._estimation._signal_or_noise import Evidence, are_repeats, judge
+from smoothax._estimation._signal_or_noise import are_repeats, judge
 from smoothax._linalg import matmul
 
 # Frequencies are in cycles per point. Powers are compared in logs, and a misfit is a chi-squared.
@@ -32,24 +32,16 @@ _TOLERATED = 6.0  # and how much worse than a spectrum that rises with no platea
 
 
 class Plateau(NamedTuple):
-    """The spectrum of the noise, and how far to believe it.
+    """The spectrum of the noise, and how far to believe it. It is near AR(1) unless `seen`."""
 
-    Attributes:
-        power: At `FREQUENCIES`, with a mean of 1. It is near AR(1) unless a plateau is `seen`.
-        variance: In the units of the periodogram.
-        seen: Whether a plateau fits, and AR(1) does not.
-        trusted: Whether it is also safe to smooth that plateau away as noise.
-        ambiguous: Whether it could as well be signal as noise.
-    """
-
-    power: Float[Array, " frequencies"]
-    variance: Float[Array, ""]
-    seen: Bool[Array, ""]
-    trusted: Bool[Array, ""]
-    ambiguous: Bool[Array, ""]
+    power: Float[Array, " frequencies"]  # at `FREQUENCIES`, with a mean of 1
+    variance: Float[Array, ""]  # in the units of the periodogram
+    seen: Bool[Array, ""]  # whether a plateau fits, and AR(1) does not
+    trusted: Bool[Array, ""]  # whether it is also safe to smooth that plateau away as noise
+    ambiguous: Bool[Array, ""]  # whether it could as well be signal as noise
 
 
-def fit_plateau(found: Periodogram, for_profile: Any = False) -> Plateau:
+def fit_plateau(found: Periodogram) -> Plateau:
     dtype, window = found.power.dtype, found.response.shape[1]
     table, logs = shapes(window), log_power(found)
     frequency, knees = logs.frequency, table.knee.astype(dtype)
@@ -72,9 +64,8 @@ def fit_plateau(found: Periodogram, for_profile: Any = False) -> Plateau:
     power = _corrected(found, logs, log_shape, matmul(chance.sum(1), inside), detail)
     variance = power.mean()
 
-    knee = jnp.exp(jnp.sum(chance * np.log(knees)))
-    evidence = Evidence(logs, power, knee, jnp.sum(chance * freedom), plateau < rising)
-    is_noise, in_doubt = judge(found, evidence, for_profile)
+    knee, freedom = jnp.exp(jnp.sum(chance * np.log(knees))), jnp.sum(chance * freedom)
+    is_noise, in_doubt = judge(found, logs, power, knee, freedom, plateau < rising)
     return Plateau(power / variance, variance, seen, seen & is_noise, seen & in_doubt)
 
 

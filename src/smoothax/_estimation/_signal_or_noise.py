@@ -5,7 +5,6 @@ To remove signal does far more harm than to leave noise, so what stays in doubt 
 """
 
 import math
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -13,6 +12,8 @@ from jaxtyping import Array, Bool, Float
 from smoothax._estimation._log_power import LogPower, log_expected_of
 from smoothax._estimation._periodogram import Periodogram
 from smoothax._estimation._shapes import FREQUENCIES
+
+Power = Float[Array, " frequencies"]  # at `FREQUENCIES`, in the units of the periodogram
 
 # Frequencies are in cycles per point.
 _KURTOSIS = (2.1, 4.0)  # A cycle has less than Gaussian noise's 3, and spikes have more.
@@ -23,34 +24,18 @@ _TOP = 0.3  # A floor is looked for above this.
 _SOME_FREEDOM, _MUCH_FREEDOM = 40, 80  # On the plateau.
 
 
-class Evidence(NamedTuple):
-    """What the fit of a plateau found.
-
-    Attributes:
-        logs: The periodogram in logarithms.
-        power: The fitted spectrum at `FREQUENCIES`, in the units of the periodogram.
-        knee: The frequency at which it has fallen to half.
-        freedom: The degrees of freedom on the plateau.
-        fits_best: Whether it fits better than any spectrum that rises with no plateau.
-    """
-
-    logs: LogPower
-    power: Float[Array, " frequencies"]
-    knee: Float[Array, ""]
-    freedom: Float[Array, ""]
-    fits_best: Bool[Array, ""]
-
-
 def judge(
-    found: Periodogram, evidence: Evidence, for_profile: Any
+    found: Periodogram, logs: LogPower, power: Power, knee: Array, freedom: Array, fits_best: Array
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether to smooth the plateau away as noise, and whether that choice is in doubt."""
-    logs, power, knee, freedom, fits_best = evidence
+    """Whether to smooth the plateau away as noise, and whether that choice is in doubt.
+
+    The fitted `power` has fallen to half at the `knee`, below which lie so many degrees of
+    `freedom`. It `fits_best` if no spectrum that rises with no plateau fits better.
+    """
     near_knee = jnp.exp(-4 * jnp.log(logs.frequency / (0.8 * knee)) ** 2)
     shared = jnp.exp(jnp.average(jnp.log(found.shared), weights=near_knee))
     # Where shared signal fills the plateau the best alpha keeps all of it, and GCV would not.
-    # A profile keeps it where it is, and smooths elsewhere.
-    is_signal = jnp.where(for_profile, False, shared > 3) | (_has_cycle(logs) & (knee < 0.45))
+    is_signal = (shared > 3) | (_has_cycle(logs) & (knee < 0.45))
     is_signal |= (found.kurtosis < _KURTOSIS[0]) | (found.kurtosis > _KURTOSIS[1])
 
     # Smooth random signal has a plateau too. That is less likely if some other signal stands out,
@@ -61,8 +46,8 @@ def judge(
     repeats = agree & are_repeats(found)
 
     # Such signal usually lies above a floor of white noise, so a floor calls for more evidence.
-    floor = _has_floor(found, evidence)
-    wide = jnp.where(_is_leak(found, evidence), knee > _NARROWEST_GAPPED, knee > _NARROWEST)
+    floor = _has_floor(found, logs, power)
+    wide = jnp.where(_is_leak(found, logs, power), knee > _NARROWEST_GAPPED, knee > _NARROWEST)
     is_noise = jnp.where(
         floor,
         stands_out & fits_best & (freedom > _SOME_FREEDOM) & (wide | repeats),
@@ -85,16 +70,16 @@ def _has_cycle(logs: LogPower) -> Bool[Array, ""]:
     return rise.max(where=(slower > 0.02) & (slower < faster) & (faster < 0.25), initial=0) > _CYCLE
 
 
-def _has_floor(found: Periodogram, evidence: Evidence) -> Bool[Array, ""]:
+def _has_floor(found: Periodogram, logs: LogPower, power: Power) -> Bool[Array, ""]:
     """Whether the highest bands are flat, or none is nearly empty: there may be white noise."""
-    logs, top = evidence.logs, evidence.logs.frequency > _TOP
-    values = logs.value - jnp.log(found.response[:, 0] * evidence.power.mean())
+    top = logs.frequency > _TOP
+    values = logs.value - jnp.log(found.response[:, 0] * power.mean())
     weights = 1 / (logs.sampling[top] + 0.15**2)
     unevenness = jnp.mean(weights * (values[top] - jnp.average(values[top], weights=weights)) ** 2)
     return (unevenness < 2.5) | (values.min() > math.log(0.03))
 
 
-def _is_leak(found: Periodogram, evidence: Evidence) -> Bool[Array, ""]:
+def _is_leak(found: Periodogram, logs: LogPower, power: Power) -> Bool[Array, ""]:
     """Whether the highest bands hold little more than the gaps leak into them from the rest."""
-    leak = log_expected_of(found, jnp.where(FREQUENCIES < 0.25, evidence.power, 0))
-    return jnp.mean((evidence.logs.value - leak)[evidence.logs.frequency > _TOP]) < math.log(4)
+    leak = log_expected_of(found, jnp.where(FREQUENCIES < 0.25, power, 0))
+    return jnp.mean((logs.value - leak)[logs.frequency > _TOP]) < math.log(4)

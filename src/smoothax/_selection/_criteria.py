@@ -225,11 +225,10 @@ def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list
 
 
 def assess_all(
-    curves: Curves, penalty: Penalty, alpha: Any, noise: Toeplitz, criterion: str, scheme: str
+    curves: Curves, penalty: Penalty, alpha: Any, noise: Toeplitz, *method: str, **how: Any
 ) -> Assessment:
-    """`assess` for each of some standardised curves."""
-    one = functools.partial(assess, noise=noise, criterion=criterion, scheme=scheme)
-    return curves.map(one, penalty, alpha)
+    """`assess` by a criterion and a scheme, for standardised curves. `how` is for their `map`."""
+    return curves.map(lambda c, p, a: assess(c, p, a, noise, *method), penalty, alpha, **how)
 
 
 @compiled

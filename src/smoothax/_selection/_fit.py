@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded, _loops
-from smoothax._banded import Toeplitz
 from smoothax._checks import USE_FLOAT64
 from smoothax._compile import anywhere, compiled, constant, is_readable
 from smoothax._estimation._estimate import estimate
@@ -19,14 +18,18 @@ from smoothax._selection._criteria import (
     UNBOUNDED,
     WITH_CURVES,
     WITH_NOISE,
+    Assessment,
     assess_all,
     realise,
     recheck_models,
     standardised,
 )
 from smoothax._selection._lattice import lattice
+from smoothax._selection._left import is_unresolved
 from smoothax._selection._result import Design, Fit
+from smoothax._selection._safeguard import Guard, safeguarded
 from smoothax._selection._search import Choice, Objective, continuous, on_grid
+from smoothax._smoothing._chunks import chunked
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far, warn_extrapolated
 from smoothax._smoothing._levels import stiffest
@@ -54,17 +57,17 @@ def check_strength(penalty: Penalty) -> None:
 
 
 def assumed_noise(
-    noise: AbstractNoise | None, batches: list[Curves], criterion: str, for_profile: bool = False
+    noise: AbstractNoise | None, batches: list[Curves], criterion: str, counts: bool = False
 ) -> list[tuple[AbstractNoise, Any]]:
     """For each batch, the noise that was given, or else the best that the criterion can honour.
 
-    With it comes whether an estimate is ambiguous, for `mark_unresolved`; None if it was given.
+    With it comes whether an estimate is ambiguous, for `is_unresolved`; None if it was given.
     """
-    if noise is not None or not all(curves.y.size for curves in batches):
+    if not counts and (noise is not None or not all(curves.y.size for curves in batches)):
         return [(astype(White() if noise is None else noise), None)] * len(batches)
-    if criterion not in WITH_NOISE:
+    if counts or criterion not in WITH_NOISE:
         return [(White(), np.False_)] * len(batches)
-    return estimate(batches, for_profile)
+    return estimate(batches)
 
 
 def diagnose(
@@ -75,10 +78,24 @@ def diagnose(
     criterion: str,
     shared: bool,
     scheme: str,
+    ambiguous: Bool[Array, ""] | None = None,
+    guard: Guard | None = None,
 ) -> Fit:
     """Smooth and diagnose at the chosen alpha, which is for the standardised weights."""
     curves, units = standardised(given, shared)
-    found = assess_all(curves, penalty, choice.alpha, realise(noise, curves), criterion, scheme)
+
+    def assessed(**how: Any) -> Assessment:
+        kernel = realise(noise, curves)
+        return assess_all(curves, penalty, choice.alpha, kernel, criterion, scheme, **how)
+
+    found = assessed()
+    if guard:
+        with jax.named_scope("safeguard"):
+            safe, moved, doubtful = safeguarded(curves, penalty, choice.alpha, found, guard)
+            safe = jnp.where(moved, safe, choice.alpha)
+            choice = Choice(safe, choice.at_bound, choice.doubtful | doubtful)
+            few = chunked(curves)  # so that the first values and these fit in memory together
+            found = _loops.cond(anywhere(moved), lambda: assessed(over=few), lambda: found)
     alpha, info = choice.alpha * units.weight, np.finfo(curves.y.dtype)
     finite = jnp.isfinite(found.values[..., 0]) & ~jnp.isnan(found.scale)
     inexact = found.inexact | _is_imprecise(curves, penalty, choice.alpha, scheme, given.gapped)
@@ -92,6 +109,7 @@ def diagnose(
         (~finite, Status.INVALID),
         (inexact, Status.IMPRECISE),
         (may_fill and is_far(curves, curves.restored(found.values)), Status.EXTRAPOLATED),
+        (choice.doubtful | is_unresolved(curves, found.edf, ambiguous), Status.UNRESOLVED),
         (choice.at_bound, Status.AT_BOUND),
     )
     return Fit(
@@ -187,17 +205,6 @@ def choose(
     return continuous(objective, args, points, criterion in UNBOUNDED, lanes)
 
 
-def _choose(
-    curves: Curves, penalty: Penalty, noise: Toeplitz, grid: Any, criterion: str, *how: bool
-) -> Choice:
-    def scores(alpha: Array, args: Any) -> tuple[Array, Array]:
-        curves, penalty, noise = args
-        found = assess_all(curves, penalty, alpha, noise, criterion, "simultaneous")
-        return found.score, found.floor
-
-    return choose(scores, (curves, penalty, noise), curves, penalty, grid, criterion, *how)
-
-
 def _lanes(curves: Curves, criterion: str, alone: bool) -> int:
     """How many alphas to try at once. They fill idle vector lanes, or share a GPU's launches."""
     if not _banded.is_accelerated(curves.y):
@@ -212,29 +219,42 @@ def fit_all(
     given: Curves,
     penalty: Penalty,
     noise: AbstractNoise,
+    ambiguous: Bool[Array, ""] | None,
     grid: Any,
     criterion: str,
     shared: bool,
     scheme: str,
     alone: bool,
+    guarded: bool,
 ) -> Fit:
-    """A curve is `alone` if it has no batch, and no enclosing `vmap` can give it one."""
+    """A curve is `alone` if it has no batch, and no enclosing `vmap` can give it one.
+
+    A simultaneous choice that is `guarded` must pass a plain check.
+    """
     curves, units = standardised(given, shared)
     kernel = realise(noise, curves)
     if grid is not None:  # along the first axis, and in each curve's unit of weight
-        grid = (
-            jnp.asarray(grid, curves.y.dtype).reshape(-1, *[1] * units.weight.ndim) / units.weight
-        )
+        unit = units.weight
+        grid = jnp.asarray(grid, curves.y.dtype).reshape(-1, *[1] * unit.ndim) / unit
+
+    def scores(alpha: Array, args: Any) -> tuple[Array, Array]:
+        found = assess_all(args[0], args[1], alpha, args[2], criterion, "simultaneous")
+        return found.score, found.floor
+
+    how = grid, criterion, shared, alone
     if scheme == "simultaneous":
-        choice = _choose(curves, penalty, kernel, grid, criterion, shared, alone)
-        return diagnose(given, penalty, choice, noise, criterion, shared, scheme)
+        choice = choose(scores, (curves, penalty, kernel), curves, penalty, *how)
+        points = lattice(curves, penalty)
+        guard = curves.weights, (points.pooled() if shared else points).high
+        checks = ambiguous, guard if guarded else None
+        return diagnose(given, penalty, choice, noise, criterion, shared, scheme, *checks)
 
     strengths, at_bound, score = {}, jnp.array(False), np.nan
     for term, stage in stages(penalty):
         # An order that is switched off chooses as any other, and is then passed over.
         active = stage.strengths[..., 0] > 0
         stage = replaced(stage, strengths=jnp.where(active[..., None], stage.strengths, 1))
-        choice = _choose(curves, stage, kernel, grid, criterion, shared, alone)
+        choice = choose(scores, (curves, stage, kernel), curves, stage, *how)
         found = assess_all(curves, stage, choice.alpha, kernel, criterion, "simultaneous")
         changed = active[..., None] & ~jnp.isnan(curves.y) & ~jnp.isnan(found.values)
         curves = curves.replace(y=jnp.where(changed, found.values, curves.y))
@@ -245,5 +265,5 @@ def fit_all(
     stacked = jnp.stack(jnp.broadcast_arrays(*(strengths[t] for t in sorted(strengths))), -1)
     choice = Choice(stacked.max(-1), at_bound)
     penalty = replaced(penalty, strengths=stacked / choice.alpha[..., None])
-    result = diagnose(given, penalty, choice, noise, "gcv", shared, scheme)
+    result = diagnose(given, penalty, choice, noise, "gcv", shared, scheme, ambiguous)
     return dataclasses.replace(result, score=score, criterion=criterion)

@@ -17,16 +17,9 @@ from smoothax._noise import AbstractNoise, White
 from smoothax._penalty import Penalty
 from smoothax._selection._determinant import pseudo_determinant
 from smoothax._selection._fit import choose
+from smoothax._selection._left import is_unresolved
 from smoothax._selection._result import Design, Fit
-from smoothax._smoothing._counts import (
-    FEWEST,
-    deviance,
-    in_mean_rates,
-    least,
-    log_rate,
-    pilot,
-    working,
-)
+from smoothax._smoothing import _counts
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far
 from smoothax._smoothing._layout import gather
@@ -67,11 +60,11 @@ class _Assessment(NamedTuple):
 
 
 def _assess(curve: Curves, penalty: Penalty, alpha: Scalar, criterion: str) -> _Assessment:
-    theta, moving = log_rate(curve, penalty, alpha)
+    theta, moving = _counts.log_rate(curve, penalty, alpha)
     points, dtype = curve.unpooled(), theta.dtype
     weights = points.observed_weights()
     count, found = jnp.sum(weights > 0, dtype=dtype), jnp.where(jnp.isfinite(theta), theta, 0)
-    linear = working(curve, found)
+    linear = _counts.working(curve, found)
     system = linear.system(penalty, alpha)
     inverse, norms = _banded.assess(
         system,
@@ -86,7 +79,7 @@ def _assess(curve: Curves, penalty: Penalty, alpha: Scalar, criterion: str) -> _
     known = functools.partial(jnp.where, usable)
     fitted = jnp.where(weights > 0, gather(found, points.places), 0)
     edf = known(inverse.trace, 0)
-    misfit, left = deviance(points, fitted), known(count - edf, 1)
+    misfit, left = _counts.deviance(points, fitted), known(count - edf, 1)
     expected, counts = (weights * jnp.where(weights > 0, a, 0) for a in (jnp.exp(fitted), points.y))
     if criterion == "gcv":
         # A point's log rate rests on about 1 / variance counts, and falls so far without one. The
@@ -98,11 +91,11 @@ def _assess(curve: Curves, penalty: Penalty, alpha: Scalar, criterion: str) -> _
         log_penalty, nullity = pseudo_determinant(curve, penalty, alpha)
         value = misfit + known(norms[1] + inverse.logdet, 0) - log_penalty
         # The penalised deviance only grows with alpha, and no weight is below the fewest.
-        floor = misfit + norms[1] + nullity * math.log(FEWEST)
+        floor = misfit + norms[1] + nullity * math.log(_counts.FEWEST)
     else:
         per_edf = 2 if criterion == "aic" else jnp.log(known(count, 1))
         value, floor = misfit + edf * per_edf, misfit
-    pearson = jnp.sum((counts - expected) ** 2 / jnp.maximum(expected, FEWEST))
+    pearson = jnp.sum((counts - expected) ** 2 / jnp.maximum(expected, _counts.FEWEST))
     floor = known(floor, jnp.where(count > system.nullity, -np.inf, np.inf).astype(dtype))
     value = jnp.where(left <= 0, np.inf, value)
     scale = square_root(pearson / left)
@@ -116,6 +109,7 @@ def fit_counts(
     given: Curves,
     penalty: Penalty,
     noise: AbstractNoise,
+    ambiguous: Bool[Array, ""] | None,
     grid: Any,
     criterion: str,
     shared: bool,
@@ -123,22 +117,22 @@ def fit_counts(
     alone: bool,
 ) -> Fit:
     """`fit_all` for counts. `given` holds the rates, with the exposure in its weights."""
-    curves, mean = in_mean_rates(given)
+    curves, mean = _counts.in_mean_rates(given)
     dtype, one = curves.y.dtype, functools.partial(_assess, criterion=criterion)
 
     def scores(alpha: Array, args: Any) -> tuple[Array, Array]:
         found = args[0].map(one, args[1], alpha)
         return found.score, found.floor
 
-    start = working(curves, pilot(curves))
+    start = _counts.working(curves, _counts.pilot(curves))
     grid = None if grid is None else jnp.asarray(grid, dtype)
     choice = choose(scores, (curves, penalty), start, penalty, grid, criterion, shared, alone)
     found = curves.map(one, penalty, choice.alpha)
 
     finite = jnp.isfinite(found.theta[..., 0])
     theta = jnp.where(finite[..., None], found.theta, 0)
-    theta = jnp.maximum(theta, least(curves))
-    final, largest = working(curves, theta), 0.9 * math.log(np.finfo(dtype).max)
+    theta = jnp.maximum(theta, _counts.least(curves))
+    final, largest = _counts.working(curves, theta), 0.9 * math.log(np.finfo(dtype).max)
     rates = jnp.exp(jnp.minimum(theta + jnp.log(mean)[..., None], largest))
     values = curves.restored(jnp.where(finite[..., None], rates, np.nan))
     may_fill = given.gapped or given.weights is not None
@@ -148,6 +142,7 @@ def fit_counts(
         (found.moving, Status.NOT_CONVERGED),
         (is_inexact(final, penalty, choice.alpha, scheme, traces=True), Status.IMPRECISE),
         (may_fill and is_far(given, values) & (curves.y > 0).any(-1), Status.EXTRAPOLATED),
+        (is_unresolved(curves, found.edf, ambiguous), Status.UNRESOLVED),
         (choice.at_bound, Status.AT_BOUND),
     )
     return Fit(

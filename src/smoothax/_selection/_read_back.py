@@ -13,13 +13,9 @@ from smoothax._storage import replaced
 
 
 def read_back(result: Fit, check: Callable[[], Any], estimated: bool, *others: Any) -> Fit:
-    """Fetch what decides a result's types, and `others`.
+    """Fetch what decides the types of a result as a trace gives it, and `others`.
 
-    Args:
-        result: As a trace gives it.
-        check: Raises if an argument has a bad value.
-        estimated: Whether the noise was.
-        others: Arrays that the caller wants to read.
+    `check()` raises if an argument has a bad value. `estimated` is whether the noise was.
     """
     if not is_readable(result.status):
         return result

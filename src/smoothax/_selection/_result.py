@@ -72,8 +72,8 @@ class Fit(Result, Generic[Held]):
         noise: The noise model that the criterion assumed.
         status: Each curve's `Status`. `AT_BOUND` means that alpha is at an end of its range, as it
             is for pure noise and for a curve without noise. With `TOO_FEW_POINTS` or `INVALID`
-            the curve's results are NaN. `UNRESOLVED` means that the noise was not given, and that
-            it could not be told from signal or a rough curve was hardly smoothed.
+            the curve's results are NaN. `UNRESOLVED` means that noise could not be told from
+            signal, or that an automatic choice failed its check.
         criterion: The name of what was minimised.
         scheme: The scheme that was used.
         weights: From `denoise`, like `y`: the given weights over the noise's relative variance, and
@@ -163,7 +163,7 @@ class Fit(Result, Generic[Held]):
         if self.likelihood == "poisson":
             method, _ = f"as Poisson counts, {method}", rows.pop("noise")
         if self._chosen_penalty():
-            method, rows["penalty"] = "with a profile", _orders(self.penalty)
+            method, rows["penalty"] = "with a profile", _orders(self.penalty, self.alpha)
         title = f"Fit of {curves} of {self._design.length:,} points {method}"
         rows["status"] = statuses(self.status)
         if Status.EXTRAPOLATED.name in rows["status"]:
@@ -192,11 +192,12 @@ def unpadded(result: Fit, curves: Curves) -> Fit:
     return replaced(result, values=cut(result.values, d), _design=design)
 
 
-def _orders(penalty: Penalty) -> str:
-    """How many curves have each order as their highest."""
-    highest = np.max((np.asarray(penalty.strengths) > 0) * np.array(penalty.orders), -1)
-    counts = zip(*np.unique(highest, return_counts=True), strict=True)
-    return ", ".join(f"{count:,} of order {order}" for order, count in counts)
+def _orders(penalty: Penalty, alpha: Any) -> str:
+    """For how many curves each order reaches furthest."""
+    orders = np.array(penalty.orders)
+    reach = (np.asarray(alpha)[..., None] * np.asarray(penalty.strengths)) ** (0.5 / orders)
+    counts = zip(*np.unique(orders[reach.argmax(-1)], return_counts=True), strict=True)
+    return ", ".join(f"{count:,} mostly of order {order}" for order, count in counts)
 
 
 @compiled

@@ -32,6 +32,7 @@ _MARGIN = 1e-3  # by which a floor must be above the best value, lest rounding e
 class Choice(NamedTuple):
     alpha: PerCurve
     at_bound: Bool[Array, "*#batch"]
+    doubtful: Bool[Array, "*#batch"] | bool = False
 
 
 def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"]) -> Choice:

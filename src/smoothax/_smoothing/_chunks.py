@@ -17,12 +17,13 @@ _GPU_POINTS, _GPU_CHUNKS = 2**22, 12  # in a chunk at least; in all at most
 _DEVICES = 24  # a multiple of their usual numbers
 
 
-def by_chunks(function: Callable[[Curves], Any], given: Curves) -> Any:
-    """`function(curves)` in bounded memory. It gets two batch axes, and must return them.
+def by_chunks(function: Callable[..., Any], given: Curves, finer: float = 1, *others: Any) -> Any:
+    """`function(curves, *others)` in bounded memory. It gets two batch axes, and must return them.
 
-    Only the second is cut, so that a chunk of a sharded batch has curves on every device.
+    Only the second is cut, so that a chunk of a sharded batch has curves on every device. The
+    chunks are `finer` times smaller than usual; on a CPU, never larger.
     """
-    return _in_chunks(function, given)(given.arranged().replace(home=-1))
+    return _in_chunks(function, given, finer)(given.arranged().replace(home=-1), *others)
 
 
 def chunked(curves: Curves) -> Callable[[Callable[..., Any], int], Callable[..., Any]]:
@@ -30,16 +31,17 @@ def chunked(curves: Curves) -> Callable[[Callable[..., Any], int], Callable[...,
     return lambda function, _: _in_chunks(_banded.over_batch(function, 2), curves)
 
 
-def _in_chunks(function: Callable[..., Any], given: Curves) -> Callable[..., Any]:
+def _in_chunks(function: Callable[..., Any], given: Curves, finer: float = 1) -> Callable[..., Any]:
     batch, count = given.batch, math.prod(given.batch)
     lead, size = math.gcd(count, _DEVICES), max(_POINTS // given.length, _FEWEST_CURVES)
+    size = int(size / max(finer, 1))
     if _banded.is_accelerated(given.y):  # there each chunk costs its launches
-        size = max(_GPU_POINTS // given.length, -(-count // _GPU_CHUNKS))
+        rows = math.ceil(count / lead / (_GPU_CHUNKS * min(finer, 3)))
+        size = max(_GPU_POINTS // given.length, rows * lead)
 
     def run(*args: Any) -> Any:
-        results = _banded.in_chunks(function, 2, size, axis=1)(
-            *_regrouped(args, batch, lead, count // lead)
-        )
+        args = _regrouped(args, batch, lead, count // lead)
+        results = _banded.in_chunks(function, 2, size, axis=1)(*args)
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), results)
 
     return run

@@ -13,7 +13,7 @@ from smoothax import _banded, _host
 from smoothax._checks import checked, non_negative
 from smoothax._compile import compiled, eagerly, is_readable
 from smoothax._penalty import Penalty, system
-from smoothax._smoothing._layout import Ties, mirrored_ages, profile_on_grid, restored
+from smoothax._smoothing._layout import Ties, gather, mirrored_ages, profile_on_grid, restored
 from smoothax._storage import replaced
 
 _UNIT_WEIGHT = np.ones((), np.float32)
@@ -222,6 +222,17 @@ class Curves:
         """The weights of arranged curves, with 0 in the gaps. They stay shared if they can."""
         weights = jnp.broadcast_to(self.weights, (*self.weights.shape[:-1], self.length))
         return jnp.where(jnp.isnan(self.y), 0, weights) if self.gapped else weights
+
+    def weights_at_points(self) -> Float[Array, "*batch n"]:
+        """The same at the caller's own points, for each curve."""
+        points = self.unpooled()
+        return jnp.broadcast_to(points.observed_weights(), points.y.shape)
+
+    def weighted(self, factors: Float[Array, "*batch d"]) -> Self:
+        """Arranged curves, with their weights multiplied by a factor for each place on the grid."""
+        ties = self.ties
+        ties = ties and ties._replace(weights=ties.weights * gather(factors, self.places))
+        return self.replace(weights=self.weights * factors, ties=ties)
 
     def unpooled(self) -> "Curves":
         """The caller's own points, of arranged curves."""

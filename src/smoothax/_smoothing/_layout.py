@@ -151,6 +151,13 @@ def mirrored_ages(ages: Float[Array, "*#batch d"]) -> Float[Array, "*#batch d"]:
     return jnp.flip(jnp.where(ages < 0, -1, (last - index).astype(ages.dtype)), -1)
 
 
+def shifted(values: Array, by: int, fill: float = 0) -> Array:
+    """The value `by` points on, and `fill` beyond the ends."""
+    widths = [(0, 0, 0)] * (values.ndim - 1) + [(max(-by, 0), max(by, 0), 0)]
+    padded = lax.pad(values, np.asarray(fill, values.dtype), widths)
+    return padded[..., max(by, 0) :][..., : values.shape[-1]]
+
+
 def previous_mark(marks: Bool[Array, "*batch d"], default: Any) -> Int[Array, "*batch d"]:
     """The index of the nearest mark at or before each point."""
     index = jnp.arange(marks.shape[-1], dtype=np.int32)

@@ -27,7 +27,6 @@ from smoothax._selection._read_back import read_back
 from smoothax._selection._result import Fit, unpadded
 from smoothax._selection._targets import solve_for_edf
 from smoothax._selection._tune import Problem, optimise
-from smoothax._selection._unresolved import mark_unresolved
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._padding import padded
 from smoothax._smoothing._precision import warn_if_imprecise, warn_imprecise
@@ -38,6 +37,13 @@ from smoothax._together import FEWEST, on_device, together
 from smoothax._verbs._arguments import prepare_at, waiting_once
 
 _DEFAULTS = whittaker(1), whittaker(2), whittaker(3)
+
+
+class _Default(str):
+    """Equal to the name that a caller could pass, and yet told apart from it."""
+
+
+_AUTOMATIC = _Default("gcv")
 
 
 def _fit_pools(shared: bool, scheme: str, **_: Any) -> str | None:
@@ -65,6 +71,7 @@ def _fit_each(
 ) -> list[Fit]:
     """`fit` of each `y` as if it were alone. The context `about(k)` names the kth in an error."""
     check_criterion(criterion, penalty, noise, scheme, whole_scheme=False)
+    automatic, criterion = isinstance(criterion, _Default), str(criterion)
     check_likelihood(likelihood, exposure, noise, criterion, scheme)
     counts = likelihood == "poisson"
     grid = None if alphas is None else _check_grid(alphas)
@@ -82,17 +89,16 @@ def _fit_each(
     with waiting_once(y, x, weights, exposure, penalty, noise, grid) as deferred:
         given, penalties = zip(*map(prepared, range(len(y))), strict=True)
         longer = [padded(*pair, noise) for pair in zip(given, penalties, strict=True)]
-        assumed = (
-            [(White(), np.False_)] * len(y) if counts else assumed_noise(noise, longer, criterion)
-        )
+        assumed = assumed_noise(noise, longer, criterion, counts)
         models, ambiguous = zip(*assumed, strict=True)
+        ambiguous = ambiguous if grid is None else [None] * len(y)
         alone = len(y) < FEWEST and math.prod(given[0].batch) == 1
         alone = alone and is_readable(given, penalties, models)
         settings = grid, criterion, bool(shared), scheme, alone
-        calls = zip(longer, penalties, models, strict=True)
-        found = together(fit_counts if counts else fit_all, [(*call, *settings) for call in calls])
-        if grid is None:
-            found = map(mark_unresolved, found, longer, ambiguous)
+        calls = zip(longer, penalties, models, ambiguous, strict=True)
+        guarded = () if counts else (automatic and noise is None and grid is None,)
+        calls = [(*call, *settings, *guarded) for call in calls]
+        found = together(fit_counts if counts else fit_all, calls)
         found, results = list(found) if deferred else found, []
     for k, result in enumerate(found):
         if deferred:
@@ -121,7 +127,7 @@ def fit(
     penalty: Penalty | None = None,
     *,
     noise: AbstractNoise | None = None,
-    criterion: str = "gcv",
+    criterion: str = _AUTOMATIC,
     alphas: Numbers | None = None,
     shared: bool = False,
     likelihood: str = "gaussian",
@@ -137,6 +143,10 @@ def fit(
 
     The result is differentiable, through the choice of alpha too. One curve that cannot be fitted
     raises an error. In a batch or under `jit` it is NaN, and `status` says why.
+
+    If `noise`, `criterion` and `alphas` are all left out, a Gaussian, simultaneous fit must pass a
+    plain check. Alpha falls if it removes what could not be noise, and rises if it leaves rounding
+    steps or a fast hum. It is then a constant under `grad`, and the status is `UNRESOLVED`.
 
     Args:
         y: Curves, as for `smooth`; so are `weights`, `x`, `max_gap`, `extrapolate` and `axis`.

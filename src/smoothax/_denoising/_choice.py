@@ -1,0 +1,60 @@
+"""From a batch of curves to the network's choice for each."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smoothax import _banded
+from smoothax._denoising._features import LAGS, as_peers, features
+from smoothax._denoising._network import Chosen, Parameters, choose
+from smoothax._denoising._pyramid import Samples, as_samples, lean, oriented, pyramid, turned
+from smoothax._noise import AbstractNoise
+from smoothax._selection._criteria import standardised
+from smoothax._smoothing._curves import Curves
+
+
+def chooser(
+    parameters: Parameters, sample: Curves | None, noise: AbstractNoise | None, dtype: np.dtype
+) -> Callable[[Curves], Chosen]:
+    """The choice for standardised curves with two batch axes. Its `size` is over the curve's own.
+
+    All consult the `sample` of the batch, if there is one, and are read in its direction.
+    """
+    given = jnp.zeros(LAGS) if noise is None else noise.autocorrelation(jnp.arange(LAGS))
+    parameters, given = jax.tree.map(lambda a: jnp.asarray(a, dtype), (parameters, given[None]))
+    peers = direction = None
+    if sample is not None:
+        samples = _as_samples(jax.tree.map(lambda a: a[0], standardised(sample)[0]))[0]
+        direction = lean(samples).sum(0, keepdims=True) < 0
+        peers = as_peers(pyramid(oriented(samples, direction), may_have_gaps(sample)))
+
+    def of_rows(rows: Curves) -> Chosen:
+        samples, step = _as_samples(rows)
+        backwards = lean(samples) < 0 if direction is None else direction
+        own = pyramid(oriented(samples, backwards), may_have_gaps(rows))
+        chosen = choose(parameters, features(own, peers, given), step)
+        spread = jnp.mean(samples.y**2, -1, where=samples.weights > 0, keepdims=True)
+        size = chosen.size + (jnp.log(own.unit) - jnp.log(spread) / 2)[:, 0]
+        profile, variance = (turned(a, backwards) for a in (chosen.profile, chosen.variance))
+        return chosen._replace(profile=profile, variance=variance, size=size)
+
+    return _banded.over_batch(of_rows, 1)
+
+
+def may_have_gaps(curves: Curves) -> bool:
+    """Of arranged curves."""
+    return curves.gapped or curves.weights.shape[-1] > 1
+
+
+def _as_samples(rows: Curves) -> tuple[Samples, Float[Array, "#curves 1"]]:
+    """A bad value counts as a gap here, so that it spoils no peer. The solve still meets it."""
+    weights = rows.observed_weights()
+    if may_have_gaps(rows):
+        weights = jnp.where(jnp.isfinite(weights) & jnp.isfinite(rows.y), weights, 0)
+    spacing = rows.spacing
+    if spacing is not None:
+        spacing = jnp.where(spacing > 0, spacing, 1)
+    return as_samples(jnp.where(jnp.isfinite(rows.y), rows.y, 0), weights, spacing)

@@ -1,0 +1,66 @@
+"""The plain check of an automatic choice of alpha, and the alpha to fall back on."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from smoothax import _loops
+from smoothax._compile import anywhere, constant
+from smoothax._penalty import Penalty
+from smoothax._selection._criteria import Assessment
+from smoothax._selection._left import hum, is_mostly_flat, staircase
+from smoothax._selection._removed import Flags, PerCurve, Points, judge_removed
+from smoothax._smoothing._chunks import chunked
+from smoothax._smoothing._curves import Curves
+from smoothax._smoothing._smooth import smooth_one
+
+# What is known of the noise's size, as weights; and how far log alpha may rise, if at all.
+Guard = tuple[Points, PerCurve | None]
+
+_SAFE = 0.25  # the share of the white noise's variance that the fallback removes
+_SPAN, _HALVINGS = 50.0, 9  # of the search, in log alpha
+_ROUGH = 0.2  # A curve that keeps less of its degrees of freedom has no hum left.
+_smoothed = functools.partial(smooth_one, scheme="simultaneous")
+
+
+def safeguarded(
+    curves: Curves, penalty: Penalty, alpha: PerCurve, first: Assessment, guard: Guard
+) -> tuple[PerCurve, Flags, Flags]:
+    """A safe alpha for standardised curves; where it is not the `first`; which are in doubt."""
+    curves, penalty, alpha, first, guard = constant((curves, penalty, alpha, first, guard))
+    weights, highest = guard
+    y = curves.y if weights.shape[-1] == 1 else jnp.where(weights > 0, curves.y, np.nan)
+    doubtful, lost, white = judge_removed(y, weights, first)
+    start, suspect = jnp.log(alpha), lost
+    if highest is not None:
+        suspect |= is_mostly_flat(y, first.points) | (first.edf > _ROUGH * first.points)
+
+    def voted(flags: Flags) -> Flags:
+        """A shared alpha moves if most curves need it."""
+        return flags if flags.ndim == alpha.ndim else 2 * flags.sum() > (first.edf > 0).sum()
+
+    def corrected() -> tuple[PerCurve, Flags]:
+        left = [] if highest is None else [staircase(y, first.points), hum(y)]
+        left = [(found & suspect & ~test(first.values), test) for found, test in left]
+        lower = voted(lost)
+        moved = functools.reduce(jnp.logical_or, (voted(found) for found, _ in left), lower)
+
+        def halve(_: Array, ends: tuple[PerCurve, PerCurve]) -> tuple[PerCurve, PerCurve]:
+            middle = (ends[0] + ends[1]) / 2
+            values = curves.map(_smoothed, penalty, jnp.exp(middle), over=chunked(curves))
+            too_smooth = jnp.nanmean(weights * (y - values) ** 2, -1) > _SAFE * white
+            for found, test in left:
+                too_smooth = jnp.where(found & ~lost, test(values), too_smooth)
+            too_smooth = voted(too_smooth)
+            return jnp.where(too_smooth, ends[0], middle), jnp.where(too_smooth, middle, ends[1])
+
+        top = start if highest is None else jnp.maximum(highest, start)
+        ends = jnp.where(lower, start - _SPAN, start), jnp.where(lower, start, top)
+        halvings = jnp.where(anywhere(moved), _HALVINGS, 0)
+        return _loops.fori_loop(0, halvings, halve, ends)[0], moved
+
+    unmoved = jnp.zeros_like(start, bool)
+    found, moved = _loops.cond(anywhere(suspect), corrected, lambda: (start, unmoved))
+    return jnp.exp(found), moved, doubtful | moved

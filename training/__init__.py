@@ -1,0 +1,1 @@
+"""Simulated recordings, and the training of the network that `denoise` uses."""
