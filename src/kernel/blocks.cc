@@ -286,20 +286,6 @@ void run_gram(const Task& task, Block<V>& block, System<C> system) {
 }
 
 template <class B, class V>
-void run_posterior(const Task& task, Block<V>& block, System<V> system) {
-  const int64_t size = (2 + 2 * task.rows) * task.length;
-  V *y = block.load_rhs(system, kFirst, 1, 1, true), *moments = block.result(0, size);
-  system.next_read = block.after(kFirst, y);
-  system.next_write = task.uniform_weights ? system.next_read : block.after(kWeights, y);
-  const V logdet = system.steps ? posterior<B, true>(task, system, y, moments)
-                                : posterior<B, !B::kConventional>(task, system, y, moments);
-  block.store(0, moments, size);
-  block.store(1, &logdet, 1);
-  block.fill_singular(system, 0, 0, size, kNaN);
-  block.fill_singular(system, 1, 0, 1, kNaN);
-}
-
-template <class B, class V>
 void run_causal(const Task& task, Block<V>& block) {
   const int64_t d = task.length, size = 3 * d * task.rows * (task.width + 1);
   const bool may_share = B::kUnrolled && kLanes<V> > 1 && task.one_system && !block.has(kSteps);
@@ -355,8 +341,6 @@ void run(const Task& task, const Curve* curves, Scratch& scratch) {
     block.fill_singular(system, 0, 0, 3 * d, kNaN);
   } else if (task.operation == kInvert || task.operation == kAssess) {
     run_invert<B>(task, block, block.template own_system<B>());
-  } else if (task.operation == kPosterior) {
-    run_posterior<B>(task, block, block.template own_system<B>());
   } else if (task.operation == kCausal) {
     run_causal<B>(task, block);
   } else if (block.is_shared()) {

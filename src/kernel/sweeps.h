@@ -524,18 +524,6 @@ struct Covariance {
     }
   }
 
-  // The variance of a linear form in the extended state.
-  SMOOTHAX_INLINE V variance_of(const V* row) const {
-    const int p = B::width(task);
-    V total{};
-    for (int l = 0; l <= p; ++l) {
-      V load = row[l];
-      for (int k = l + 1; k <= p; ++k) load += row[k] * loading[k][l];
-      total += load * variance[l] * load;
-    }
-    return total;
-  }
-
   // From the extended state to the previous point's state.
   SMOOTHAX_INLINE void retreat(const V* h) {
     const int p = B::width(task), m = B::depth(task);
@@ -633,39 +621,6 @@ __attribute__((noinline)) void invert(const Task& task, const System<V> system,
   totals[0] = covariance.logdet(trace.total);
   totals[1] = trace.total;
   totals[2] = trace.total + 2 * off_diagonal.total;
-}
-
-// Back substitution and the covariance in one sweep. `moments` gets the values, their variances,
-// each row's differences and then their variances, all of length d. Returns log det A.
-template <class B, bool kSteps, class V>
-__attribute__((noinline)) V posterior(const Task& task, System<V> system, V* __restrict y,
-                                      V* __restrict moments) {
-  const int p = B::width(task), m = B::depth(task), rows = task.rows;
-  const int64_t d = task.length;
-  if (!kSteps) system.steps = nullptr;
-  V last[B::kSize], e[B::kSize];
-  const V centre = level(d, system, y, d / 8 + 1);
-  eliminate<B>(task, system, y, 1, true, centre, y, last);
-  for (int k = 0; k <= p; ++k) e[k] = last[k];
-  Covariance<B, V> covariance(task, system.root);
-  for (int64_t j = d - 1; j >= 0; --j) {
-    const V *gain = system.gain(j, p), *h = system.step(j, m);
-    prefetch<V>(system.next_write, d - 1 - j);
-    e[p] = complete(p, gain, e, y[j]);
-    covariance.extend(j, gain);
-    moments[j] = e[0] + centre, moments[d + j] = covariance.variance[0];
-    for (int r = 0; r < rows; ++r) {
-      const V* row = system.rows + r * (p + 1);
-      V difference{};
-      for (int k = 1; k <= p; ++k) difference += row[k] * e[k];
-      const auto active = (h ? h[m] : splat<V>(Real(j))) >= Real(task.high[r]);
-      moments[(2 + r) * d + j] = active ? difference : V{};
-      moments[(2 + rows + r) * d + j] = active ? covariance.variance_of(row) : V{};
-    }
-    retreat(p, m, h, e);
-    covariance.retreat(h);
-  }
-  return covariance.logdet(moments[d]);
 }
 
 }  // namespace

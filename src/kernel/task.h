@@ -6,7 +6,7 @@
 
 namespace smoothax {
 
-constexpr int kVersion = 5;  // of the operands' layout: a stored program of another one is refused
+constexpr int kVersion = 6;  // of the operands' layout: a stored program of another one is refused
 constexpr int kMaxWidth = 18;
 constexpr int kMaxRows = 13;  // two kinds of each order, and one for a monotone constraint
 constexpr int kMaxLanes = 16;
@@ -18,7 +18,6 @@ enum Operation {
   kGram,
   kInvert,
   kNorms,
-  kPosterior,
   kVariances,
   kAssess,
   kCausal

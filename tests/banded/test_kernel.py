@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import dense_penalty, dense_rows, dense_smoother, noisy_curves
+from reference import dense_penalty, dense_smoother, noisy_curves
 
 import smoothax as sx
 from smoothax import _banded
@@ -40,11 +40,6 @@ def every_operation(curves, penalty, alpha):
         return values, norms, slope, inverse.diagonal
 
     return curves.map(one, penalty, alpha)
-
-
-@compiled
-def posteriors(curves, penalty, alpha):
-    return curves.map(lambda c, *args: _banded.posterior(c.system(*args), c.y), penalty, alpha)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -81,21 +76,14 @@ def test_odd_shapes_with_a_profile(dtype, count, d, shared):
     profile[:, 10:14] = 0
     penalty, alpha = sx.Penalty((1, 3), eta=0, profile=profile), np.array(5.0)
     curves = prepare(y, penalty, None, None, None)
-    both = every_operation(curves, penalty, alpha), posteriors(curves, penalty, alpha)
+    found = every_operation(curves, penalty, alpha)
     for i, curve in enumerate(y):
         own = sx.Penalty((1, 3), eta=0, profile=profile[i % len(profile)])
-        p, (_, (_, rows)) = dense_penalty(own, d), dense_rows(own, d)
+        p = dense_penalty(own, d)
         inverse = np.linalg.inv(np.diag(1.0 * ~np.isnan(curve)) + 5 * p)
         z = inverse @ np.nan_to_num(curve)
         norms = np.nansum((curve - z) ** 2), 5 * z @ p @ z
-        wanted = (
-            z,
-            norms,
-            -2 * z @ inverse @ p @ z,
-            np.diag(inverse),
-            np.diag(rows @ inverse @ rows.T),
-        )
-        found = *both[0], both[1].difference_variances[:, 1, 3:]
+        wanted = z, norms, -2 * z @ inverse @ p @ z, np.diag(inverse)
         for result, expected in zip(found, wanted, strict=True):
             np.testing.assert_allclose(result[i], expected, atol=1e4 * np.finfo(dtype).eps)
 

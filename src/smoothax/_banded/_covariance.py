@@ -6,7 +6,6 @@ cancels down to a tiny variance, and loses the ratio of the weights. This square
 epsilon times less, as the refined solve does.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,6 @@ from jaxtyping import Array, Float
 
 from smoothax import _loops
 from smoothax._banded._scans import chunks, joined, prefixes, recur
-from smoothax._banded._sweeps import roughness
 from smoothax._banded._system import Curve, Factor, System, Toeplitz
 from smoothax._linalg import product, square_root
 
@@ -41,13 +39,6 @@ class _Gaussian(NamedTuple):
 
 def chain(system: System, factor: Factor, chunk: int) -> tuple[Curve, Float[Array, "d p p"]]:
     """diag(A⁻¹), and at each point the regression of the previous point's sources on its own."""
-    return _backwards(system, factor, lambda e, new: (e.variances[0], new[:, :-1]), chunk)
-
-
-def _backwards(
-    system: System, factor: Factor, read: Callable[[_Gaussian, Array], Any], chunk: int
-) -> Any:
-    """`read(extended state, the previous point's sources in terms of its own)` at each point."""
     p, deviations = system.width, jnp.diag(factor.root)
     last = _Gaussian(factor.root / _nonzero(deviations)[None], deviations**2)
     items = jax.tree.map(lambda a: a[::-1], (factor.band, system.steps))
@@ -56,7 +47,7 @@ def _backwards(
         extended = _extended(state, item[0])
         earlier = extended._replace(loading=system.retreat(extended.loading.T, item[1]).T)
         new, sources = earlier.triangular()
-        return new, read(extended, sources)
+        return new, (extended.variances[0], sources[:, :-1])
 
     def sweep(start: _Gaussian, items: Any) -> Any:
         return _loops.scan(step, start, items)[1]
@@ -88,30 +79,10 @@ def invert(
     later = recur(step, start, (amplitudes * diagonal, regressions), chunk, reverse=True)[1]
 
     trace = jnp.sum(weights * diagonal)
-    totals = jnp.stack([_logdet(factor), trace, trace + 2 * jnp.sum(amplitudes * later)])
-    return jax.tree.map(lambda a: jnp.where(factor.singular, np.nan, a), (totals, diagonal))
-
-
-def posterior(
-    system: System, factor: Factor, states: Float[Array, "p+1 d"], chunk: int
-) -> tuple[Float[Array, "2+2*rows d"], Float[Array, ""]]:
-    """The values of `states`, their variances, the same two for each row, and log det A."""
-
-    def read(extended: _Gaussian, _: Array) -> tuple[Array, Array]:
-        loads = product(system.rows, extended.loading)
-        return extended.variances[0], jnp.sum(loads * extended.variances * loads, -1)
-
-    diagonal, spreads = _backwards(system, factor, read, chunk)
-    spreads = jnp.where(system.active(system.points()), spreads, 0).T
-    moments = states[:1], diagonal[None], roughness(system, system.rows, states), spreads
-    results = jnp.concatenate(moments), _logdet(factor)
-    return jax.tree.map(lambda a: jnp.where(factor.singular, np.nan, a), results)
-
-
-def _logdet(factor: Factor) -> Float[Array, ""]:
-    p = len(factor.root)
     variances = jnp.concatenate([factor.band[p:, p], jnp.diag(factor.root) ** 2])
-    return -jnp.log(jnp.where(factor.singular, 1, variances)).sum()
+    logdet = -jnp.log(jnp.where(factor.singular, 1, variances)).sum()
+    totals = jnp.stack([logdet, trace, trace + 2 * jnp.sum(amplitudes * later)])
+    return jax.tree.map(lambda a: jnp.where(factor.singular, np.nan, a), (totals, diagonal))
 
 
 def _nonzero(divisor: Array) -> Array:

@@ -18,9 +18,8 @@ from smoothax._banded._system import Factor, Mode, System, Toeplitz
 
 _TARGET = "smoothax_banded"
 # As in `task.h`:
-_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "posterior", "variances")
-_OPERATIONS += ("assess", "causal")
-_VERSION = 5  # of the operands' layout
+_OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "variances", "assess", "causal")
+_VERSION = 6  # of the operands' layout
 _CURVES = 5, 10  # the operands `kGaps` and `kFirst`
 _LANES = 4
 
@@ -96,11 +95,6 @@ def assess(
 ) -> Any:
     shapes, mode = [(5,), (system.length if diagonal else 0,)], Mode(weigh_in=True, states=rough)
     return _call("assess", system, None, (y, None, *toeplitz), shapes, rank, mode)
-
-
-def posterior(system: System, y: Array, *, rank: int) -> Any:
-    shapes = [(2 + 2 * len(system.spans), system.length), ()]
-    return _call("posterior", system, None, (y,), shapes, rank)
 
 
 def causal(system: System, y: Array, *, rank: int) -> Any:

@@ -132,10 +132,6 @@ class Portable:
         norms = self._refined(totals[..., 3:], needed, exactly, system, (y,), rank)
         return jnp.concatenate([totals[..., :3], norms], -1), values
 
-    def posterior(self, system: System, y: Array, *, rank: int) -> Any:
-        channels = 4 + 2 * len(system.spans)
-        return self._in_pieces(lambda form, *args: form.posterior(*args), channels, rank)(system, y)
-
     def causal(self, system: System, y: Array, *, rank: int) -> Any:
         return self._in_pieces(lambda form, *args: form.causal(*args), 0, rank)(system, y)
 

@@ -66,12 +66,6 @@ class CurveByCurve:
         totals, values = self._invert(system, factor, toeplitz, diagonal)
         return jnp.append(totals, self._norms(system, factor, y, rough)), values
 
-    @_mapped
-    def posterior(self, system: System, y: Array) -> tuple[Array, Array]:
-        factor = self._factor(system)
-        states = self._solve(system, factor, y[None], Mode(weigh_in=True, states=True))
-        return _covariance.posterior(system, factor, states, self.chunk)
-
     def causal(self, system: System, y: Array) -> tuple[Array, Array]:
         """It has only the form of a sweep."""
         return _causal.causal(Lanes(system, y, self.rank, 1), y)

@@ -17,6 +17,7 @@ from jaxtyping import Array, PyTree
 
 from smoothax._banded._batch import batch_shape
 from smoothax._banded._system import Point, System
+from smoothax._linalg import total
 
 Vector = list[Any]
 Matrix = list[Vector]
@@ -142,12 +143,6 @@ class Lanes:
         """Broadcast over the batch, in a way that XLA cannot see through."""
         shared = array.shape[array.ndim - self.rank :] != self.shape
         return jnp.where(position >= -self.padding, array, 0) if shared else array
-
-
-def total(terms: Any) -> Any:
-    """`sum`, without its first addition of 0."""
-    terms = list(terms)
-    return sum(terms[1:], terms[0]) if terms else 0
 
 
 def dot(first: Any, second: Any) -> Any:

@@ -123,28 +123,6 @@ class SideBySide:
     ) -> tuple[Array, Array]:
         return self._summaries(system, None, y, toeplitz, rough, diagonal)
 
-    def posterior(self, system: System, y: Array) -> tuple[Array, Array]:
-        lanes, rows = self._lanes(system, y), range(len(system.spans))
-        source = _source(lanes, y[..., None, :], True)
-        found = forward(lanes, None, [source], variance=True)
-
-        def step(carry: tuple[Vector, Triangle], point: Point, item: Any) -> Step:
-            band, (innovation,) = found.unpacked(item)
-            state, e = _sweeps.substitute(lanes.depth, carry[0], (innovation, band, point.steps))
-            spread = _steps.extended(carry[1], band)
-            moments = [e[0] + source.centre, spread.scales[0]]
-            moments += [lanes.if_active(point, r, lanes.applied(r, e)) for r in rows]
-            moments += [
-                lanes.if_active(point, r, _steps.variance_of(lanes, r, spread)) for r in rows
-            ]
-            covariance = _steps.retreated(lanes, spread, point.steps)[0]
-            return Step((state, covariance), moments, [_log(band[-1])])
-
-        start = found.states[0], _steps.last_covariance(found.root)
-        _, moments, (logs,) = lanes.sweep(step, start, found.items, reverse=True)
-        results = lanes.restored(moments), _logdet(logs, found.root)
-        return tuple(_unless(found.singular, result, np.nan) for result in results)  # pyright: ignore[reportReturnType]
-
     def causal(self, system: System, y: Array) -> tuple[Array, Array]:
         return _causal.causal(self._lanes(system, y), y)
 

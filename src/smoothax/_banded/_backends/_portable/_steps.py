@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from smoothax._banded import _sweeps
-from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Vector, dot, total
+from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Vector, dot
 from smoothax._banded._system import Point
+from smoothax._linalg import total
 
 
 @jax.custom_jvp
@@ -125,17 +126,6 @@ def extended(state: Triangle, band: Any) -> Triangle:
         -band[n] - total(band[k] * state.rows[k][n] for k in range(n + 1, p)) for n in range(p)
     ]
     return Triangle([*state.scales, band[p]], [*state.rows, oldest])
-
-
-def variance_of(lanes: Lanes, row: int, state: Triangle) -> Array:
-    """Of a row times the extended state."""
-    low, high = lanes.system.spans[row]
-
-    def load(n: int) -> Array:
-        later = [lanes.rows[row, k] * state.rows[k][n] for k in range(max(n + 1, low), high + 1)]
-        return total([lanes.rows[row, n], *later] if n >= low else later)
-
-    return total(state.scales[n] * load(n) ** 2 for n in range(high + 1))
 
 
 class Rotation(NamedTuple):
