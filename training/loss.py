@@ -102,7 +102,7 @@ def _curve_loss(
     logs = jnp.log(ratio + np.float32([0.02, 0.1, 0.1, 0.1, 0.1]))
     harm = jnp.log(found[:, 0] / jnp.maximum(_mean((y - truth) ** 2, seen), 0.1) + 1e-9)
     total = logs @ np.float32([1, 0.1, 0.12, 0.06, 0.1])
-    total += 0.8 * jnp.log1p(ratio[:, 0] / 2) + 0.12 * jax.nn.softplus(5 * (harm - 0.25))
+    total += 0.8 * jnp.log1p(ratio[:, 0] / 2) + 0.18 * jax.nn.softplus(5 * (harm - 0.25))
     return total, jnp.log(ratio[:, 0] + 1e-3), harm
 
 

@@ -92,7 +92,7 @@ def _envelope(rng: Rng, truth: Curves) -> Curves:
             upright = truth * (-1 if np.mean(truth**3) < 0 else 1)
             return (upright - upright.min() + between(rng, 0.02, 2)) ** rng.choice([0.5, 0.5, 1])
         case "jump":
-            return between(rng, 0.15, 6) ** (np.arange(n) > rng.uniform(0, n, (rows, 1)))
+            return between(rng, 0.07, 14) ** (np.arange(n) > rng.uniform(0, n, (rows, 1)))
         case "bursts":
             return 1 + between(rng, 1.5, 20) * _bursts(rng, rows, n)
     return np.ones((1, n))

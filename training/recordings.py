@@ -89,10 +89,10 @@ def _motion(rng: Rng, count: int, n: int) -> Curves:
 def _counted(rng: Rng, shape: Curves) -> tuple[Curves, Noise]:
     upright = shape * (-1 if np.mean(shape**3) < 0 else 1)
     rate = upright - upright.min() + between(rng, 0.01, 10)
-    rate *= between(rng, 0.5, 1e4) / rate.mean()
+    rate *= between(rng, max(0.03, 20 / shape.shape[1]), 1e4) / rate.mean()
     unit = np.sqrt(rate.mean())
     errors = (rng.poisson(rate) - rate) / unit
-    return rate / unit, Noise(errors, np.sqrt(rate + 0.05) / unit, np.eye(LAGS)[0])
+    return rate / unit, Noise(errors, np.sqrt(rate + 0.05 * min(rate.mean(), 1)) / unit, np.eye(LAGS)[0])
 
 
 def _rounded(rng: Rng, truth: Curves, noise: Noise, step: float) -> Noise:

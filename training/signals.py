@@ -165,6 +165,30 @@ def beats(rng: Rng, count: int, n: int) -> Curves:
     return _placed(np.clip(places, 0, n - 1), heights, kernel, n)
 
 
+def arches(rng: Rng, count: int, n: int) -> Curves:
+    """Humps on a level base, with corners where they leave it: from a box to a bell."""
+    half, bluntness = between(rng, 2, n / 4), between(rng, 0.1, 2.5)
+    u = np.abs(np.arange(-n, n + 1.0)) / half
+    kernel = np.maximum(1 - u**2, 0) ** bluntness
+    if rng.random() < 0.5:  # straight flanks under a rounded top
+        kernel = np.clip((1 - u) / between(rng, 0.05, 0.6), 0, 1) * (1 + rng.random() * kernel)
+    size = count, int(between(rng, 1, n / half / 3)) if rng.random() < 0.5 else 1
+    places = (np.arange(size[1]) + rng.uniform(0.3, 0.7, size)) / size[1] * (n - 1)
+    return _placed(places, rng.lognormal(0, rng.uniform(0, 0.5), size), kernel, n)
+
+
+def transient(rng: Rng, count: int, n: int) -> Curves:
+    """What dies away in the first few points, from a height of 1."""
+    u = np.arange(n) / (between(rng, 0.3, min(5, n / 10)) * rng.lognormal(0, 0.1, (count, 1)))
+    return np.exp(-u) if rng.random() < 0.5 else (1 + u) ** -between(rng, 1, 3)
+
+
+def blemishes(rng: Rng, n: int) -> Curves:
+    """Single points that stand out in every repeat, as a detector's odd pixels make them."""
+    heights = rng.standard_normal((1, n)) * rng.lognormal(0, 0.7, n)
+    return heights * (rng.random(n) < between(rng, 1 / n, 0.08))
+
+
 def texture(rng: Rng, count: int, n: int) -> Curves:
     """Fine structure, which only repeats can tell from noise."""
     centre, width = rng.choice([0, between(rng, 0.03, 0.3)]), between(rng, 0.02, 0.4)
@@ -177,6 +201,16 @@ def spells(rng: Rng, count: int, n: int) -> Curves:
     return special.expit(between(rng, 5, 300) * level)
 
 
+def _shared_detail(rng: Rng, n: int) -> Curves:
+    """All along the curves, in some stretches, or at single points."""
+    match pick(rng, {"everywhere": 4, "stretches": 3, "points": 3}):
+        case "everywhere":
+            return texture(rng, 1, n)
+        case "stretches":
+            return texture(rng, 1, n) * np.exp(1.5 * drift(rng, 1, n, between(rng, 0.5, 8)) - 1)
+    return 5 * blemishes(rng, n)
+
+
 KINDS = {
     field: 22,
     trend: 11,
@@ -186,12 +220,13 @@ KINDS = {
     decay: 7,
     oscillation: 10,
     beats: 8,
+    arches: 7,
 }
 
 
 def signals(rng: Rng, count: int, n: int) -> Curves:
     """Standard curves of up to three parts: repeats, mixtures, shifted copies, or only alike."""
-    likeness = pick(rng, {"repeats": 3, "mixtures": 2.5, "shifted": 1.5, "alike": 3})
+    likeness = pick(rng, {"repeats": 3.5, "mixtures": 2.5, "shifted": 1.5, "alike": 3})
     likeness = likeness if count > 1 else "repeats"
     total = np.zeros((count, n))
     for k in range(pick(rng, {1: 4, 2: 4, 3: 2})):
@@ -203,8 +238,10 @@ def signals(rng: Rng, count: int, n: int) -> Curves:
         if likeness != "repeats":
             part = part * rng.lognormal(0, between(rng, 0.03, 0.8), (count, 1))
         total += part * (between(rng, 0.01, 1) if k else 1)
-    if count > 2 and likeness != "alike" and rng.random() < 0.15:
-        total += between(rng, 0.003, 0.3) * texture(rng, 1, n)
+    if rng.random() < (0.14 if count > 1 else 0.05):
+        total += rng.choice([-1, 1]) * between(rng, 0.2, 5) * transient(rng, count, n)
+    if count > 2 and likeness != "alike" and rng.random() < 0.3:
+        total += between(rng, 0.003, 0.3) * _shared_detail(rng, n)
     if likeness == "shifted":
         margin = between(rng, 0.3, n / 8)
         at = np.linspace(margin, n - 1 - margin, n) + rng.uniform(-margin, margin, (count, 1))
