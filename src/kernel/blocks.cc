@@ -1,6 +1,7 @@
 // Runs an operation on one block of curves: into lanes, through the sweeps, and out again.
 #include "causal.h"
 #include "refine.h"
+#include "slopes.h"
 #include "sweeps.h"
 #include "variances.h"
 
@@ -48,8 +49,8 @@ class Block {
 
   Toeplitz<V> toeplitz() {
     const int64_t p = task_.width, q = task_.kernel_order;
-    return {load(kTransition, q * q), load(kInflow, q), load(kOutflow, q), take(q * p),
-            take(q * p)};
+    return {load(kTransition, q * q), load(kInflow, q), load(kOutflow, q), take(q * (p + 1)),
+            take(q * (p + 1))};
   }
 
   // Where to compute a result: in place for one curve, and otherwise in a tile for `store`.
@@ -286,6 +287,24 @@ void run_gram(const Task& task, Block<V>& block, System<C> system) {
 }
 
 template <class B, class V>
+void run_slopes(const Task& task, Block<V>& block, const System<V>& system) {
+  const int64_t d = task.length, p = task.width, q = task.kernel_order, all = task.channels * d;
+  const int64_t size = task.rows * (p + 1) + q * (q + 2);
+  V *totals = block.take(size), *points = all ? block.result(1, all) : nullptr;
+  Sum<V>* sums = reinterpret_cast<Sum<V>*>(block.take(2 * size));
+  for (int64_t i = 0; i < size; ++i) sums[i] = {};
+  for (int64_t i = 0; i < all; ++i) points[i] = V{};
+  V* kept = task.operation == kTraceSlopes ? block.take(d * kept_for_slopes(p, q)) : nullptr;
+  find_slopes<B>(task, system, block.toeplitz(), block.load(kFirst, d),
+                 Slopes<V>{sums, points, all > d ? points + d : nullptr}, kept);
+  for (int64_t i = 0; i < size; ++i) totals[i] = 2 * sums[i].total;
+  block.store(0, totals, size);
+  block.store(1, points, all);
+  block.fill_singular(system, 0, 0, size, 0);
+  block.fill_singular(system, 1, 0, all, 0);
+}
+
+template <class B, class V>
 void run_causal(const Task& task, Block<V>& block) {
   const int64_t d = task.length, size = 3 * d * task.rows * (task.width + 1);
   const bool may_share = B::kUnrolled && kLanes<V> > 1 && task.one_system && !block.has(kSteps);
@@ -341,6 +360,8 @@ void run(const Task& task, const Curve* curves, Scratch& scratch) {
     block.fill_singular(system, 0, 0, 3 * d, kNaN);
   } else if (task.operation == kInvert || task.operation == kAssess) {
     run_invert<B>(task, block, block.template own_system<B>());
+  } else if (task.operation == kLogdetSlopes || task.operation == kTraceSlopes) {
+    run_slopes<B>(task, block, block.template own_system<B>());
   } else if (task.operation == kCausal) {
     run_causal<B>(task, block);
   } else if (block.is_shared()) {

@@ -150,6 +150,7 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   task.mode.weigh_in = weigh_in, task.mode.weigh_out = weigh_out, task.fill_nan = fill_nan;
   task.unrefined = unrefined;
   task.kernel_order = in(kInflow).dimensions().back();
+  task.channels = operation >= kLogdetSlopes ? out(1).dimensions()[rank] : 0;
   if (task.width > kMaxWidth) return finished(ffi::Error::InvalidArgument("The band is too wide."));
 
   const int64_t* shape = out(0).dimensions().begin() + across_out;
@@ -181,7 +182,8 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   if (job->curves < job->blocks.lanes) job->blocks.lanes = 1;  // idle lanes would cost memory
   const int64_t lanes = job->blocks.lanes, threads = std::max<int64_t>(pool.num_threads(), 1);
   // Large shares keep threads out of each other's pages; several each even out the load.
-  const int64_t least = kShare / length / (operation == kAssess ? 8 : 1);
+  const bool slow = operation == kAssess || operation >= kLogdetSlopes;
+  const int64_t least = kShare / length / (slow ? 8 : 1);
   job->share = (std::max(least, job->curves / (8 * threads)) / lanes + 1) * lanes;
 
   const int64_t workers = std::min(threads, (job->curves + job->share - 1) / job->share);

@@ -483,7 +483,7 @@ void gram(const Task& task, const System<C> system, V* first, V* second, V* __re
 template <class V>
 struct Toeplitz {
   const V *transition, *inflow, *outflow;
-  V *cross, *next;  // room for kernel_order × width vectors each
+  V *cross, *next;  // room for kernel_order × (width + 1) vectors each
 };
 
 // The backward recursion of the state's covariance, as `_banded/_covariance.py` explains it: the

@@ -6,7 +6,7 @@
 
 namespace smoothax {
 
-constexpr int kVersion = 6;  // of the operands' layout: a stored program of another one is refused
+constexpr int kVersion = 7;  // of the operands' layout: a stored program of another one is refused
 constexpr int kMaxWidth = 18;
 constexpr int kMaxRows = 13;  // two kinds of each order, and one for a monotone constraint
 constexpr int kMaxLanes = 16;
@@ -20,7 +20,9 @@ enum Operation {
   kNorms,
   kVariances,
   kAssess,
-  kCausal
+  kCausal,
+  kLogdetSlopes,
+  kTraceSlopes
 };
 enum Operand {
   kRows,
@@ -65,6 +67,7 @@ struct Task {
   bool fill_nan, unrefined;
   const void* ends[kOperands];  // of the operands' whole buffers
   int kernel_order;             // the size of the Toeplitz matrix's realisation, if there is one
+  int64_t channels;             // of the second result, for slopes: none, the weights', or all
   // From point to point of the curves that come in, and go out. Above 1 they lie side by side.
   int64_t stride_in, stride_out;
 };

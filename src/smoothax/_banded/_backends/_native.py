@@ -19,7 +19,8 @@ from smoothax._banded._system import Factor, Mode, System, Toeplitz
 _TARGET = "smoothax_banded"
 # As in `task.h`:
 _OPERATIONS = ("factorise", "solve", "gram", "invert", "norms", "variances", "assess", "causal")
-_VERSION = 6  # of the operands' layout
+_OPERATIONS += ("logdet_slopes", "trace_slopes")
+_VERSION = 7  # of the operands' layout
 _CURVES = 5, 10  # the operands `kGaps` and `kFirst`
 _LANES = 4
 
@@ -107,6 +108,18 @@ def variances(system: System, toeplitz: Toeplitz, *, rank: int) -> Array:
         return _call("variances", system, None, (None, None, *toeplitz), shapes, rank)[0]
 
     return shared_unless_gapped(call, system, toeplitz, rank)
+
+
+def has_slopes(*_: System | Toeplitz, rank: int) -> bool:
+    return True
+
+
+def slopes(
+    system: System, toeplitz: Toeplitz, given: Array | None, *, of: str, channels: int, rank: int
+) -> tuple[Array, Array]:
+    q, size = toeplitz.inflow.shape[-1], len(system.spans) * (system.width + 1)
+    shapes = [(size + q * (q + 2),), (channels, system.length)]
+    return _call(f"{of}_slopes", system, None, (given, None, *toeplitz), shapes, rank)
 
 
 def _stored(system: System, factor: Factor | None, operands: Any, rank: int) -> Factor | None:

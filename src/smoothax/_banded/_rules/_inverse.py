@@ -4,14 +4,17 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._banded import _sweeps
 from smoothax._banded._batch import batch_shape, by_gaps, shared_unless_gapped
 from smoothax._banded._rules._late import late_jvp
 from smoothax._banded._rules._primitive import Operation
+from smoothax._banded._rules._pullback import pullback
 from smoothax._banded._rules._solve import factorise, solve_states
 from smoothax._banded._system import Curve, System, Toeplitz
+from smoothax._linalg import partial_jvp
 
 
 class Inverse(NamedTuple):
@@ -26,8 +29,8 @@ class Inverse(NamedTuple):
 def invert(system: System, toeplitz: Toeplitz | None = None, *, diagonal: bool = False) -> Inverse:
     """Summaries of A⁻¹, with T the identity unless `toeplitz` is given."""
     toeplitz = toeplitz or Toeplitz.identity(system.rows.dtype)
-    (logdet, trace, toeplitz_trace), values = _invert(system, toeplitz, diagonal=diagonal)
-    return Inverse(logdet + system.logdet_of_steps(), trace, toeplitz_trace, values)
+    logdet, *rest = _invert(system, toeplitz, diagonal=diagonal)
+    return Inverse(logdet + system.logdet_of_steps(), *rest)
 
 
 def assess(
@@ -37,8 +40,8 @@ def assess(
 
     The second sum is 0 unless `rough`. Both are finite, and mean nothing, if A is singular.
     """
-    totals, values = _assess(system, y, toeplitz, rough=rough, diagonal=diagonal)
-    return Inverse(totals[0] + system.logdet_of_steps(), totals[1], totals[2], values), totals[3:]
+    logdet, *rest, norms = _assess(system, y, toeplitz, rough=rough, diagonal=diagonal)
+    return Inverse(logdet + system.logdet_of_steps(), *rest), norms
 
 
 def pivot_variances(system: System) -> Float[Array, " d"]:
@@ -51,12 +54,10 @@ def pivot_variances(system: System) -> Float[Array, " d"]:
 
 
 def _run_invert(back_end: Any, system: System, toeplitz: Toeplitz, **options: Any) -> Any:
-    return shared_unless_gapped(
-        lambda system: back_end.invert(system, toeplitz, **options),
-        system,
-        toeplitz,
-        options["rank"],
-    )
+    def invert(system: System) -> tuple[Array, Array]:
+        return back_end.invert(system, toeplitz, **options)
+
+    return _apart(*shared_unless_gapped(invert, system, toeplitz, options["rank"]))
 
 
 def _run_assess(
@@ -75,29 +76,42 @@ def _run_assess(
         return jnp.concatenate(parts, -1), values
 
     can_share = batch_shape((bare, toeplitz), rank) != shape
-    if can_share and back_end.shares(system, math.prod(shape), rank):
-        return by_gaps(system, each, shared, shape)
-    return each()
+    can_share = can_share and back_end.shares(system, math.prod(shape), rank)
+    totals, values = by_gaps(system, each, shared, shape) if can_share else each()
+    return [*_apart(totals, values), totals[..., 3:]]
 
 
-def _shapes(totals: int) -> Any:
-    return lambda system, *_, diagonal, **__: [(totals,), (system.length if diagonal else 0,)]
+def _apart(totals: Array, diagonal: Array) -> list[Array]:
+    """As results of their own, so that a gradient works only on those that were used."""
+    return [totals[..., 0], totals[..., 1], totals[..., 2], diagonal]
 
 
-_invert = Operation("invert", _shapes(3), _run_invert)
-_assess = Operation("assess", _shapes(5), _run_assess)
+def _shapes(*more: tuple[int]) -> Any:
+    return lambda system, *_, diagonal, **__: [(), (), (), (system.length * diagonal,), *more]
 
 
-@_assess.def_definition
-def _assess_definition(
-    system: System, y: Curve, toeplitz: Toeplitz, *, rough: bool, diagonal: bool
-) -> list[Array]:
-    totals, values = _invert(system, toeplitz, diagonal=diagonal)
-    return [jnp.append(totals, _sweeps.norms(system, y, solve_states(system, y, rough))), values]
+_invert = Operation("invert", _shapes(), _run_invert)
+_assess = Operation("assess", _shapes((2,)), _run_assess)
+
+
+@_assess.def_jvp
+def _assess_jvp(args: Any, tangents: Any, *, rough: bool, diagonal: bool) -> Any:
+    # The two sums add up to a minimum in z. So what z's move takes from one, the other gains.
+    system, y, _ = args
+    states = solve_states(system, y, rough)
+    pull = system.masked(system.weights) * system.masked(y - states[0])
+    shares = np.array([-2, 2 * rough], y.dtype)
+
+    def norms(both: tuple[System, Curve]) -> Array:
+        return _sweeps.norms(*both, states) + shares * (pull * solve_states(*both, False)).sum()
+
+    dots = partial_jvp(lambda both: _invert(*both, diagonal=diagonal), args[::2], tangents[::2])[1]
+    results = _assess(*args, rough=rough, diagonal=diagonal)
+    return results, [*dots, partial_jvp(norms, args[:2], tangents[:2])[1]]
 
 
 def _invert_definition(form: Any, system: System, toeplitz: Toeplitz, *, diagonal: bool) -> Any:
-    return form.invert(system, factorise(system), toeplitz, diagonal=diagonal)
+    return _apart(*form.invert(system, factorise(system), toeplitz, diagonal=diagonal))
 
 
-late_jvp(_invert, _invert_definition, swept=True)
+late_jvp(_invert, _invert_definition, swept=True, pullback=pullback)

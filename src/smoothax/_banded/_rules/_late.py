@@ -2,9 +2,10 @@
 
 A derivative rule is traced for one curve, before either is. So it names a recurrence, and the
 derivatives and transposes of that are named in turn. Each runs in pieces, and keeps nothing for
-the next.
+the next. A first derivative may have a shortcut through the back end's own sweeps.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,11 +15,16 @@ from jax.interpreters import ad
 from jaxtyping import Array
 
 from smoothax._banded._backends._portable import Portable
-from smoothax._banded._batch import over_batch
+from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._system import System, Toeplitz
 from smoothax._compile import with_own_settings
 from smoothax._linalg import partial_jvp
+
+
+# Takes a back end, the arguments, cotangents by the result's index, a tree that is None where no
+# gradient is wanted, and the batch's rank. Gives the other leaves' gradients, or declines with None.
+Pullback = Callable[[Any, Any, dict[int, Array], Any, int], list[Array] | None]
 
 
 class Recurrence(NamedTuple):
@@ -28,11 +34,15 @@ class Recurrence(NamedTuple):
         function: Takes a form of the portable back end for one curve, a system, and other arrays.
         arrays: About how many it holds of a curve's length.
         swept: Whether it can take either form. Otherwise it gets the one that has a `chunk`.
+        shortcut: Gives the same for a batch, from a back end and the arguments; or else None.
+        pullback: For a derivative, a shortcut to its transpose.
     """
 
     function: Callable[..., Sequence[Array]]
     arrays: int
     swept: bool
+    shortcut: Callable[..., list[Array] | None] | None = None
+    pullback: Pullback | None = None
 
     @staticmethod
     def of(function: Callable[..., Any], args: Any, swept: bool = False) -> "Recurrence":
@@ -46,27 +56,55 @@ class Recurrence(NamedTuple):
         return _late(*args, recurrence=self, shapes=tuple(result.shape for result in like))
 
     def run(self, back_end: Any, *args: Any, rank: int) -> list[Array]:
-        return Portable(back_end.plan).mapped(*self, *args, rank=rank)
+        found = self.shortcut and self.shortcut(back_end, *args, rank=rank)
+        return found or Portable(back_end.plan).mapped(*self[:3], *args, rank=rank)
 
-    def derived(self, function: Callable[..., Any]) -> "Recurrence":
-        return Recurrence(function, 2 * self.arrays, self.swept)
+    def derived(self, function: Callable[..., Any], *shortcuts: Any) -> "Recurrence":
+        return Recurrence(function, 2 * self.arrays, self.swept, *shortcuts)
 
-    def tangents(self, results: Any, args: Any, tangents: Any) -> list[Array]:
+    def tangents(
+        self, results: Any, args: Any, tangents: Any, pullback: Pullback | None = None
+    ) -> list[Array]:
         def derivative(form: Any, *both: Any) -> Any:
             *args, tangents = both
             return partial_jvp(lambda a: list(self.function(form, *a)), tuple(args), tangents)[1]
 
-        return self.derived(derivative)(results, *args, tangents)
+        shortcut = None
+        if pullback and all(result.ndim == 0 or result.size == 0 for result in results):
+            shortcut = functools.partial(_by_gradients, pullback, [r.shape for r in results])
+        return self.derived(derivative, shortcut, pullback)(results, *args, tangents)
 
 
-def late_jvp(operation: Operation, function: Callable[..., Any], swept: bool = False) -> None:
+def _by_gradients(
+    pullback: Pullback, shapes: list[tuple[int, ...]], back_end: Any, *both: Any, rank: int
+) -> list[Array] | None:
+    """The tangents of some scalars, each from its gradient. XLA drops those that are not used."""
+    (*args, tangents), batch = both, batch_shape(both, rank)
+    found, dots = [], jax.tree.leaves(tangents)
+    for k, shape in enumerate(shapes):
+        found.append(jnp.zeros(batch + shape, dots[0].dtype))
+        if not shape:
+            one = jnp.ones((1,) * rank, dots[0].dtype)
+            if (gradients := pullback(back_end, tuple(args), {k: one}, tangents, rank)) is None:
+                return None
+            products = map(jnp.multiply, gradients, dots)
+            found[k] += sum(a.sum(range(rank, a.ndim)) for a in products)
+    return found
+
+
+def late_jvp(
+    operation: Operation,
+    function: Callable[..., Any],
+    swept: bool = False,
+    pullback: Pullback | None = None,
+) -> None:
     """Differentiate an operation as `function(form, *args, **options)`, which equals it."""
 
     @operation.def_jvp
     def rule(args: Any, tangents: Any, **options: Any) -> Any:
         recurrence = Recurrence.of(lambda *args: function(*args, **options), args, swept)
         results = operation(*args, **options)
-        return results, recurrence.tangents(results, args, tangents)
+        return results, recurrence.tangents(results, args, tangents, pullback)
 
 
 _late = Operation(
@@ -103,8 +141,16 @@ def _transpose(cotangents: Any, *leaves: Any, tree: Any, rank: int, options: Any
 
         return jax.tree.leaves(jax.linear_transpose(forward, like)(given))
 
+    def shortcut(back_end: Any, *both: Any, rank: int) -> list[Array] | None:
+        *args, _, given = both
+        moving = tree.unflatten(like.get(k) for k in range(len(known)))[-1]
+        return recurrence.pullback and recurrence.pullback(
+            back_end, tuple(args), given, moving, rank
+        )
+
     def one(known: list[Any], given: dict[int, Array]) -> list[Array]:
-        return recurrence.derived(transposed)(like.values(), *tree.unflatten(known), given)
+        derived = recurrence.derived(transposed, shortcut)
+        return derived(like.values(), *tree.unflatten(known), given)
 
     found = {}
     for (k, aval), result in zip(linear.items(), over_batch(one, rank)(known, given), strict=True):

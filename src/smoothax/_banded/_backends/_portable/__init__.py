@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from smoothax._banded import _sweeps
-from smoothax._banded._backends._portable import _matrices, _refine, _variances
+from smoothax._banded._backends._portable import _matrices, _refine, _slopes, _variances
 from smoothax._banded._backends._portable._curve_by_curve import CurveByCurve
 from smoothax._banded._backends._portable._lanes import Lanes
 from smoothax._banded._backends._portable._side_by_side import LARGEST_TOEPLITZ, WIDEST, SideBySide
@@ -145,6 +145,34 @@ class Portable:
 
         each = self._in_pieces(sweep, system.width**2 + toeplitz.inflow.shape[-1] + 6, rank)
         return shared_unless_gapped(lambda system: each(system, toeplitz), system, toeplitz, rank)
+
+    def has_slopes(self, system: System, toeplitz: Toeplitz, *, rank: int) -> bool:
+        return isinstance(self._form(system, batch_size(system, rank), rank, toeplitz), SideBySide)
+
+    def slopes(
+        self,
+        system: System,
+        toeplitz: Toeplitz,
+        given: Array | None,
+        *,
+        of: str,
+        channels: int,
+        rank: int,
+    ) -> tuple[Array, Array]:
+        """The derivatives `of` the `"logdet"`, or the `"trace"` of A⁻¹ √W T √W or A⁻¹ diag(given).
+
+        The first result holds those in each row's direction, as `gram` has them, and then in the
+        entries of `toeplitz`. The second holds the first so many `channels` of those in each
+        point's weight, and in each row's strength there. They are 0 if A is singular.
+        """
+
+        def sweep(_: Form, system: System, toeplitz: Toeplitz, given: Array | None) -> Any:
+            lanes = Lanes(system, (toeplitz, given), rank, self.plan.unroll)
+            return _slopes.slopes(lanes, toeplitz, given, of, channels)
+
+        p, q = system.width, toeplitz.inflow.shape[-1]
+        kept = 0 if of == "logdet" else p * (p + 1) // 2 + (4 + q) * p
+        return self._in_pieces(sweep, kept + 3 * channels, rank)(system, toeplitz, given)
 
     def mapped(self, work: Work, arrays: int, swept: bool, *args: Any, rank: int) -> Any:
         """`work(form, *args)` of one curve for a batch. It may be a derivative of any order.

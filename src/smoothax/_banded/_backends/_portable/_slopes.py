@@ -1,0 +1,153 @@
+"""The derivatives of what `invert` gives, in lanes. The kernel has the same arithmetic.
+
+With G = A⁻¹, log det A moves by tr(G dA), and tr(G N) by −tr(G N G dA). So each needs one block of
+a covariance matrix at each point: that of the extended state under G, or under G N G.
+
+The second is the covariance of G n, for noise n of covariance N. On a point's sources, G n is what
+the noise so far shares with them (`past`), plus their variances times how the later noise loads on
+them (`future`). Both turn with the sources, so a sweep each way gives their second moments.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from smoothax._banded._backends._portable import _steps
+from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
+from smoothax._banded._backends._portable._side_by_side import forward
+from smoothax._banded._backends._portable._steps import Rotation
+from smoothax._banded._system import Point, Toeplitz
+from smoothax._linalg import square_root, total
+
+
+class _Side(NamedTuple):
+    """A vector with an entry for each source, which the noise on one side of a point gives.
+
+    Attributes:
+        moments: The lower triangle of its covariance, with the sign of the derivative.
+        cross: Its covariance with the state of T's realisation.
+    """
+
+    moments: Matrix
+    cross: Matrix
+
+    def added(
+        self, variance: Array, size: Array, transition: Any, read: Any, write: Any
+    ) -> tuple["_Side", Any]:
+        """With one point's noise on the first source; and what that shares with the first entry."""
+        shared = [dot(read, [row[k] for row in self.cross]) for k in range(len(self.moments))]
+        moments = [
+            [row[0] - size * a, *row[1:]] for row, a in zip(self.moments, shared, strict=True)
+        ]
+        moments[0][0] -= variance + size * shared[0]
+        return _Side(moments, _steps.filtered(transition, write, self.cross, size)), shared[0]
+
+    def turned(self, turns: list[tuple[int, Rotation]]) -> "_Side":
+        """On the sources of an extended state, after these rotations."""
+
+        def turn(row: Vector) -> Vector:
+            return functools.reduce(lambda row, t: t[1].apply(t[0], row), turns, [*row, 0])
+
+        columns = zip(*map(turn, _steps.symmetric(self.moments)), strict=True)
+        moments = [turn(list(column))[: k + 1] for k, column in enumerate(columns)]
+        return _Side(moments, [turn(row) for row in self.cross])
+
+    def of_state(self) -> "_Side":
+        return _Side(self.moments[:-1], [row[:-1] for row in self.cross])
+
+
+def slopes(
+    lanes: Lanes, toeplitz: Toeplitz, given: Array | None, of: str, channels: int
+) -> tuple[Array, Array]:
+    """As `Portable.slopes` describes them."""
+    p, q, spans = lanes.width, toeplitz.inflow.shape[-1], lanes.system.spans
+    found = forward(lanes, None, [], variance=True)
+    transition, inflow, outflow = map(lanes.fixed, toeplitz)
+    silent = _Side([[0] * (k + 1) for k in range(p)], [[0] * p] * q)
+
+    def later(carry: Any, point: Point, item: Any) -> Step:
+        (old, future), (band, noise) = carry, item
+        state = _steps.extended(old, found.unpacked(band)[0])
+        new, rotations = _steps.retreated(lanes, state, point.steps)
+        if of == "logdet":
+            diagonal = [[*[0] * k, variance] for k, variance in enumerate(state.scales)]
+            return Step((new, None), *_block(lanes, point, state.rows, diagonal, channels))
+
+        scales, size = old.scales, square_root(point.weight)
+        rows = zip(scales, future.moments, strict=True)
+        moments = [[a * m * b for m, b in zip(row, scales, strict=False)] for a, row in rows]
+        stored, terms = _block(lanes, point, state.rows, [*moments, [0] * (p + 1)], channels)
+        variance = point.weight if noise is None else noise[0]
+        side, shared = future.added(variance, size, transition, outflow, inflow)
+        if channels and noise is None:
+            stored[0] += scales[0] * (1 + shared * _steps.reciprocal(size))
+        stored += [*_flat(state.rows), *scales, *_flat(future.cross)]
+        stored += [a for r in rotations for a in (r.lead, r.cosine, r.sine)]
+        terms += [size * scales[0] * row[0] for row in future.cross]
+        return Step((new, side.turned(list(enumerate(rotations))).of_state()), stored, terms)
+
+    def earlier(past: _Side, point: Point, item: Any) -> Step:
+        numbers, noise = iter(item[0]), item[1]
+        sizes = channels, *range(p + 1), p, *[p] * q, *[3] * p
+        so_far, *parts = ([next(numbers) for _ in range(size)] for size in sizes)
+        loading, scales, future, turns = parts[: p + 1], parts[p + 1], parts[p + 2 : -p], []
+        for k, (lead, cosine, sine) in enumerate(parts[-p:]):  # the transposes, in reverse
+            reach = 1 if point.steps is None or k >= lanes.depth else point.steps[k]
+            turns.insert(0, (k, Rotation(lead, -sine, cosine, -reach)))
+
+        past, size, own = past.turned(turns), square_root(point.weight), scales[0]
+        of_toeplitz = [dot(a, b) for a in past.cross for b in future]
+        of_toeplitz += [size * row[0] for row in past.cross]
+        variance = own**2 * (point.weight if noise is None else noise[0])
+        past, shared = past.added(variance, size * own, transition.swapaxes(0, 1), inflow, outflow)
+        moments = past.moments
+        for a, loads in zip(past.cross, future, strict=True):
+            b = [*map(jnp.multiply, scales, loads), 0]
+            moments = [
+                [m - a[k] * b[n] - a[n] * b[k] for n, m in enumerate(row)]
+                for k, row in enumerate(moments)
+            ]
+        stored, terms = _block(lanes, point, loading, moments, channels)
+        if channels:
+            stored[0] += shared * _steps.reciprocal(size)
+        return Step(past.of_state(), list(map(jnp.add, stored, so_far)), terms + of_toeplitz)
+
+    noise = None if given is None else lanes.along(given[..., None, :])
+    start = _steps.last_covariance(found.root), None if of == "logdet" else silent
+    _, stored, sums = lanes.sweep(later, start, (found.items, noise), reverse=True)
+    if of != "logdet":
+        _, stored, more = lanes.sweep(earlier, silent, (stored, noise))
+        count = len(sums) - q
+        sums = [*map(jnp.add, sums[:count], more[:count]), *more[count:], *sums[count:]]
+    sums = iter(sums)
+    rows = [next(sums) if low <= k <= high else 0 for low, high in spans for k in range(p + 1)]
+    sums, points = 2 * lanes.stacked([*rows, *sums]), lanes.restored(stored)
+    singular = found.singular[..., None]
+    return jnp.where(singular, 0, sums), jnp.where(singular[..., None], 0, points)
+
+
+def _block(
+    lanes: Lanes, point: Point, below: Matrix, moments: Matrix, channels: int
+) -> tuple[Vector, Vector]:
+    """What a point's block of the derivative in A gives: its channels, and its terms of the sums.
+
+    The block is L · moments · Lᵀ, where L has a unit diagonal and `below` under it.
+    """
+    loading, moments = [[*row, 1] for row in below], _steps.symmetric(moments)
+    stored, terms = [moments[0][0]], []
+    for r, (low, high) in enumerate(lanes.system.spans):
+        loads = [
+            total(lanes.rows[r, k] * loading[k][n] for k in range(max(low, n), high + 1))
+            for n in range(high + 1)
+        ]
+        moved = [lanes.if_active(point, r, dot(row, loads)) for row in moments[: high + 1]]
+        profile = 1 if point.profile is None else point.profile[r]
+        stored.append(dot(loads, moved))
+        terms += [profile * dot(row, moved) for row in loading[low : high + 1]]
+    return stored[:channels], terms
+
+
+def _flat(matrix: Matrix) -> Vector:
+    return [entry for row in matrix for entry in row]
