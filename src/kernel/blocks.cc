@@ -265,21 +265,33 @@ void run_invert(const Task& task, Block<V>& block, const System<V>& system) {
   block.fill_singular(system, 1, 0, task.length, kNaN);
 }
 
+// Without a second curve, that is the first one's weighted residual.
 template <class B, class C, class V>
 void run_gram(const Task& task, Block<V>& block, System<C> system) {
   const int64_t d = task.length;
   const int p = task.width, size = task.rows * (p + 1);
   V* first = block.load_rhs(system, kFirst, 1, 1, true);
-  V* second = block.load_rhs(system, kSecond, 1, 1, false);
-  system.next_read = block.after(kFirst, first), system.next_write = block.after(kSecond, second);
+  const bool given = block.has(kSecond);
+  V* second = given ? block.load_rhs(system, kSecond, 1, 1, false) : block.take(d);
+  system.next_read = system.next_write = block.after(kFirst, first);
+  if (given) system.next_write = block.after(kSecond, second);
+  const auto take_residual = [&](const V* z) {
+    for (int64_t j = 0; j < d; ++j) second[j] = system.weight(j) * (first[j] - z[j]);
+  };
   V* sums = block.take(size);
   for (int i = 0; i < size; ++i) sums[i] = V{};
   if (block.needs_refinement(system)) {
     V *a = block.take((p + 1) * d), *b = block.take((p + 1) * d), *spare = block.take((p + 1) * d);
     refine<B>(task, Mode{1, 1, true, false}, system, first, a, spare);
+    if (!given) take_residual(a);
     refine<B>(task, Mode{1, 1, false, false}, system, second, b, spare);
     add_to_gram(task, system, 0, d, a, b, d, sums);
   } else {
+    if (!given) {
+      for (int64_t j = 0; j < d; ++j) second[j] = first[j];
+      solve<B>(task, Mode{1, 1, true, false}, system, second);
+      take_residual(second);
+    }
     gram<B>(task, system, first, second, sums);
   }
   block.store(0, sums, size);
@@ -295,8 +307,8 @@ void run_slopes(const Task& task, Block<V>& block, const System<V>& system) {
   for (int64_t i = 0; i < size; ++i) sums[i] = {};
   for (int64_t i = 0; i < all; ++i) points[i] = V{};
   V* kept = task.operation == kTraceSlopes ? block.take(d * kept_for_slopes(p, q)) : nullptr;
-  find_slopes<B>(task, system, block.toeplitz(), block.load(kFirst, d),
-                 Slopes<V>{sums, points, all > d ? points + d : nullptr}, kept);
+  const Slopes<V> slopes{sums, task.mode.channels_out > 1, points, all > d ? points + d : nullptr};
+  find_slopes<B>(task, system, block.toeplitz(), block.load(kFirst, d), slopes, kept);
   for (int64_t i = 0; i < size; ++i) totals[i] = 2 * sums[i].total;
   block.store(0, totals, size);
   block.store(1, points, all);

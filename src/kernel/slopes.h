@@ -19,7 +19,7 @@ struct Turn {
 // The second moments of a vector with an entry for each source of an extended state.
 template <class B, class V>
 struct Moments {
-  V lower[B::kSize][B::kSize] = {};
+  V lower[B::kSize][B::kSize];
 
   SMOOTHAX_INLINE V& at(int k, int l) { return k < l ? lower[l][k] : lower[k][l]; }
 
@@ -45,7 +45,8 @@ struct Moments {
 
 template <class V>
 struct Slopes {
-  Sum<V>* sums;  // for each row and coordinate, and then for T's transition, inflow and outflow
+  Sum<V>* sums;  // halves of the first result of `Portable.slopes`
+  bool of_rows;
   V *weights, *profile;  // at each point, or null
 };
 
@@ -60,24 +61,29 @@ SMOOTHAX_INLINE void add_block(const Task& task, const System<V>& system, int64_
     const int low = task.low[r], high = task.high[r];
     if (j < high) continue;
     const V* row = system.rows + r * (p + 1);
-    V loads[B::kSize] = {}, moved[B::kSize] = {}, square{};
+    V loads[B::kSize] = {}, square{};
     for (int k = 1; k <= p; ++k) {
       if (k < low || k > high) continue;
-      const V entry = system.steps ? row[k] * reaches(system.step(j, m), m, high) : row[k];
-      loads[k] = entry;
-      for (int l = 0; l < k; ++l) loads[l] += entry * loading[k][l];
+      loads[k] = system.steps ? row[k] * reaches(system.step(j, m), m, high) : row[k];
+      for (int l = 0; l < k; ++l) loads[l] += loads[k] * loading[k][l];
     }
-    for (int k = 0; k <= p; ++k) {
-      if (k > high) continue;
+    for (int k = 0; k <= p && k <= high; ++k) {
+      V half = Real(0.5) * moments.lower[k][k] * loads[k];
+      for (int l = 0; l < k; ++l) half += moments.lower[k][l] * loads[l];
+      square += half * loads[k];
+    }
+    Sum<V>* sums = slopes.sums + r * (p + 1);
+    sums[0].add(system.profiled(task, r, j, square));
+    if (slopes.profile) slopes.profile[r * task.length + j] += 2 * square;
+    if (!slopes.of_rows) continue;
+    V moved[B::kSize];
+    for (int k = 0; k <= p && k <= high; ++k) {
+      moved[k] = V{};
       for (int l = 0; l <= p; ++l) moved[k] += moments.at(k, l) * loads[l];
-      square += moved[k] * loads[k];
-    }
-    if (slopes.profile) slopes.profile[r * task.length + j] += square;
-    for (int k = 1; k <= p; ++k) {
-      if (k < low || k > high) continue;
+      if (k < low) continue;
       V term = moved[k];
       for (int l = 0; l < k; ++l) term += loading[k][l] * moved[l];
-      slopes.sums[r * (p + 1) + k].add(system.profiled(task, r, j, term));
+      sums[k].add(system.profiled(task, r, j, term));
     }
   }
 }
@@ -127,16 +133,17 @@ __attribute__((noinline)) void find_slopes(const Task& task, const System<V> sys
   };
 
   Covariance<B, V> covariance(task, system.root);
-  Moments<B, V> future;
+  Moments<B, V> future{};
   for (int i = 0; i < q * n; ++i) toeplitz.cross[i] = zero;
   for (int64_t j = d - 1; j >= 0; --j) {
     covariance.extend(j, system.gain(j, p));
     const V* variance = covariance.variance;
     Moments<B, V> block;
     for (int k = 0; k <= p; ++k) {
-      if (!kept) block.lower[k][k] = variance[k];
-      for (int l = 0; kept && k < p && l <= k; ++l)
-        block.lower[k][l] = variance[k] * future.lower[k][l] * variance[l];
+      for (int l = 0; l <= k; ++l) {
+        block.lower[k][l] = kept ? variance[k] * future.lower[k][l] * variance[l]
+                                 : l == k ? variance[k] : zero;
+      }
     }
     add_block(task, system, j, covariance.loading, block, slopes);
     V* to = kept ? kept + j * stride : nullptr;
@@ -169,7 +176,7 @@ __attribute__((noinline)) void find_slopes(const Task& task, const System<V> sys
     }
   }
 
-  Moments<B, V> past;
+  Moments<B, V> past{};
   for (int i = 0; i < q * n; ++i) toeplitz.cross[i] = zero;
   for (int64_t j = 0; kept && j < d; ++j) {
     const V *from = kept + j * stride, *h = system.step(j, m);

@@ -63,7 +63,7 @@ struct Task {
   int low[kMaxRows], high[kMaxRows];  // each row's first and last coordinate
   bool uniform_weights;               // one weight for the whole curve
   bool one_system;                    // but for their gaps
-  Mode mode;                          // kSolve, kNorms and kAssess
+  Mode mode;                          // for slopes, whole states mean those in the rows
   bool fill_nan, unrefined;
   const void* ends[kOperands];  // of the operands' whole buffers
   int kernel_order;             // the size of the Toeplitz matrix's realisation, if there is one

@@ -128,6 +128,11 @@ def pull(system: System, z: Curve, rows: int) -> Float[Array, "p+1 d"]:
     return product((system.rows.T * system.strengths)[:, :rows], rough[:rows])
 
 
+def tension(system: System, y: Curve, states: Float[Array, "channels d"]) -> Curve:
+    """W (y − z), with which the data pull on a solved curve."""
+    return system.masked(system.weights) * system.observed(y - states[0])
+
+
 def norms(system: System, y: Float[Array, " d"], states: Array) -> Float[Array, " 2"]:
     """Σ w (y − z)² and, given whole states, Σ strength (row · state)²."""
     misfit = jnp.sum(system.masked(system.weights) * system.masked(y - states[0]) ** 2)

@@ -42,7 +42,8 @@ class System:
             It is finite and at least 0, also where the row does not exist.
         weights: The diagonal of W, or one value for all of it.
         steps: At each point its steps and then its age, or None for one segment on an even grid.
-            They are not differentiated. A point of age −1 is left out: its result means nothing.
+            A point of age −1 is left out: its result means nothing. Only `solve` and `causal` have
+            derivatives in the steps.
         gaps: Any array that is NaN where the weight is to count as zero, or None.
         nullity: The dimension of the penalty's null space. With fewer positive weights than
             this, the system is singular.
@@ -193,6 +194,20 @@ class Mode(NamedTuple):
     states: bool = False
     fill_nan: bool = False
     unrefined: bool = False
+
+
+class Wanted(NamedTuple):
+    """Which derivatives `slopes` finds.
+
+    Attributes:
+        logdet: Those of log det A. Otherwise of a trace.
+        rows: Whether in each row's direction too.
+        channels: At each point: none; in its weight; or in that and in each row's strength there.
+    """
+
+    logdet: bool
+    rows: bool
+    channels: int
 
 
 class Toeplitz(NamedTuple):

@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from smoothax._banded._batch import batch_shape, batch_size, shared_unless_gapped
 from smoothax._banded._plan import CPU
-from smoothax._banded._system import Factor, Mode, System, Toeplitz
+from smoothax._banded._system import Factor, Mode, System, Toeplitz, Wanted
 
 _TARGET = "smoothax_banded"
 # As in `task.h`:
@@ -76,9 +76,15 @@ def fill(system: System, y: Array, *, across: tuple[bool, bool], rank: int) -> A
     return _call("solve", system, factor, (rhs,), [(system.length,), (4,)], rank, mode, across)
 
 
-def gram(system: System, factor: Factor | None, first: Array, second: Array, *, rank: int) -> Array:
+def gram(
+    system: System, factor: Factor | None, first: Array, second: Array | None, *, rank: int
+) -> Array:
     factor = _stored(system, factor, (first, second), rank)
     return _call("gram", system, factor, (first, second), [system.rows.shape[rank:], (0,)], rank)[0]
+
+
+def residual_gram(system: System, y: Array, *, rank: int) -> Array:
+    return gram(system, None, y, None, rank=rank)
 
 
 def norms(system: System, y: Array, *, rough: bool, rank: int) -> Array:
@@ -115,11 +121,12 @@ def has_slopes(*_: System | Toeplitz, rank: int) -> bool:
 
 
 def slopes(
-    system: System, toeplitz: Toeplitz, given: Array | None, *, of: str, channels: int, rank: int
+    system: System, toeplitz: Toeplitz, given: Array | None, *, wanted: Wanted, rank: int
 ) -> tuple[Array, Array]:
     q, size = toeplitz.inflow.shape[-1], len(system.spans) * (system.width + 1)
-    shapes = [(size + q * (q + 2),), (channels, system.length)]
-    return _call(f"{of}_slopes", system, None, (given, None, *toeplitz), shapes, rank)
+    shapes = [(size + q * (q + 2),), (wanted.channels, system.length)]
+    name, mode = "logdet_slopes" if wanted.logdet else "trace_slopes", Mode(states=wanted.rows)
+    return _call(name, system, None, (given, None, *toeplitz), shapes, rank, mode)
 
 
 def _stored(system: System, factor: Factor | None, operands: Any, rank: int) -> Factor | None:

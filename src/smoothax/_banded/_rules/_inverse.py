@@ -4,15 +4,14 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from smoothax._banded import _sweeps
 from smoothax._banded._batch import batch_shape, by_gaps, shared_unless_gapped
 from smoothax._banded._rules._late import late_jvp
+from smoothax._banded._rules._norms import norms_tangent
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._pullback import pullback
-from smoothax._banded._rules._solve import factorise, solve_states
+from smoothax._banded._rules._solve import factorise
 from smoothax._banded._system import Curve, System, Toeplitz
 from smoothax._linalg import partial_jvp
 
@@ -96,18 +95,9 @@ _assess = Operation("assess", _shapes((2,)), _run_assess)
 
 @_assess.def_jvp
 def _assess_jvp(args: Any, tangents: Any, *, rough: bool, diagonal: bool) -> Any:
-    # The two sums add up to a minimum in z. So what z's move takes from one, the other gains.
-    system, y, _ = args
-    states = solve_states(system, y, rough)
-    pull = system.masked(system.weights) * system.masked(y - states[0])
-    shares = np.array([-2, 2 * rough], y.dtype)
-
-    def norms(both: tuple[System, Curve]) -> Array:
-        return _sweeps.norms(*both, states) + shares * (pull * solve_states(*both, False)).sum()
-
     dots = partial_jvp(lambda both: _invert(*both, diagonal=diagonal), args[::2], tangents[::2])[1]
     results = _assess(*args, rough=rough, diagonal=diagonal)
-    return results, [*dots, partial_jvp(norms, args[:2], tangents[:2])[1]]
+    return results, [*dots, norms_tangent(*args[:2], *tangents[:2], rough)]
 
 
 def _invert_definition(form: Any, system: System, toeplitz: Toeplitz, *, diagonal: bool) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from smoothax._banded._batch import over_batch, shared_unless_gapped
-from smoothax._banded._system import System, Toeplitz
+from smoothax._banded._system import System, Toeplitz, Wanted
 
 Arguments = tuple[System, Toeplitz]
 
@@ -31,10 +31,10 @@ def pullback(
         # Curves that share a system share the slopes of a scalar, and scale them afterwards.
         own = toeplitz if result == "toeplitz_trace" else identity
         given, scale = (cotangent, 1) if result == "diagonal" else (None, cotangent)
-        options = {"of": "logdet" if result == "logdet" else "trace", "channels": channels}
+        wanted = Wanted(result == "logdet", moving[0].rows is not None, channels)
 
         def slopes(system: System) -> tuple[Array, Array]:
-            return tuple(back_end.slopes(system, own, given, rank=rank, **options))
+            return tuple(back_end.slopes(system, own, given, wanted=wanted, rank=rank))
 
         found = shared_unless_gapped(slopes, system, (own, given), rank)
         scale = jnp.expand_dims(jnp.ones((), system.rows.dtype), range(rank)) * scale
@@ -51,7 +51,7 @@ def _gradients(
     (system, toeplitz), (found, of_toeplitz) = args, jax.tree.map(jnp.zeros_like, args)
     of_rows, rest = sums[: system.rows.size].reshape(system.rows.shape), sums[system.rows.size :]
     strengths, q = system.strengths[:, None], len(toeplitz.inflow)
-    found = found.replace(rows=strengths * of_rows, strengths=(system.rows * of_rows).sum(1) / 2)
+    found = found.replace(rows=strengths * of_rows.at[:, 0].set(0), strengths=of_rows[:, 0])
     if len(points):
         weights = system.masked(points[0])
         found = found.replace(weights=weights.reshape(len(system.weights), -1).sum(1))

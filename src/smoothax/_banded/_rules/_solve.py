@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from smoothax._banded import _sweeps
 from smoothax._banded._batch import over_batch
+from smoothax._banded._rules._grid import regridded
 from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._system import Curve, Factor, Mode, System
@@ -58,6 +59,11 @@ def net_force(system: System, force: Curve, z: Curve | None, rows: int) -> Array
     return jnp.concatenate([force[None], -_sweeps.pull(system, z, rows)[1:]])
 
 
+def gram(system: System, y: Curve, force: Curve) -> Rows:
+    """`_sweeps.gram` of the states of A⁻¹ W y and A⁻¹ force. It is 0 if A is singular."""
+    return _gram(system, None, y, force)[0]
+
+
 def _apply(system: System, factor: Factor | None, rhs: Array, **mode: bool) -> Array:
     return _solve(system, factor, rhs, mode=Mode(**mode))[0]
 
@@ -71,7 +77,7 @@ _solve = Operation(
 _fill = Operation("fill", lambda system, _, across: [(system.length,), (4,)])
 
 
-def _directions(system: System, dot: Any) -> Rows | None:
+def directions_of(system: System, dot: Any) -> Rows | None:
     """The t_r for which the penalty moves by Σ profile (row_r t_rᵀ + t_r row_rᵀ) at each point."""
     terms = []
     if dot.rows is not None:
@@ -84,7 +90,7 @@ def _directions(system: System, dot: Any) -> Rows | None:
 @_factorise.def_jvp
 def _factorise_jvp(args: Any, tangents: Any) -> Any:
     (system,), (dot,) = args, tangents
-    factor, directions = factorise(system), _directions(system, dot)
+    factor, directions = factorise(system), directions_of(system, dot)
     if directions is None and dot.weights is None and dot.profile is None:
         return factor, (None, None)
     if directions is None:
@@ -116,7 +122,7 @@ def _solve_jvp(args: Any, tangents: Any, *, mode: Mode) -> Any:
         if mode.weigh_out:
             terms.append(jnp.pad((change * z)[None], ((0, len(result) - 1), (0, 0))))
 
-    if (directions := _directions(system, dot)) is not None:
+    if (directions := directions_of(system, dot)) is not None:
         if len(rhs) == 1 and mode.weigh_in and not any(outwards.values()):
             terms.append(_perturb(system, factor, rhs[0], -directions)[0][None])
         else:
@@ -128,6 +134,11 @@ def _solve_jvp(args: Any, tangents: Any, *, mode: Mode) -> Any:
         rough = system.strengths[:, None] * _sweeps.roughness(system, system.rows, states)
         force = product(system.rows.T, dot.profile * -rough)
         terms.append(_apply(system, factor, force, **outwards))
+
+    if dot.steps is not None:
+        states = _apply(system, factor, rhs, weigh_in=mode.weigh_in, states=True)
+        moved, force = regridded(system, dot.steps, states, rhs)
+        terms += [_apply(system, factor, force, **outwards), *[moved] * mode.states]
 
     return [result], [sum(terms[1:], terms[0]) if terms else None]
 
@@ -186,7 +197,9 @@ def _perturb_transpose(
 
 
 @_gram.def_definition
-def _gram_definition(system: System, factor: Factor, y: Curve, cotangent: Curve) -> list[Rows]:
+def _gram_definition(
+    system: System, factor: Factor | None, y: Curve, cotangent: Curve
+) -> list[Rows]:
     first = _apply(system, factor, y[None], weigh_in=True, states=True)
     return [_sweeps.gram(system, first, _apply(system, factor, cotangent[None], states=True))]
 

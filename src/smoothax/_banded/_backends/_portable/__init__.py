@@ -28,7 +28,7 @@ from smoothax._banded._batch import (
     shared_unless_gapped,
 )
 from smoothax._banded._plan import Plan
-from smoothax._banded._system import Factor, Mode, System, Toeplitz
+from smoothax._banded._system import Factor, Mode, System, Toeplitz, Wanted
 
 Form = SideBySide | CurveByCurve
 Work = Callable[..., Any]  # of a form, a system and operands
@@ -97,6 +97,10 @@ class Portable:
 
         return self._solved(sweep, exactly, None, 2, system, factor, (first, second), rank)
 
+    def residual_gram(self, system: System, y: Array, *, rank: int) -> Array:
+        z = self.solve(system, None, jnp.expand_dims(y, rank), mode=Mode(weigh_in=True), rank=rank)
+        return self.gram(system, None, y, over_batch(_sweeps.tension, rank)(system, y, z), rank=rank)
+
     def norms(self, system: System, y: Array, *, rough: bool, rank: int) -> Array:
         def sweep(form: Form, *args: Any) -> Array:
             return form.norms(*args, rough=rough)
@@ -150,29 +154,21 @@ class Portable:
         return isinstance(self._form(system, batch_size(system, rank), rank, toeplitz), SideBySide)
 
     def slopes(
-        self,
-        system: System,
-        toeplitz: Toeplitz,
-        given: Array | None,
-        *,
-        of: str,
-        channels: int,
-        rank: int,
+        self, system: System, toeplitz: Toeplitz, given: Array | None, *, wanted: Wanted, rank: int
     ) -> tuple[Array, Array]:
-        """The derivatives `of` the `"logdet"`, or the `"trace"` of A⁻¹ √W T √W or A⁻¹ diag(given).
+        """The derivatives of log det A, tr(A⁻¹ √W T √W), or tr(A⁻¹ diag(given)). 0 if singular.
 
-        The first result holds those in each row's direction, as `gram` has them, and then in the
-        entries of `toeplitz`. The second holds the first so many `channels` of those in each
-        point's weight, and in each row's strength there. They are 0 if A is singular.
+        For each row, the first result holds that in its strength and then those in its direction,
+        as `gram` has them; and last those in the entries of `toeplitz`. The second has the channels.
         """
 
         def sweep(_: Form, system: System, toeplitz: Toeplitz, given: Array | None) -> Any:
             lanes = Lanes(system, (toeplitz, given), rank, self.plan.unroll)
-            return _slopes.slopes(lanes, toeplitz, given, of, channels)
+            return _slopes.slopes(lanes, toeplitz, given, wanted)
 
         p, q = system.width, toeplitz.inflow.shape[-1]
-        kept = 0 if of == "logdet" else p * (p + 1) // 2 + (4 + q) * p
-        return self._in_pieces(sweep, kept + 3 * channels, rank)(system, toeplitz, given)
+        kept = 0 if wanted.logdet else p * (p + 1) // 2 + (4 + q) * p
+        return self._in_pieces(sweep, kept + 3 * wanted.channels, rank)(system, toeplitz, given)
 
     def mapped(self, work: Work, arrays: int, swept: bool, *args: Any, rank: int) -> Any:
         """`work(form, *args)` of one curve for a batch. It may be a derivative of any order.

@@ -18,7 +18,7 @@ from smoothax._banded._backends._portable import _steps
 from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
 from smoothax._banded._backends._portable._side_by_side import forward
 from smoothax._banded._backends._portable._steps import Rotation
-from smoothax._banded._system import Point, Toeplitz
+from smoothax._banded._system import Point, Toeplitz, Wanted
 from smoothax._linalg import square_root, total
 
 
@@ -59,10 +59,10 @@ class _Side(NamedTuple):
 
 
 def slopes(
-    lanes: Lanes, toeplitz: Toeplitz, given: Array | None, of: str, channels: int
+    lanes: Lanes, toeplitz: Toeplitz, given: Array | None, wanted: Wanted
 ) -> tuple[Array, Array]:
     """As `Portable.slopes` describes them."""
-    p, q, spans = lanes.width, toeplitz.inflow.shape[-1], lanes.system.spans
+    p, q, channels = lanes.width, toeplitz.inflow.shape[-1], wanted.channels
     found = forward(lanes, None, [], variance=True)
     transition, inflow, outflow = map(lanes.fixed, toeplitz)
     silent = _Side([[0] * (k + 1) for k in range(p)], [[0] * p] * q)
@@ -71,14 +71,14 @@ def slopes(
         (old, future), (band, noise) = carry, item
         state = _steps.extended(old, found.unpacked(band)[0])
         new, rotations = _steps.retreated(lanes, state, point.steps)
-        if of == "logdet":
+        if wanted.logdet:
             diagonal = [[*[0] * k, variance] for k, variance in enumerate(state.scales)]
-            return Step((new, None), *_block(lanes, point, state.rows, diagonal, channels))
+            return Step((new, None), *_block(lanes, point, state.rows, diagonal, wanted))
 
         scales, size = old.scales, square_root(point.weight)
         rows = zip(scales, future.moments, strict=True)
         moments = [[a * m * b for m, b in zip(row, scales, strict=False)] for a, row in rows]
-        stored, terms = _block(lanes, point, state.rows, [*moments, [0] * (p + 1)], channels)
+        stored, terms = _block(lanes, point, state.rows, [*moments, [0] * (p + 1)], wanted)
         variance = point.weight if noise is None else noise[0]
         side, shared = future.added(variance, size, transition, outflow, inflow)
         if channels and noise is None:
@@ -109,29 +109,29 @@ def slopes(
                 [m - a[k] * b[n] - a[n] * b[k] for n, m in enumerate(row)]
                 for k, row in enumerate(moments)
             ]
-        stored, terms = _block(lanes, point, loading, moments, channels)
+        stored, terms = _block(lanes, point, loading, moments, wanted)
         if channels:
             stored[0] += shared * _steps.reciprocal(size)
         return Step(past.of_state(), list(map(jnp.add, stored, so_far)), terms + of_toeplitz)
 
     noise = None if given is None else lanes.along(given[..., None, :])
-    start = _steps.last_covariance(found.root), None if of == "logdet" else silent
+    start = _steps.last_covariance(found.root), None if wanted.logdet else silent
     _, stored, sums = lanes.sweep(later, start, (found.items, noise), reverse=True)
-    if of != "logdet":
+    if not wanted.logdet:
         _, stored, more = lanes.sweep(earlier, silent, (stored, noise))
         count = len(sums) - q
         sums = [*map(jnp.add, sums[:count], more[:count]), *more[count:], *sums[count:]]
-    sums = iter(sums)
-    rows = [next(sums) if low <= k <= high else 0 for low, high in spans for k in range(p + 1)]
+    sums, used = iter(sums), [_entries(span, wanted) for span in lanes.system.spans]
+    rows = [next(sums) if k in entries else 0 for entries in used for k in range(p + 1)]
     sums, points = 2 * lanes.stacked([*rows, *sums]), lanes.restored(stored)
     singular = found.singular[..., None]
     return jnp.where(singular, 0, sums), jnp.where(singular[..., None], 0, points)
 
 
 def _block(
-    lanes: Lanes, point: Point, below: Matrix, moments: Matrix, channels: int
+    lanes: Lanes, point: Point, below: Matrix, moments: Matrix, wanted: Wanted
 ) -> tuple[Vector, Vector]:
-    """What a point's block of the derivative in A gives: its channels, and its terms of the sums.
+    """What a point's block of the derivative in A gives: its channels, and halves of its sums.
 
     The block is L · moments · Lᵀ, where L has a unit diagonal and `below` under it.
     """
@@ -145,8 +145,14 @@ def _block(
         moved = [lanes.if_active(point, r, dot(row, loads)) for row in moments[: high + 1]]
         profile = 1 if point.profile is None else point.profile[r]
         stored.append(dot(loads, moved))
-        terms += [profile * dot(row, moved) for row in loading[low : high + 1]]
-    return stored[:channels], terms
+        own = [stored[-1] / 2, *(dot(row, moved) for row in loading[1:])]
+        terms += [profile * own[k] for k in _entries((low, high), wanted)]
+    return stored[: wanted.channels], terms
+
+
+def _entries(span: tuple[int, int], wanted: Wanted) -> list[int]:
+    """Which of a row's sums are not 0. No row uses the value, so its place serves the strength."""
+    return [0, *range(span[0], span[1] + 1)] if wanted.rows else [0]
 
 
 def _flat(matrix: Matrix) -> Vector:
