@@ -1,7 +1,7 @@
 """Input checks shared by every layer.
 
 A mistake of type or shape raises at once. A bad value raises when it is known, and becomes NaN
-when it is traced, so that no callback to the host enters a compiled program.
+when it is not, so that no callback to the host enters a compiled program.
 """
 
 import os
@@ -65,12 +65,15 @@ def as_real(value: Any, name: str) -> Reals:
 def checked(value: Reals, is_valid: Callable[[Any], Any], message: str) -> Reals:
     """`value`, after raising `ValueError(message)` unless `is_valid` holds for every entry.
 
-    Under a trace the bad entries become NaN instead, and so do their derivatives. Write
+    Under `jit` or `vmap` the bad entries become NaN instead, and so do their derivatives. Write
     `is_valid` with operators alone, so that it serves NumPy and JAX arrays.
     """
+    known = value
     if not is_readable(value):
-        return nan_unless(is_valid(value), value)
-    host = np.asarray(value)
+        known = jax.lax.stop_gradient(value)  # plain `grad` still knows the values
+        if not is_readable(known):
+            return nan_unless(is_valid(value), value)
+    host = np.asarray(known)
     valid = is_valid(host)
     if not valid.all():
         raise ValueError(f"{message} Got {host[~valid].flat[0]!s}.")
