@@ -281,7 +281,7 @@ def system(
     rounding *= alpha * jnp.sum(typical * rows.T**2)
     steps, nullity = None, nullity.astype(dtype)
     if spacing is not None or ages is not None:
-        spacing = jnp.ones(length - 1, dtype) if spacing is None else jax.lax.stop_gradient(spacing)
+        spacing = jnp.ones(length - 1, dtype) if spacing is None else spacing
         counted = jnp.arange(length, dtype=dtype) if ages is None else ages
         steps = _banded.grid_steps(spacing, counted, depth)
     if ages is not None:  # each segment has a null space, and a point on its own has its value

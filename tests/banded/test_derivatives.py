@@ -146,8 +146,3 @@ def test_new_values_never_recompile(caplog):
         assert not caplog.records
         sx.smooth(Y[:, :31], 1.0)
         assert caplog.records
-
-
-def test_x_has_no_derivative():
-    with pytest.raises(TypeError, match="`x`"):
-        jax.grad(lambda x: sx.smooth(Y[0], 1.0, x=x).sum())(np.arange(D) ** 1.5)

@@ -12,11 +12,13 @@ from smoothax._checks import Reals, as_real
 from smoothax._compile import anywhere, compiled, is_readable, is_traced
 
 
-def as_positions(x: Any, name: str = "x") -> Any:
+def as_positions(x: Any, name: str = "x", differentiable: bool = False) -> Any:
     """`x` as an array of numbers or dates. Host values keep all their digits."""
     if not is_readable(x):
-        whole = isinstance(x, jax.Array) and x.dtype.kind == "i"
-        return x if whole else _constant(jnp.asarray(as_real(x, name)))
+        if isinstance(x, jax.Array) and x.dtype.kind == "i":
+            return x
+        x = jnp.asarray(as_real(x, name))
+        return x if differentiable else _constant(x)
     host = np.asarray(x)
     if host.dtype.kind in "mMiu":
         return host
@@ -106,7 +108,8 @@ def relative_spacing(grid: Grid, must_be_even: bool) -> Reals | None:
     spacing, even = _measure(x, grid.size, np) if readable else _traced_measure(x, grid.size, jnp)
     if not readable:
         usable = even if must_be_even else (spacing > 0).all(axis=-1, keepdims=True)
-        return jnp.where(usable, jnp.where(even, 1, spacing), jnp.nan)
+        ones = 1 + (spacing - jax.lax.stop_gradient(spacing))  # an even grid has derivatives too
+        return jnp.where(usable, jnp.where(even, ones, spacing), jnp.nan)
     if even.all():
         return None
     if not np.isfinite(spacing).all() or not (spacing > 0).all():
@@ -150,4 +153,7 @@ def _constant(x: Array) -> Array:
 
 @_constant.defjvp
 def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError("smoothax has no derivatives in `x`. Wrap it in `jax.lax.stop_gradient`.")
+    raise TypeError(
+        "Only `smooth`, `derivative` and `evaluate` have derivatives in `x`, and only with options "
+        "that let `x` be uneven. Wrap it in `jax.lax.stop_gradient`."
+    )

@@ -72,8 +72,9 @@ def prepare(
     axis: Any,
     max_gap: Any = None,
     extrapolate: Any = True,
+    differentiable: bool = False,
 ) -> Curves:
-    """Check the arguments that every smoothing verb takes."""
+    """Check the arguments that every smoothing verb takes. It may be `differentiable` in `x`."""
     check_penalty(penalty)
     extrapolate = flag(extrapolate, "extrapolate")
     curves = as_curves(y, weights, axis)
@@ -81,15 +82,13 @@ def prepare(
     curves.per_curve(getattr(penalty.eta, "shape", ()), "eta")
     for profile in jax.tree.leaves(penalty.profile):
         _check_profile_shape(profile.shape, curves)
-    grid = grid_of(x, curves)
+    adapted = x is not None and (not is_readable(penalty.eta) or bool(np.any(penalty.eta)))
+    grid = grid_of(x, curves, differentiable and not (adapted or penalty.periodic))
     warn_if_rounded(y, curves, grid)
     if penalty.periodic:
         refuse_cuts("`periodic=True`", max_gap, extrapolate)
         return _on_ring(curves, penalty, grid)
-    spacing, width = None, width_of(penalty)
-    if grid is not None:
-        adapted = not is_readable(penalty.eta) or bool(np.any(penalty.eta))
-        spacing = relative_spacing(grid, must_be_even=adapted)
+    spacing, width = grid and relative_spacing(grid, must_be_even=adapted), width_of(penalty)
     length = curves.length if grid is None else grid.x.shape[-1]
     if length <= width:
         _check_can_pad(curves, penalty, length)
@@ -105,9 +104,9 @@ def prepare(
     return curves.replace(ages=ages, hidden=hidden)
 
 
-def grid_of(x: Any, curves: Curves) -> Grid | None:
+def grid_of(x: Any, curves: Curves, differentiable: bool = False) -> Grid | None:
     """For the curves as the caller gave them."""
-    return None if x is None else as_grid(_along_last(as_positions(x), curves))
+    return None if x is None else as_grid(_along_last(as_positions(x, "x", differentiable), curves))
 
 
 def refuse_cuts(option: str, max_gap: Any, extrapolate: bool) -> None:

@@ -17,10 +17,11 @@ from smoothax._status import Status
 
 
 def prepare_at(
-    y: Any, alpha: Any, penalty: Penalty, weights: Any, x: Any, axis: Any, *gaps: Any
+    y: Any, alpha: Any, penalty: Penalty, weights: Any, x: Any, axis: Any, *options: Any
 ) -> tuple[Curves, Reals]:
     """The checked curves, and the checked alpha to smooth them at."""
-    curves, strength = prepare(y, penalty, weights, x, axis, *gaps), non_negative(alpha, "alpha")
+    curves = prepare(y, penalty, weights, x, axis, *options)
+    strength = non_negative(alpha, "alpha")
     curves.per_curve(strength.shape, "alpha")
     return curves, strength
 

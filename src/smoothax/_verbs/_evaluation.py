@@ -40,8 +40,8 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
 
     Between two points this is the polynomial through the `order` points on either side, of degree
     2 `order` − 1. Beyond an end it is the polynomial through the last `order` points, which is how
-    `smooth` with `whittaker(order)` continues into a gap there. It is differentiable in `values`
-    and `at`.
+    `smooth` with `whittaker(order)` continues into a gap there. It is differentiable in `values`,
+    `at` and `x`.
 
     Args:
         values: Smoothed curves. Where one starts or ends with NaN, so does its result. Other gaps
@@ -62,7 +62,7 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
     """
     _check_order(order)
     data, along = _as_values(values, axis, max(order, 2))
-    data, x, _ = _in_order(data, _as_grid(x, data.shape, along), along, max(order, 2))
+    data, x, _ = _in_order(data, _as_grid(x, data.shape, along, True), along, max(order, 2))
     at = as_positions(at, "at") if is_readable(at) else as_real(at, "at")
     scalar = at.ndim == 0
     at = _curves_last(at.reshape(-1) if scalar else at, data.shape, along, "at")
@@ -98,7 +98,8 @@ def derivative(
 
     It is that of the polynomial through the nearest `order` + 2 points, or one more to make their
     number odd. The error is O(h²) in the spacing h, at the ends and on uneven grids too. Smooth
-    with a penalty of higher order than the derivative's.
+    with a penalty of higher order than the derivative's. It is differentiable in `values`, and
+    without a `stencil` in `x`.
 
     Args:
         values: Smoothed curves, as for `evaluate`.
@@ -118,7 +119,8 @@ def derivative(
     """
     _check_order(order)
     data, along = _as_values(values, axis, order + 1)
-    data, x, places = _in_order(data, _as_grid(x, data.shape, along), along, order + 1)
+    x = _as_grid(x, data.shape, along, differentiable=stencil is None)
+    data, x, places = _in_order(data, x, along, order + 1)
     d = data.shape[along]
     xp: Any = np if is_readable(x) else jnp
     grid = _from_first(x, data.dtype, stencil is not None) / _seconds(unit, x)
@@ -194,8 +196,9 @@ def _stretch(values: Reals, axis: int) -> Stretch:
     return Stretch(first.astype(np.int32), (d - 1 - after).astype(np.int32))
 
 
-def _as_grid(x: Any, shape: tuple[int, ...], axis: int) -> Any:
-    x = _curves_last(np.arange(shape[axis]) if x is None else as_positions(x), shape, axis, "x")
+def _as_grid(x: Any, shape: tuple[int, ...], axis: int, differentiable: bool) -> Any:
+    x = np.arange(shape[axis]) if x is None else as_positions(x, "x", differentiable)
+    x = _curves_last(x, shape, axis, "x")
     if x.shape[-1] != shape[axis]:
         raise ValueError(
             f"`x` must have one position for each of the {shape[axis]} points. Got {x.shape[-1]}."

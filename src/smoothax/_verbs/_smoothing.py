@@ -18,7 +18,7 @@ from smoothax._checks import (
     positive_integer,
     scalar,
 )
-from smoothax._compile import fetch, is_readable, is_traced
+from smoothax._compile import constant, fetch, is_readable, is_traced
 from smoothax._containers._call import verb
 from smoothax._penalty import Penalty, check_penalty, recheck_penalty, rows_of
 from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
@@ -56,11 +56,10 @@ def _smooth_each(
         _check_causal(penalty, scheme, max_gap)
 
     def prepared(k: int) -> tuple[Curves, Reals]:
-        curves, strength = prepare_at(
-            y[k], alpha[k], penalty, weights[k], x[k], axis, max_gap, extrapolate
-        )
+        options = axis, max_gap, extrapolate, True
+        curves, strength = prepare_at(y[k], alpha[k], penalty, weights[k], x[k], *options)
         if causal:
-            curves = _in_time_order(curves, grid_of(x[k], as_curves(y[k], None, axis)))
+            curves = _in_time_order(curves, grid_of(constant(x[k]), as_curves(y[k], None, axis)))
         return curves, strength
 
     given, calls, results = [], [], []
@@ -108,8 +107,8 @@ def smooth(
     """Smooth curves: the z that minimises Σ w (y − z)² + alpha zᵀPz, with P the penalty.
 
     It is differentiable to any order in `y`, `alpha`, `weights` and the penalty's parameters, and
-    needs no `jit` for full speed. A curve whose points do not determine z comes out as NaN, and
-    leaves the rest of its batch alone.
+    in `x` wherever that may be uneven. It needs no `jit` for full speed. A curve whose points do not
+    determine z comes out as NaN, and leaves the rest of its batch alone.
 
     Args:
         y: Curves, with any number of batch axes. NaN marks a gap, which is filled in.
