@@ -86,7 +86,9 @@ def reverse_twice(function):
 def assert_agree(derivative, criterion, x=None):
     functions = (functools.partial(f, criterion=criterion, x=x) for f in (banded, dense))
     found, wanted = (jax.jit(lambda f=f: derivative(f))() for f in functions)
-    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-11), found, wanted)
+    jax.tree.map(
+        functools.partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-11), found, wanted
+    )
 
 
 @pytest.mark.parametrize("criterion", [name for name in CRITERIA if name != "bic"])
@@ -95,7 +97,16 @@ def test_both_modes_in_every_argument(criterion):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("criterion", "x"), [("gcv", None), ("bic", X), ("loo", X), ("reml", X)])
+@pytest.mark.parametrize(
+    ("backend", "criterion", "x"),
+    [
+        *[("native", criterion, X) for criterion in ("bic", "loo", "reml")],
+        *[("portable", criterion, X) for criterion in ("bic", "loo", "reml")],
+        ("parallel", "gcv", None),
+        ("deep", "gcv", None),
+    ],
+    indirect=["backend"],
+)
 def test_every_form_agrees(backend, criterion, x):
     assert_agree(first, criterion, x)
 

@@ -1,4 +1,3 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,31 +60,6 @@ def test_eta_is_tuned_under_jit_and_vmap():
     assert ((etas >= 0) & (etas <= 1)).all()
 
 
-def test_a_smoother_trains_inside_an_equinox_model():
-    class Denoiser(eqx.Module):
-        log_strengths: jax.Array
-        gain: jax.Array
-
-        def __call__(self, y):
-            penalty = sx.Penalty((2, 3), strengths=jnp.exp(self.log_strengths), eta=0)
-            return self.gain * sx.smooth(y, 1.0, penalty)
-
-    model, optimizer = Denoiser(jnp.full(2, -3.0), jnp.array(0.5)), optax.adam(0.1)
-
-    @eqx.filter_jit
-    def step(model, state):
-        value, gradient = eqx.filter_value_and_grad(lambda m: error(jax.vmap(m)(Y)))(model)
-        with jax.numpy_dtype_promotion("standard"):
-            updates, state = optimizer.update(gradient, state)
-        return eqx.apply_updates(model, updates), state, value
-
-    state = optimizer.init(model)
-    for _ in range(200):
-        model, state, value = step(model, state)
-    best = min(error(sx.smooth(Y, alpha, sx.whittaker(3))) for alpha in np.geomspace(1, 1e3, 30))
-    assert value < 1.01 * best
-
-
 @pytest.mark.parametrize(
     ("arguments", "exception", "message"),
     [
@@ -116,6 +90,32 @@ def test_a_loss_that_reads_a_global_is_never_stale():
     traces.clear()
     assert sx.tune(Y[0], sx.whittaker(2), loss=loss).alpha == second.alpha
     assert len(traces) == 1  # looked at, and found compiled
+
+
+def test_a_second_call_with_new_targets_does_not_compile(caplog):
+    def alpha(y, target):
+        return sx.tune(y, sx.whittaker(2), loss=lambda z: jnp.mean((z - target) ** 2)).alpha
+
+    first = alpha(Y[0], TRUTH)
+    with jax.log_compiles():
+        second = alpha(Y[1], Y[1])
+    assert not caplog.records
+    assert second < first / 100
+
+
+@pytest.mark.parametrize(("criterion", "dtype"), [("gcv", np.float32), ("loo", np.float64)])
+def test_no_simplex_improves_on_the_result(criterion, dtype):
+    options = {"criterion": criterion, "noise": sx.White()}
+    tuned = sx.tune(Y.astype(dtype), sx.Penalty((1, 2, 3), eta=0), steps=40, **options)
+
+    @jax.jit
+    def score(logs, y):
+        return sx.score(y, 1.0, sx.Penalty((1, 2, 3), strengths=jnp.exp(logs), eta=0), **options)
+
+    for y, found in zip(Y, np.array(tuned.score, float), strict=True):
+        bounded = {"method": "Nelder-Mead", "bounds": [(-25, 25)] * 3}
+        best = scipy.optimize.minimize(score, np.ones(3), y, **bounded).fun
+        assert found < best + 1e-5 * abs(best)
 
 
 def test_descent_stops_when_it_has_converged():

@@ -67,7 +67,7 @@ def _with_profile(system: System, order: int, points: Scalar | int) -> tuple[Sca
     pins = _undetermined(fixed, log_beta).astype(dtype)
     nullity = pins.sum()
     pinned, pinned_pattern = (
-        -jnp.log(_banded.pivot_variances(s.replace(weights=pins))).sum()
+        _banded.invert(s.replace(weights=pins)).logdet
         for s in (pattern.replace(profile=strengths / top), fixed)
     )
     ratio = pinned - pinned_pattern + (points - nullity) * jnp.log(top)

@@ -1,4 +1,4 @@
-"""A strength for each order, and the blend, by gradient descent."""
+"""A strength for each order, and the blend, by descent from several starts."""
 
 import dataclasses
 import functools
@@ -10,7 +10,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
@@ -21,6 +20,7 @@ from smoothax._checks import Scalar
 from smoothax._compile import compiled, constant, is_readable, is_traced
 from smoothax._noise import AbstractNoise
 from smoothax._optimise._minimise import optax_update
+from smoothax._optimise._quasi_newton import Model
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import UNBOUNDED, assess_all, realise, standardised
 from smoothax._selection._fit import diagnose, report, total
@@ -48,7 +48,7 @@ class _Point(NamedTuple):
 
 class _State(NamedTuple):
     point: _Point
-    optimizer: PyTree
+    optimizer: PyTree  # the state of an optax optimiser, or else a `Model`
     best: _Point
     value: Float[Array, "*starts"]
     low: Float[Array, "*starts orders"]
@@ -63,7 +63,7 @@ class Problem(eqx.Module):
     curves: Curves
     penalty: Penalty
     noise: AbstractNoise
-    loss: Loss | None = eqx.field(static=True)
+    loss: Loss | None
     criterion: str = eqx.field(static=True)
     scheme: str = eqx.field(static=True)
     tune_eta: bool = eqx.field(static=True)
@@ -100,14 +100,13 @@ class Problem(eqx.Module):
 
 def optimise(problem: Problem, optimizer: Any, steps: int, progress: bool | None) -> Fit:
     curves, penalty, loss = problem.curves, problem.penalty, problem.loss
-    optimizer = _adam(steps) if optimizer is None else optimizer
     state = _start(constant(problem), optimizer)
     if not is_readable(state):
         state = _advance(constant(problem), optimizer, state, np.int32(steps))
     else:
         for done in rounds(math.ceil(steps / _ROUND), "tune", progress):
             count = np.int32(min(_ROUND, steps - done * _ROUND))
-            state = _advance(problem, optimizer, state, count)
+            state = _advance(constant(problem), optimizer, state, count)
             if (state.idle >= _PATIENCE).all():
                 break
     result = _finish(problem, state)
@@ -116,13 +115,6 @@ def optimise(problem: Problem, optimizer: Any, steps: int, progress: bool | None
         raise ValueError("`loss` is NaN at every start. Use `jnp.nanmean` if some curves are NaN.")
     report(result, curves, penalty)
     return result
-
-
-@functools.cache
-def _adam(steps: int) -> optax.GradientTransformation:
-    # A short memory of the gradient's size, and a low floor on it, carry it across the plateaus on
-    # which an order fades in or out.
-    return optax.adam(optax.cosine_decay_schedule(0.5, steps), b1=0.7, b2=0.9, eps=1e-12)
 
 
 @compiled
@@ -161,7 +153,8 @@ def _start(problem: Problem, optimizer: Any) -> _State:
         values = jnp.where(jnp.isnan(values), np.inf, values)
         unit = jnp.abs(values.min())
         unit = jnp.full_like(values, jnp.where((unit > 0) & (unit < np.inf), unit, 1))
-        inner, idle = jax.vmap(optimizer.init)(point), jnp.zeros_like(values, np.int32)
+        init = (lambda p: Model.empty(jnp.append(*p))) if optimizer is None else optimizer.init
+        inner, idle = jax.vmap(init)(point), jnp.zeros_like(values, np.int32)
         return _State(point, inner, best, values / unit, low, high, unit, idle)
 
     return problem.each(start)
@@ -178,29 +171,50 @@ def _advance(problem: Problem, optimizer: Any, state: _State, steps: Any) -> _St
             value, gradient = lax.stop_gradient(jax.value_and_grad(function)(state.point))
             better = functools.partial(jnp.where, value < state.value)
             best, least = jax.tree.map(better, (state.point, value), (state.best, state.value))
-            slope = _free_slope(state, gradient := jax.tree.map(jnp.nan_to_num, gradient))
-            flat = ~(slope > tolerance * jnp.abs(value))
-            idle = jnp.where(flat & (state.idle > 0), _PATIENCE, state.idle)
-
-            update, inner = optax_update(
-                optimizer, state.optimizer, function, state.point, value, gradient, flat
-            )
-            logs, angle = jax.tree.map(jnp.add, state.point, update)
-            moved = _Point(jnp.clip(logs, state.low, state.high), angle)
-            unless_stopped = functools.partial(jnp.where, idle < _PATIENCE)
-            moved, inner = jax.tree.map(unless_stopped, (moved, inner), state[:2])
-            distance = jnp.abs(ravel_pytree(moved)[0] - ravel_pytree(state.point)[0]).max()
-            idle = jnp.where(distance > tolerance**0.5, 0, jnp.minimum(idle + 1, _PATIENCE))
-            return state._replace(point=moved, optimizer=inner, best=best, value=least, idle=idle)
+            state = state._replace(best=best, value=least)
+            if optimizer is None:
+                return _by_quasi_newton(state, value, gradient)
+            return _by_optax(optimizer, function, state, value, gradient)
 
         def unfinished(carry: tuple[Array, _State]) -> Array:
             return (carry[0] < steps) & (carry[1].idle < _PATIENCE).any()
 
-        tolerance = 4 * float(np.finfo(state.value.dtype).eps) ** 0.5
         start = np.int32(0), state
         return _loops.while_loop(unfinished, lambda c: (c[0] + 1, jax.vmap(step)(c[1])), start)[1]
 
     return problem.each(advance, state)
+
+
+def _by_quasi_newton(state: _State, value: Scalar, gradient: _Point) -> _State:
+    model = state.optimizer.updated(jnp.append(*state.point), value, jnp.append(*gradient))
+    far = jnp.full_like(value, np.inf)
+    trial, converged = model.proposal(jnp.append(state.low, -far), jnp.append(state.high, far))
+    idle = jnp.where(converged, _PATIENCE, state.idle)
+    return state._replace(point=_Point(trial[:-1], trial[-1]), optimizer=model, idle=idle)
+
+
+def _by_optax(
+    optimizer: Any,
+    function: Callable[[_Point], Scalar],
+    state: _State,
+    value: Scalar,
+    gradient: _Point,
+) -> _State:
+    tolerance = 4 * float(np.finfo(value.dtype).eps) ** 0.5
+    slope = _free_slope(state, gradient := jax.tree.map(jnp.nan_to_num, gradient))
+    flat = ~(slope > tolerance * jnp.abs(value))
+    idle = jnp.where(flat & (state.idle > 0), _PATIENCE, state.idle)
+
+    update, inner = optax_update(
+        optimizer, state.optimizer, function, state.point, value, gradient, flat
+    )
+    logs, angle = jax.tree.map(jnp.add, state.point, update)
+    moved = _Point(jnp.clip(logs, state.low, state.high), angle)
+    unless_stopped = functools.partial(jnp.where, idle < _PATIENCE)
+    moved, inner = jax.tree.map(unless_stopped, (moved, inner), state[:2])
+    distance = jnp.abs(ravel_pytree(moved)[0] - ravel_pytree(state.point)[0]).max()
+    idle = jnp.where(distance > tolerance**0.5, 0, jnp.minimum(idle + 1, _PATIENCE))
+    return state._replace(point=moved, optimizer=inner, idle=idle)
 
 
 def _free_slope(state: _State, gradient: _Point) -> Scalar:

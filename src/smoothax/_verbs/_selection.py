@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -217,10 +218,11 @@ def tune(
             kept as it is.
         loss: A scalar function of the smoothed curves, to minimise in place of the criterion.
             It tunes one penalty for the whole batch. For one per curve, use `jax.vmap`.
+            New values in the arrays that it reads do not compile again.
         noise: As for `fit`; so is `criterion`.
         tune_eta: Tune the blend `eta` as well.
         shared: Tune one penalty for the batch, by the sum of the curves' scores.
-        optimizer: Any optax optimiser. The default is Adam with a cosine decay.
+        optimizer: Any optax optimiser. The default is a quasi-Newton method, damped BFGS.
         steps: The most steps from each start. One that has converged takes no more.
         progress: Whether to draw a progress bar. By default an eager run does once it takes long.
 
@@ -251,7 +253,8 @@ def tune(
     [(noise, _)] = assumed_noise(White() if noise is None and loss else noise, [curves], criterion)
 
     whole = bool(shared) or loss is not None
-    fixed = None if loss is None else as_loss(loss, curves)
+    with jax.log_compiles(False):  # a look at the loss would be logged as a compilation
+        fixed = None if loss is None else as_loss(loss, curves)
     problem = Problem(curves, penalty, noise, fixed, criterion, scheme, bool(tune_eta), whole)
     return optimise(problem, optimizer, steps, progress)
 
