@@ -92,7 +92,9 @@ def _counted(rng: Rng, shape: Curves) -> tuple[Curves, Noise]:
     rate *= between(rng, max(0.03, 20 / shape.shape[1]), 1e4) / rate.mean()
     unit = np.sqrt(rate.mean())
     errors = (rng.poisson(rate) - rate) / unit
-    return rate / unit, Noise(errors, np.sqrt(rate + 0.05 * min(rate.mean(), 1)) / unit, np.eye(LAGS)[0])
+    return rate / unit, Noise(
+        errors, np.sqrt(rate + 0.05 * min(rate.mean(), 1)) / unit, np.eye(LAGS)[0]
+    )
 
 
 def _rounded(rng: Rng, truth: Curves, noise: Noise, step: float) -> Noise:

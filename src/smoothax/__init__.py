@@ -8,6 +8,7 @@ from smoothax import research
 from smoothax._banded import backend
 from smoothax._calibration._result import Calibration
 from smoothax._estimation._estimate import NoiseEstimate
+from smoothax._layer import Layer
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, Spectral, White
 from smoothax._penalty import Penalty, whittaker
 from smoothax._selection._result import Fit
@@ -35,6 +36,7 @@ __all__ = [
     "Calibration",
     "Constrained",
     "Fit",
+    "Layer",
     "Matern",
     "NoiseEstimate",
     "Penalty",

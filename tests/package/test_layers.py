@@ -33,7 +33,7 @@ _selection _calibration
 _denoising
 _containers
 _verbs
-research
+_layer research
 _migrations
 __init__
 plot sklearn

@@ -46,7 +46,11 @@ def banded(x, alpha):
     return PROBE.astype(x.dtype) @ z**2
 
 
-@pytest.mark.parametrize("x", [X, np.arange(D) / 10], ids=["uneven", "even"])
+@pytest.mark.parametrize(
+    ("backend", "x"),
+    [("native", X), ("native", np.arange(D) / 10), ("portable", X)],
+    indirect=["backend"],
+)
 def test_the_gradient_equals_the_dense_one(backend, x):
     assert relative_error(jax.grad(banded)(x, 30.0), jax.jit(jax.grad(dense))(x, 30.0)) < 1e-9
 

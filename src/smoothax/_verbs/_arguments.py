@@ -7,7 +7,7 @@ import numpy as np
 
 from smoothax._banded import is_accelerated
 from smoothax._checks import Reals, non_negative
-from smoothax._compile import deferring, fetch, is_readable
+from smoothax._compile import constant, deferring, fetch, is_readable, is_traced
 from smoothax._penalty import Penalty, recheck_penalty
 from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import warn_extrapolated
@@ -23,6 +23,8 @@ def prepare_at(
     curves = prepare(y, penalty, weights, x, axis, *options)
     strength = non_negative(alpha, "alpha")
     curves.per_curve(strength.shape, "alpha")
+    if is_traced(penalty):  # an optimiser may have spoilt its leaves, and plain `grad` knows them
+        recheck_penalty(constant(penalty))
     return curves, strength
 
 

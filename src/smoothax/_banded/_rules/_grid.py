@@ -15,7 +15,10 @@ States = Float[Array, "p+1 d"]
 
 
 def regridded(
-    system: System, steps_dot: Float[Array, "d m+1"], states: States, rhs: Float[Array, "channels d"]
+    system: System,
+    steps_dot: Float[Array, "d m+1"],
+    states: States,
+    rhs: Float[Array, "channels d"],
 ) -> tuple[States, States]:
     """How solved `states` move while z stays; and the form whose solve gives the rest."""
     assert system.steps is not None

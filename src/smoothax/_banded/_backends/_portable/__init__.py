@@ -99,7 +99,9 @@ class Portable:
 
     def residual_gram(self, system: System, y: Array, *, rank: int) -> Array:
         z = self.solve(system, None, jnp.expand_dims(y, rank), mode=Mode(weigh_in=True), rank=rank)
-        return self.gram(system, None, y, over_batch(_sweeps.tension, rank)(system, y, z), rank=rank)
+        return self.gram(
+            system, None, y, over_batch(_sweeps.tension, rank)(system, y, z), rank=rank
+        )
 
     def norms(self, system: System, y: Array, *, rough: bool, rank: int) -> Array:
         def sweep(form: Form, *args: Any) -> Array:
