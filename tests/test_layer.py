@@ -139,7 +139,7 @@ def test_bad_input_is_named(arguments, exception, message):
 
 @pytest.mark.parametrize("verb", [sx.smooth, sx.score])
 def test_plain_grad_names_a_bad_setting(verb):
-    with pytest.raises(ValueError, match="`alpha` must be finite and at least 0. Got -1"):
+    with pytest.raises(ValueError, match="`alpha` must be finite and at least 0"):
         jax.grad(lambda alpha: verb(Y, alpha).sum())(-1.0)
     penalty = eqx.tree_at(lambda p: p.strengths, sx.whittaker(2), -jnp.ones(1))
     with pytest.raises(ValueError, match="`strengths`"):

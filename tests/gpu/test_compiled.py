@@ -8,7 +8,7 @@ import pytest
 
 import smoothax as sx
 from benchmarks.gpu.counting import compiled_for, cost
-from benchmarks.gpu.work import MAIN, NOISE, gradient, profiled, score
+from benchmarks.gpu.work import MAIN, MORE, NOISE, gradient, profiled, score
 from smoothax._banded import _backends
 
 BATCH = 100_000, 1000
@@ -65,10 +65,12 @@ def test_a_loop_counts_only_the_rows_that_it_touches():
         ("Gaps per curve", 25, 2000, 5),
         ("Alpha per curve, orders (1, 2, 3)", 100, 4000, 10),
         ("Value and gradient, alpha per curve", 80, 6000, 10),
+        ("Its gradient in alpha", 80, 6000, 11),
     ],
 )
 def test_the_costs_of_a_solve(name, traffic, launches, memory):
-    found = cost(MAIN[name].function, BATCH, BATCH[:1], usual=MAIN[name].usual)
+    work = (MAIN | MORE)[name]
+    found = cost(work.function, BATCH, BATCH[:1], usual=work.usual)
     assert found.traffic <= traffic and found.launches <= launches and found.temporary <= memory
 
 

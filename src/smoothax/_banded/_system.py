@@ -201,12 +201,12 @@ class Wanted(NamedTuple):
 
     Attributes:
         logdet: Those of log det A. Otherwise of a trace.
-        rows: Whether in each row's direction too.
+        noise: Whether in what a noise sets: each row's direction, and the Toeplitz matrix.
         channels: At each point: none; in its weight; or in that and in each row's strength there.
     """
 
     logdet: bool
-    rows: bool
+    noise: bool
     channels: int
 
 

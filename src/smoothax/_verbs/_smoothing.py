@@ -107,8 +107,8 @@ def smooth(
     """Smooth curves: the z that minimises Σ w (y − z)² + alpha zᵀPz, with P the penalty.
 
     It is differentiable to any order in `y`, `alpha`, `weights` and the penalty's parameters, and
-    in `x` wherever that may be uneven. It needs no `jit` for full speed. A curve whose points do not
-    determine z comes out as NaN, and leaves the rest of its batch alone.
+    in `x` wherever that may be uneven. It needs no `jit` for full speed. A curve whose points do
+    not determine z comes out as NaN, and leaves the rest of its batch alone.
 
     Args:
         y: Curves, with any number of batch axes. NaN marks a gap, which is filled in.

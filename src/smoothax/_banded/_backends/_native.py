@@ -125,7 +125,7 @@ def slopes(
 ) -> tuple[Array, Array]:
     q, size = toeplitz.inflow.shape[-1], len(system.spans) * (system.width + 1)
     shapes = [(size + q * (q + 2),), (wanted.channels, system.length)]
-    name, mode = "logdet_slopes" if wanted.logdet else "trace_slopes", Mode(states=wanted.rows)
+    name, mode = "logdet_slopes" if wanted.logdet else "trace_slopes", Mode(states=wanted.noise)
     return _call(name, system, None, (given, None, *toeplitz), shapes, rank, mode)
 
 

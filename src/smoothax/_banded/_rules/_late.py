@@ -21,9 +21,8 @@ from smoothax._banded._system import System, Toeplitz
 from smoothax._compile import with_own_settings
 from smoothax._linalg import partial_jvp
 
-
 # Takes a back end, the arguments, cotangents by the result's index, a tree that is None where no
-# gradient is wanted, and the batch's rank. Gives the other leaves' gradients, or declines with None.
+# gradient is wanted, and the batch's rank. Gives the other leaves' gradients, or else None.
 Pullback = Callable[[Any, Any, dict[int, Array], Any, int], list[Array] | None]
 
 

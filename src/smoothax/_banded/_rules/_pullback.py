@@ -24,6 +24,7 @@ def pullback(
         return None
     channels = int(moving[0].weights is not None)
     channels = channels if moving[0].profile is None else 1 + len(system.spans)
+    noise = bool(jax.tree.leaves((moving[0].rows, moving[1])))
     identity = Toeplitz.identity(system.rows.dtype)
     identity = jax.tree.map(lambda a: jnp.expand_dims(a, range(rank)), identity)
 
@@ -31,7 +32,7 @@ def pullback(
         # Curves that share a system share the slopes of a scalar, and scale them afterwards.
         own = toeplitz if result == "toeplitz_trace" else identity
         given, scale = (cotangent, 1) if result == "diagonal" else (None, cotangent)
-        wanted = Wanted(result == "logdet", moving[0].rows is not None, channels)
+        wanted = Wanted(result == "logdet", noise, channels)
 
         def slopes(system: System) -> tuple[Array, Array]:
             return tuple(back_end.slopes(system, own, given, wanted=wanted, rank=rank))

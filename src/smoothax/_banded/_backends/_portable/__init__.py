@@ -36,6 +36,7 @@ Work = Callable[..., Any]  # of a form, a system and operands
 _SHARING = 128  # curves to a system, from which a sweep gains by sharing its factor
 _USUAL, _SELDOM = 8, 3  # copies of the batch that a branch may hold, by how often it is taken
 _SELDOM_UNROLL, _DERIVATIVE_UNROLL = 4, 2  # Long turns are slow to compile.
+_SLOPES_UNROLL = 4  # XLA would split a longer turn into kernels that each read all its inputs.
 _LEANER = 4  # about how many times less memory a sweep takes than small matrices do
 _FEWEST = 32  # curves in a piece of a sweep. Fewer would leave vector lanes idle.
 
@@ -161,15 +162,15 @@ class Portable:
         """The derivatives of log det A, tr(A⁻¹ √W T √W), or tr(A⁻¹ diag(given)). 0 if singular.
 
         For each row, the first result holds that in its strength and then those in its direction,
-        as `gram` has them; and last those in the entries of `toeplitz`. The second has the channels.
+        as `gram` has them; and last those in `toeplitz`. The second has the channels.
         """
 
         def sweep(_: Form, system: System, toeplitz: Toeplitz, given: Array | None) -> Any:
-            lanes = Lanes(system, (toeplitz, given), rank, self.plan.unroll)
+            lanes = Lanes(system, (toeplitz, given), rank, min(self.plan.unroll, _SLOPES_UNROLL))
             return _slopes.slopes(lanes, toeplitz, given, wanted)
 
         p, q = system.width, toeplitz.inflow.shape[-1]
-        kept = 0 if wanted.logdet else p * (p + 1) // 2 + (4 + q) * p
+        kept = 0 if wanted.logdet else p * (p + 1) // 2 + q * p
         return self._in_pieces(sweep, kept + 3 * wanted.channels, rank)(system, toeplitz, given)
 
     def mapped(self, work: Work, arrays: int, swept: bool, *args: Any, rank: int) -> Any:

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from smoothax._banded._backends._portable import _steps
 from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
 from smoothax._banded._backends._portable._side_by_side import forward
-from smoothax._banded._backends._portable._steps import Rotation
+from smoothax._banded._backends._portable._steps import Rotation, Triangle
 from smoothax._banded._system import Point, Toeplitz, Wanted
 from smoothax._linalg import square_root, total
 
@@ -83,19 +83,21 @@ def slopes(
         side, shared = future.added(variance, size, transition, outflow, inflow)
         if channels and noise is None:
             stored[0] += scales[0] * (1 + shared * _steps.reciprocal(size))
-        stored += [*_flat(state.rows), *scales, *_flat(future.cross)]
-        stored += [a for r in rotations for a in (r.lead, r.cosine, r.sine)]
-        terms += [size * scales[0] * row[0] for row in future.cross]
+        stored += [*scales, *_flat(old.rows), *_flat(future.cross)]
+        terms += [size * scales[0] * row[0] for row in future.cross] * wanted.noise
         return Step((new, side.turned(list(enumerate(rotations))).of_state()), stored, terms)
 
     def earlier(past: _Side, point: Point, item: Any) -> Step:
-        numbers, noise = iter(item[0]), item[1]
-        sizes = channels, *range(p + 1), p, *[p] * q, *[3] * p
-        so_far, *parts = ([next(numbers) for _ in range(size)] for size in sizes)
-        loading, scales, future, turns = parts[: p + 1], parts[p + 1], parts[p + 2 : -p], []
-        for k, (lead, cosine, sine) in enumerate(parts[-p:]):  # the transposes, in reverse
-            reach = 1 if point.steps is None or k >= lanes.depth else point.steps[k]
-            turns.insert(0, (k, Rotation(lead, -sine, cosine, -reach)))
+        (numbers, band, noise), sizes = item, (channels, p, *range(p), *[p] * q)
+        numbers = iter(numbers)
+        so_far, scales, *parts = ([next(numbers) for _ in range(size)] for size in sizes)
+        # Working out the rotations again takes less than storing them. They come transposed.
+        state, future = (
+            _steps.extended(Triangle(scales, parts[:p]), found.unpacked(band)[0]),
+            parts[p:],
+        )
+        rotations = enumerate(_steps.retreated(lanes, state, point.steps)[1])
+        turns = [(k, r._replace(reach=-r.sine, sine=-r.reach)) for k, r in rotations][::-1]
 
         past, size, own = past.turned(turns), square_root(point.weight), scales[0]
         of_toeplitz = [dot(a, b) for a in past.cross for b in future]
@@ -109,21 +111,24 @@ def slopes(
                 [m - a[k] * b[n] - a[n] * b[k] for n, m in enumerate(row)]
                 for k, row in enumerate(moments)
             ]
-        stored, terms = _block(lanes, point, loading, moments, wanted)
+        stored, terms = _block(lanes, point, state.rows, moments, wanted)
         if channels:
             stored[0] += shared * _steps.reciprocal(size)
-        return Step(past.of_state(), list(map(jnp.add, stored, so_far)), terms + of_toeplitz)
+        return Step(
+            past.of_state(), list(map(jnp.add, stored, so_far)), terms + of_toeplitz * wanted.noise
+        )
 
     noise = None if given is None else lanes.along(given[..., None, :])
     start = _steps.last_covariance(found.root), None if wanted.logdet else silent
     _, stored, sums = lanes.sweep(later, start, (found.items, noise), reverse=True)
     if not wanted.logdet:
-        _, stored, more = lanes.sweep(earlier, silent, (stored, noise))
-        count = len(sums) - q
+        _, stored, more = lanes.sweep(earlier, silent, (stored, found.items, noise))
+        count = len(sums) - q * wanted.noise
         sums = [*map(jnp.add, sums[:count], more[:count]), *more[count:], *sums[count:]]
     sums, used = iter(sums), [_entries(span, wanted) for span in lanes.system.spans]
     rows = [next(sums) if k in entries else 0 for entries in used for k in range(p + 1)]
-    sums, points = 2 * lanes.stacked([*rows, *sums]), lanes.restored(stored)
+    rest = [next(sums, 0) for _ in range(q * (q + 2))]
+    sums, points = 2 * lanes.stacked(rows + rest), lanes.restored(stored)
     singular = found.singular[..., None]
     return jnp.where(singular, 0, sums), jnp.where(singular[..., None], 0, points)
 
@@ -152,7 +157,7 @@ def _block(
 
 def _entries(span: tuple[int, int], wanted: Wanted) -> list[int]:
     """Which of a row's sums are not 0. No row uses the value, so its place serves the strength."""
-    return [0, *range(span[0], span[1] + 1)] if wanted.rows else [0]
+    return [0, *range(span[0], span[1] + 1)] if wanted.noise else [0]
 
 
 def _flat(matrix: Matrix) -> Vector:
