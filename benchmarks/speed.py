@@ -1,8 +1,7 @@
 """Speed and memory, beside the fastest peer.
 
     python -m benchmarks.speed [shared] [layouts] [per_curve] [automatic] [beside_fit] [lengths]
-        [baselines] [shapes] [single] [gradients] [portable] [first_call] [readme] [scaling]
-        [memory]
+        [baselines] [shapes] [single] [portable] [first_call] [readme] [scaling] [memory]
 
 Each side gets its data as it likes it: ours on the device, the peers' in NumPy. Results are checked
 equal. A peer's loop over curves is timed on some of them and scaled up.
@@ -12,7 +11,6 @@ import functools
 import os
 import subprocess
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -291,23 +289,6 @@ def single() -> None:
         )
 
 
-def gradients() -> None:
-    y = jnp.asarray(curves(10_000, 1000))
-    penalties: dict[str, Callable[[Any], sx.Penalty]] = {
-        "alpha, order 2": lambda _: sx.whittaker(2),
-        "alpha and ρ, orders (1, 2, 3)": lambda rho: sx.Penalty((1, 2, 3), noise=sx.AR1(rho)),
-    }
-    for name, penalty in penalties.items():
-
-        def loss(theta: Any, y: Any, penalty: Any = penalty) -> Any:
-            return jnp.mean((sx.smooth(y, theta[0], penalty(theta[1])) - y) ** 2)
-
-        calls = (jax.jit(jax.value_and_grad(loss)), jax.jit(loss))
-        both, forward = timed(*(functools.partial(f, jnp.array([ALPHA, 0.5]), y) for f in calls))
-        agree(both.result[0][None], forward.result[None])
-        row(f"value and gradient in {name}", "the value alone", both, forward.warm, cost=True)
-
-
 def portable() -> None:
     """The back end is a setting of the process, so this part starts another."""
     if os.environ.get("SMOOTHAX_BACKEND") != "portable":
@@ -453,7 +434,6 @@ if __name__ == "__main__":
         baselines,
         shapes,
         single,
-        gradients,
         portable,
         first_call,
         readme,
