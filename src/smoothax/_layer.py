@@ -64,9 +64,8 @@ class Layer(Stored):
         strength = non_negative(alpha, "alpha")
         self._learnt = {name: unconstrained(name, strength, penalty, names) for name in names}
         # What is learnt leaves only its kind behind, so that layers of one kind share a program.
-        blank = {name: None for name in ("strengths", "profile", "eta") if name in names}
-        if "noise" in names:
-            blank["noise"] = anchor(penalty.noise)
+        blank = {name: anchor(penalty.noise) if name == "noise" else None for name in names}
+        blank.pop("alpha", None)
         given = None if "alpha" in names else strength, replaced(penalty, **blank)
         self._given = jax.tree.map(_frozen, given)
 

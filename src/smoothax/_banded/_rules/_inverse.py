@@ -96,8 +96,9 @@ _assess = Operation("assess", _shapes((2,)), _run_assess)
 @_assess.def_jvp
 def _assess_jvp(args: Any, tangents: Any, *, rough: bool, diagonal: bool) -> Any:
     dots = partial_jvp(lambda both: _invert(*both, diagonal=diagonal), args[::2], tangents[::2])[1]
+    (system, y, _), (dot, y_dot, _) = args, tangents
     results = _assess(*args, rough=rough, diagonal=diagonal)
-    return results, [*dots, norms_tangent(*args[:2], *tangents[:2], rough)]
+    return results, [*dots, norms_tangent(system, y, dot, y_dot, rough)]
 
 
 def _invert_definition(form: Any, system: System, toeplitz: Toeplitz, *, diagonal: bool) -> Any:

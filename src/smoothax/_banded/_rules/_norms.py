@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._banded import _sweeps
+from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import Rows, directions_of, gram, solve_states
 from smoothax._banded._system import Curve, System
@@ -37,6 +38,11 @@ def norms_tangent(
 _residual_gram = Operation("residual_gram", lambda system, _: [system.rows.shape])
 
 
-@_residual_gram.def_definition
-def _residual_gram_definition(system: System, y: Curve) -> list[Rows]:
-    return [gram(system, y, _sweeps.tension(system, y, solve_states(system, y, False)))]
+@_residual_gram.def_jvp
+def _residual_gram_jvp(args: tuple[System, Curve], tangents: object) -> tuple[list[Rows], ...]:
+    def definition(_: object, system: System, y: Curve) -> list[Rows]:
+        return [gram(system, y, _sweeps.tension(system, y, solve_states(system, y, False)))]
+
+    # Its derivative holds many arrays of states, so it runs in pieces.
+    results, in_pieces = _residual_gram(*args), Recurrence(definition, 8 * args[0].width + 8, False)
+    return results, in_pieces.tangents(results, args, tangents)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from smoothax._banded._batch import over_batch, shared_unless_gapped
 from smoothax._banded._system import System, Toeplitz, Wanted
+from smoothax._linalg import total
 
 Arguments = tuple[System, Toeplitz]
 
@@ -37,12 +38,16 @@ def pullback(
         def slopes(system: System) -> tuple[Array, Array]:
             return tuple(back_end.slopes(system, own, given, wanted=wanted, rank=rank))
 
-        found = shared_unless_gapped(slopes, system, (own, given), rank)
+        # Or XLA would start the sweeps beside those of the value, and hold the memory of both.
+        strengths = jax.lax.optimization_barrier((system.strengths, cotangent))[0]
+        found = shared_unless_gapped(
+            slopes, system.replace(strengths=strengths), (own, given), rank
+        )
         scale = jnp.expand_dims(jnp.ones((), system.rows.dtype), range(rank)) * scale
         return over_batch(functools.partial(_gradients, moving), rank)(args, scale, *found)
 
     terms = [term(_RESULTS[k], c) for k, c in cotangents.items() if c.size]
-    return [sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True)] or None
+    return [total(parts) for parts in zip(*terms, strict=True)] or None
 
 
 def _gradients(
