@@ -81,14 +81,16 @@ def test_the_long_turns_of_a_gpu(monkeypatch):
 
 
 def test_derivative_rules_follow_the_platform_that_is_compiled_for():
-    def longest_loop(platform):
-        slope = jax.jit(jax.grad(lambda alpha: sx.score(np.ones(5001), alpha)))
-        text = slope.trace(1.0).lower(lowering_platforms=(platform,)).as_text()
+    slope = jax.grad(lambda alpha: sx.score(np.ones(5001), alpha))
+
+    def longest_loop(derivative, platform):
+        text = jax.jit(derivative).trace(1.0).lower(lowering_platforms=(platform,)).as_text()
         return max(
             map(int, re.findall(r"dense<(\d+)> : tensor<i\d+>\s+\S+ = stablehlo.compare", text))
         )
 
-    assert longest_loop("cpu") == 5001 > 100 > longest_loop("cuda")
+    assert longest_loop(slope, "cpu") == 1  # the kernel has that sweep
+    assert longest_loop(jax.grad(slope), "cpu") == 5001 > 100 > longest_loop(slope, "cuda")
 
 
 EAGER = {
