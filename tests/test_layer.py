@@ -108,6 +108,14 @@ def test_layers_can_be_made_under_vmap():
     np.testing.assert_allclose(of_strengths[1], slopes(50.0)[0])
 
 
+def test_a_layer_made_under_a_trace_has_the_same_leaves():
+    def make(rho):
+        return sx.Layer(3.0, penalty_with(sx.AR1(rho)), learn="noise")
+
+    assert jax.tree.structure(jax.jit(make)(0.2)) == jax.tree.structure(make(0.1))
+    assert len(repr(eqx.nn.Sequential([make(0.1)]))) < 600
+
+
 def test_it_is_stored_whole():
     layer, file = sx.Layer(3.0, PENALTY, learn=NAMES), io.BytesIO()
     eqx.tree_serialise_leaves(file, layer)

@@ -1,5 +1,6 @@
 """`smooth` as a layer of a model."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
@@ -28,6 +29,8 @@ class Layer(Stored):
 
     Its leaves are the settings that `learn` names, in coordinates where every value is valid. The
     others are static, so not even weight decay moves them, and a leaf file does not hold them.
+    A traced value cannot be static, and stays a leaf with no gradient: so if the layer is made
+    under `jit` or `eval_shape`, give those others as Python numbers or NumPy arrays.
 
     Args:
         alpha: As for `smooth`; so is `penalty`. They are where training starts.
@@ -117,18 +120,26 @@ class Layer(Stored):
 
 
 @jax.tree_util.register_static
-class _Frozen(tuple):
-    """An array that is no leaf: its bytes, dtype and shape."""
+@dataclasses.dataclass(frozen=True)
+class _Frozen:
+    """An array that is no leaf."""
+
+    data: bytes = dataclasses.field(repr=False)
+    dtype: np.dtype = dataclasses.field(repr=False)
+    shape: tuple[int, ...]
 
 
 def _frozen(leaf: Any) -> Any:
     if is_traced(leaf) or not eqx.is_array_like(leaf):
         return leaf
-    return _Frozen(((array := np.asarray(leaf)).tobytes(), array.dtype, array.shape))
+    array = np.asarray(leaf)
+    return _Frozen(array.tobytes(), array.dtype, array.shape)
 
 
 def _thawed(leaf: Any) -> Any:
-    return np.frombuffer(*leaf[:2]).reshape(leaf[2]) if type(leaf) is _Frozen else constant(leaf)
+    if type(leaf) is not _Frozen:
+        return constant(leaf)
+    return np.frombuffer(leaf.data, leaf.dtype).reshape(leaf.shape)
 
 
 def _is_none(leaf: Any) -> bool:

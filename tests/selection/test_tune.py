@@ -118,6 +118,13 @@ def test_no_simplex_improves_on_the_result(criterion, dtype):
         assert found < best + 1e-5 * abs(best)
 
 
+def test_a_missing_target_does_not_stop_the_descent():
+    target, penalty = np.append(np.nan, TRUTH[1:]), sx.Penalty((1, 3), eta=0)
+    skipped = sx.tune(Y, penalty, loss=lambda z: jnp.nanmean((z - target) ** 2))
+    cut = sx.tune(Y, penalty, loss=lambda z: jnp.mean((z[:, 1:] - TRUTH[1:]) ** 2))
+    assert skipped.score == pytest.approx(float(cut.score), rel=1e-9)
+
+
 def test_descent_stops_when_it_has_converged():
     calls = []
 

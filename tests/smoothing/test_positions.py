@@ -34,6 +34,17 @@ def test_both_modes_against_differences(name):
     assert_slope(CALLS[name], [X])
 
 
+@pytest.mark.parametrize("read", [sx.derivative, lambda y, x: sx.evaluate(y, X[3:9] + 0.1, x=x)])
+def test_plain_grad_sorts_and_passes_over_an_empty_curve(read):
+    def total(x, y, probe):
+        found = read(y, x=x).reshape(len(y), -1)[0]
+        return found @ (probe if len(found) == D else PROBE[:6])
+
+    empty = np.stack([Y[0], np.full(D, np.nan)])
+    found = jax.grad(total)(X[SHUFFLE], empty[:, SHUFFLE], PROBE[SHUFFLE])
+    np.testing.assert_allclose(found, jax.grad(total)(X, Y, PROBE)[SHUFFLE], atol=1e-12)
+
+
 def dense(x, alpha, order=3):
     x, rows = x / (x[-1] - x[0]) * (D - 1), np.eye(D)
     for k in range(1, order + 1):

@@ -52,8 +52,9 @@ def anchor(noise: AbstractNoise) -> AbstractNoise:
     """A model of this family that has stencils. Of a user's family, only the given one is known."""
     if type(noise)._constrained is AbstractNoise._constrained:
         return noise
+    blank = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), noise)
     with eagerly():
-        return noise._constrained(jnp.zeros(sum(map(np.size, jax.tree.leaves(noise)))))
+        return blank._constrained(ravel(blank)[0])
 
 
 @compiled

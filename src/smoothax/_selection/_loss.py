@@ -36,6 +36,17 @@ class Loss(eqx.Module):
         return self.program.function(self.arrays, values)
 
 
+@jax.custom_vjp
+def without_nan_slopes(values: Values) -> Values:
+    """A loss that skips a missing target, as `nanmean` does, still has a NaN slope there."""
+    return values
+
+
+without_nan_slopes.defvjp(
+    lambda values: (values, None), lambda _, slopes: (jnp.where(jnp.isnan(slopes), 0, slopes),)
+)
+
+
 def as_loss(function: Callable[[Values], ArrayLike], curves: Curves) -> Loss:
     if not callable(function):
         raise TypeError(f"`loss` must be a function of the smoothed curves. Got {function!r}.")

@@ -25,7 +25,7 @@ from smoothax._penalty import Penalty
 from smoothax._selection._criteria import UNBOUNDED, assess_all, realise, standardised
 from smoothax._selection._fit import diagnose, report, total
 from smoothax._selection._lattice import lattice
-from smoothax._selection._loss import Loss
+from smoothax._selection._loss import Loss, without_nan_slopes
 from smoothax._selection._progress import rounds
 from smoothax._selection._result import Fit
 from smoothax._selection._search import Choice, descend
@@ -88,7 +88,7 @@ class Problem(eqx.Module):
                     return total(found.score)
                 one = functools.partial(smooth_one, scheme=self.scheme)
                 values = curves.map(one, penalty, alpha)
-                return self.loss(self.curves.restored(units.of_values(values)))
+                return self.loss(without_nan_slopes(self.curves.restored(units.of_values(values))))
 
             return function(objective, curves, penalty_at, *args)
 

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from smoothax._checks import Reals
-from smoothax._compile import compiled
+from smoothax._compile import compiled, constant, is_traced
 
 Indices = Int[Array | np.ndarray, "*#batch m"]
 
@@ -70,11 +70,22 @@ def lagrange(nodes: list[Any], at: Any, order: int) -> list[Any]:
     return weights
 
 
-@compiled
 def combine(
+    values: Reals, start: Indices, weights: list[Reals], sum_to_one: bool, axis: int
+) -> Float[Array, "..."]:
+    """Σ_k weights_k values[start + k]. A NaN among them stays out of the weights' gradient."""
+    if not is_traced(weights):
+        return _combined(values, start, weights, sum_to_one, axis)
+    known = _combined(jnp.where(jnp.isnan(values), 0, values), start, weights, sum_to_one, axis)
+    plain = _combined(constant(values), start, constant(weights), sum_to_one, axis)
+    return jnp.where(jnp.isnan(plain), np.nan, known)
+
+
+@compiled
+def _combined(
     values: Array, start: Indices, weights: list[Array], sum_to_one: bool, axis: int
 ) -> Float[Array, "..."]:
-    """Σ_k weights_k values[start + k], taken about one of them so that an offset costs nothing."""
+    """The sum is taken about one of the values, so that an offset costs nothing."""
     values = jnp.moveaxis(values, axis, -1)
     if start.size == start.shape[-1]:
         window = [values[..., start.reshape(-1) + k] for k in range(len(weights))]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smoothax._checks import Reals, as_real, positive_integer
-from smoothax._compile import is_readable
+from smoothax._compile import constant, is_readable
 from smoothax._containers._call import verb
 from smoothax._noise import AbstractNoise, check_noise
 from smoothax._roles import NEW_POSITIONS, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
@@ -153,7 +153,8 @@ def derivative(
 
 def _in_order(values: Reals, x: Any, axis: int, needed: int) -> tuple[Reals, Any, Any]:
     """The values at the distinct positions, those positions, and the places of the given ones."""
-    if not is_readable(x) or (grid := as_grid(x)).places is None:
+    known = constant(x)  # which plain `grad` can still read
+    if not is_readable(known) or (grid := as_grid(np.asarray(known))).places is None:
         return values, x, None
     if grid.size is not None or grid.x.shape[-1] < needed or (grid.places < 0).any():
         raise ValueError(
@@ -162,7 +163,12 @@ def _in_order(values: Reals, x: Any, axis: int, needed: int) -> tuple[Reals, Any
         )
     last = jnp.moveaxis(values, axis, -1)
     means = pool(last, np.ones((), last.dtype), grid.places, grid.x.shape[-1])[0]
-    return jnp.moveaxis(means, -1, axis), grid.x, grid.places
+    x = (
+        grid.x
+        if is_readable(x)
+        else pool(x, np.ones((), x.dtype), grid.places, grid.x.shape[-1])[0]
+    )
+    return jnp.moveaxis(means, -1, axis), x, grid.places
 
 
 def _check_order(order: Any) -> None:
