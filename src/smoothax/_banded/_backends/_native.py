@@ -83,10 +83,6 @@ def gram(
     return _call("gram", system, factor, (first, second), [system.rows.shape[rank:], (0,)], rank)[0]
 
 
-def residual_gram(system: System, y: Array, *, rank: int) -> Array:
-    return gram(system, None, y, None, rank=rank)
-
-
 def norms(system: System, y: Array, *, rough: bool, rank: int) -> Array:
     factor, mode = _stored(system, None, y, rank), Mode(weigh_in=True, states=rough)
     return _call("norms", system, factor, (y,), [(2,), (0,)], rank, mode)[0]

@@ -35,7 +35,11 @@ def norms_tangent(
 
 
 # With this, a gradient in the strengths alone factors once, and stores no curve.
-_residual_gram = Operation("residual_gram", lambda system, _: [system.rows.shape])
+_residual_gram = Operation(
+    "residual_gram",
+    lambda system, _: [system.rows.shape],
+    lambda back_end, system, y, rank: back_end.gram(system, None, y, None, rank=rank),
+)
 
 
 @_residual_gram.def_jvp

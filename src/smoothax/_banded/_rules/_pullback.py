@@ -38,11 +38,7 @@ def pullback(
         def slopes(system: System) -> tuple[Array, Array]:
             return tuple(back_end.slopes(system, own, given, wanted=wanted, rank=rank))
 
-        # Or XLA would start the sweeps beside those of the value, and hold the memory of both.
-        strengths = jax.lax.optimization_barrier((system.strengths, cotangent))[0]
-        found = shared_unless_gapped(
-            slopes, system.replace(strengths=strengths), (own, given), rank
-        )
+        found = shared_unless_gapped(slopes, system, (own, given), rank)
         scale = jnp.expand_dims(jnp.ones((), system.rows.dtype), range(rank)) * scale
         return over_batch(functools.partial(_gradients, moving), rank)(args, scale, *found)
 

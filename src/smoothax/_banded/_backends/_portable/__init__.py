@@ -36,7 +36,6 @@ Work = Callable[..., Any]  # of a form, a system and operands
 _SHARING = 128  # curves to a system, from which a sweep gains by sharing its factor
 _USUAL, _SELDOM = 8, 3  # copies of the batch that a branch may hold, by how often it is taken
 _SELDOM_UNROLL, _DERIVATIVE_UNROLL = 4, 2  # Long turns are slow to compile.
-_SLOPES_UNROLL = 4  # XLA would split a longer turn into kernels that each read all its inputs.
 _LEANER = 4  # about how many times less memory a sweep takes than small matrices do
 _FEWEST = 32  # curves in a piece of a sweep. Fewer would leave vector lanes idle.
 
@@ -83,26 +82,29 @@ class Portable:
         return values, by_gaps(system, ranges, lambda: none, values.shape[:-1])
 
     def gram(
-        self, system: System, factor: Factor | None, first: Array, second: Array, *, rank: int
+        self,
+        system: System,
+        factor: Factor | None,
+        first: Array,
+        second: Array | None,
+        *,
+        rank: int,
     ) -> Array:
-        def exactly(form: Form, system: System, first: Array, second: Array) -> tuple[Array, Array]:
-            factor = form.factorise(system)
-            (a, one), (b, other) = (
-                _refine.solve(form, system, factor, y[..., None, :], Mode(weigh, states=True))
-                for y, weigh in ((first, True), (second, False))
-            )
+        """Without a `second` curve, that is the first one's `tension`."""
+
+        def exactly(form: Form, system: System, first: Array, second: Any) -> tuple[Array, Array]:
+            solve = functools.partial(_refine.solve, form, system, form.factorise(system))
+            a, one = solve(first[..., None, :], Mode(weigh_in=True, states=True))
+            if second is None:
+                second = over_batch(_sweeps.tension, rank)(system, first, a)
+            b, other = solve(second[..., None, :], Mode(states=True))
             return over_batch(_sweeps.gram, rank)(system, a, b), one & other
 
         def sweep(form: Form, *args: Any) -> Array:
             return form.gram(*args)
 
-        return self._solved(sweep, exactly, None, 2, system, factor, (first, second), rank)
-
-    def residual_gram(self, system: System, y: Array, *, rank: int) -> Array:
-        z = self.solve(system, None, jnp.expand_dims(y, rank), mode=Mode(weigh_in=True), rank=rank)
-        return self.gram(
-            system, None, y, over_batch(_sweeps.tension, rank)(system, y, z), rank=rank
-        )
+        channels = 3 if second is None else 2
+        return self._solved(sweep, exactly, None, channels, system, factor, (first, second), rank)
 
     def norms(self, system: System, y: Array, *, rough: bool, rank: int) -> Array:
         def sweep(form: Form, *args: Any) -> Array:
@@ -166,12 +168,14 @@ class Portable:
         """
 
         def sweep(_: Form, system: System, toeplitz: Toeplitz, given: Array | None) -> Any:
-            lanes = Lanes(system, (toeplitz, given), rank, min(self.plan.unroll, _SLOPES_UNROLL))
+            lanes = Lanes(system, (toeplitz, given), rank, self.plan.unroll)
             return _slopes.slopes(lanes, toeplitz, given, wanted)
 
         p, q = system.width, toeplitz.inflow.shape[-1]
         kept = 0 if wanted.logdet else p * (p + 1) // 2 + q * p
-        return self._in_pieces(sweep, kept + 3 * wanted.channels, rank)(system, toeplitz, given)
+        # XLA runs these sweeps beside the others of a gradient, so they get half the memory.
+        each = self._in_pieces(sweep, kept + 3 * wanted.channels, rank, _USUAL // 2)
+        return each(system, toeplitz, given)
 
     def mapped(self, work: Work, arrays: int, swept: bool, *args: Any, rank: int) -> Any:
         """`work(form, *args)` of one curve for a batch. It may be a derivative of any order.
@@ -221,7 +225,7 @@ class Portable:
         channels: int,
         system: System,
         factor: Factor | None,
-        operands: tuple[Array, ...],
+        operands: tuple[Array | None, ...],
         rank: int,
     ) -> Array:
         """What a solve gives.

@@ -53,9 +53,13 @@ class CurveByCurve:
     factorise, solve, norms, invert = map(_mapped, (_factor, _solve, _norms, _invert))
 
     @_mapped
-    def gram(self, system: System, factor: Factor | None, first: Array, second: Array) -> Array:
-        factor, pairs = self._factor(system, factor), ((first, True), (second, False))
-        a, b = (self._solve(system, factor, y[None], Mode(w, states=True)) for y, w in pairs)
+    def gram(
+        self, system: System, factor: Factor | None, first: Array, second: Array | None
+    ) -> Array:
+        factor = self._factor(system, factor)
+        a = self._solve(system, factor, first[None], Mode(weigh_in=True, states=True))
+        second = _sweeps.tension(system, first, a) if second is None else second
+        b = self._solve(system, factor, second[None], Mode(states=True))
         return _sweeps.gram(system, a, b)
 
     @_mapped

@@ -5,6 +5,7 @@ matrices are Python lists of those, so that a step is purely elementwise. XLA ca
 steps in one kernel, with the state in registers.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -43,6 +44,12 @@ class Lanes:
         self.system, self.width, self.depth = system, system.width, system.depth
         self.zero = jnp.zeros(self.shape, system.rows.dtype)
         self.rows, self.strengths = self.fixed(system.rows), self.fixed(system.strengths)
+
+    def in_turns_of(self, most: int) -> "Lanes":
+        """With the same padding. `most` is a power of 2."""
+        lanes = copy.copy(self)
+        lanes.unroll = min(self.unroll, most)
+        return lanes
 
     def fixed(self, array: Array) -> Array:
         """With the batch axes last."""

@@ -49,7 +49,7 @@ class Forward(NamedTuple):
         states: The last point's, for each source.
     """
 
-    items: tuple[Any, Any]
+    items: tuple[Any, ...]
     root: Matrix
     singular: Array
     states: Matrix
@@ -87,10 +87,13 @@ class SideBySide:
         finish = over_batch(functools.partial(_sweeps.finish, mode=mode), self.rank)
         return finish(system, found.singular, result, centre)
 
-    def gram(self, system: System, factor: Factor | None, first: Array, second: Array) -> Array:
-        lanes = self._lanes(system, first, second)
-        pairs = (first, True), (second, False)
-        found = forward(lanes, factor, [_source(lanes, y[..., None, :], w) for y, w in pairs])
+    def gram(
+        self, system: System, factor: Factor | None, first: Array, second: Array | None
+    ) -> Array:
+        lanes, pairs = self._lanes(system, first, second), ((first, True), (second, False))
+        sources = [_source(lanes, y[..., None, :], w) for y, w in pairs if y is not None]
+        found = forward(lanes, factor, sources, variance=second is None)
+        found = _with_tension(lanes, found, *sources) if second is None else found
         spans = [range(low, high + 1) for low, high in system.spans]
 
         def step(states: Matrix, point: Point, item: Any) -> Step:
@@ -258,8 +261,31 @@ def forward(
     else:
         root = [list(row[: k + 1]) for k, row in enumerate(lanes.fixed(factor.root))]
         singular = root[0][0] == 0
-    states = [[dot(row, _steps.whitened(root, form)) for row in root] for form in forms]
-    return Forward((given, stored), root, singular, states)
+    return Forward((given, stored), root, singular, [_last(root, form) for form in forms])
+
+
+def _with_tension(lanes: Lanes, found: Forward, source: Source) -> Forward:
+    """With the `tension` of its one source as a second."""
+
+    def back(state: Vector, point: Point, item: Any) -> Step:
+        band, (innovation,) = found.unpacked(item[0])
+        state, e = _sweeps.substitute(lanes.depth, state, (innovation, band, point.steps))
+        return Step(state, source.at(item[1] - e[0], point))
+
+    def forth(form: Vector, point: Point, item: Any) -> Step:
+        band = found.unpacked(item[0])[0]
+        form, innovation = _sweeps.eliminate(lanes.depth, form, (item[1], band, point.steps))
+        return Step(form, [innovation])
+
+    tension = lanes.sweep(back, found.states[0], (found.items, source.values), reverse=True)[1]
+    form, innovations, _ = lanes.sweep(forth, [0] * lanes.width, (found.items, tension))
+    states = [*found.states, _last(found.root, form)]
+    return found._replace(items=(*found.items, innovations), states=states)
+
+
+def _last(root: Matrix, form: Vector) -> Vector:
+    """`Factor.last`."""
+    return [dot(row, _steps.whitened(root, form)) for row in root]
 
 
 def _source(lanes: Lanes, rhs: Array, weigh: bool) -> Source:

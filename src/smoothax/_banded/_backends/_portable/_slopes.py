@@ -122,7 +122,8 @@ def slopes(
     start = _steps.last_covariance(found.root), None if wanted.logdet else silent
     _, stored, sums = lanes.sweep(later, start, (found.items, noise), reverse=True)
     if not wanted.logdet:
-        _, stored, more = lanes.sweep(earlier, silent, (stored, found.items, noise))
+        # XLA would split a longer turn into kernels that each read all its inputs.
+        _, stored, more = lanes.in_turns_of(4).sweep(earlier, silent, (stored, found.items, noise))
         count = len(sums) - q * wanted.noise
         sums = [*map(jnp.add, sums[:count], more[:count]), *more[count:], *sums[count:]]
     sums, used = iter(sums), [_entries(span, wanted) for span in lanes.system.spans]
