@@ -77,8 +77,10 @@ def test_noise_whose_size_changes(size):
     assert error(sx.denoise(y).values, truth) < 0.4 * best_alpha(y, truth)
 
 
-@pytest.mark.xfail(reason="The network understates a tenfold change, as docs/denoising.md says.")
-@pytest.mark.parametrize("size", SIZES)
+MISJUDGED = pytest.mark.xfail(reason="It overstates a tenfold jump, as docs/denoising.md says.")
+
+
+@pytest.mark.parametrize("size", [SIZES[0], pytest.param(SIZES[1], marks=MISJUDGED)])
 def test_the_size_of_changing_noise_is_found(size):
     result = sx.denoise(4 * unlike("narrow lines") + size * white())
     found = result.scale[:, None] / np.sqrt(result.weights)

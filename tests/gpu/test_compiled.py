@@ -65,7 +65,7 @@ def test_a_loop_counts_only_the_rows_that_it_touches():
         ("Gaps per curve", 25, 2000, 5),
         ("Alpha per curve, orders (1, 2, 3)", 100, 4000, 10),
         ("Value and gradient, alpha per curve", 80, 6000, 10),
-        ("Its gradient in alpha", 80, 6000, 11),
+        ("Its gradient in alpha", 80, 6000, 10),
     ],
 )
 def test_the_costs_of_a_solve(name, traffic, launches, memory):
