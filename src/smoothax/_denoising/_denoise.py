@@ -34,7 +34,7 @@ Gaps = tuple[Points | None, Bool[Array, "*batch"] | None]
 
 PEERS = 32  # curves of a large batch that all the others consult
 _FINER = 8  # The network holds many numbers for each point, so its chunks are this much smaller.
-_COARSER = 0.5  # On a GPU, each chunk of the solve costs thousands of launches.
+_COARSER = 7 / 12  # On a GPU, each chunk of the solve costs thousands of launches.
 _AR1 = 0.15  # If the later partial autocorrelations sum to less, they are dropped.
 _SHORTEST = 8  # Fewer points cannot show how the noise is correlated, or how its size changes.
 _FREE = -16.0  # the log of a strength that moves no point
