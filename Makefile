@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 QUIET := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE
 CMAKE := $(BIN)/cmake -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
-KERNEL_TESTS := tests/smoothing/test_memory_order.py tests/banded/test_kernel.py tests/banded/test_contract.py \
+KERNEL_TESTS := tests/runtime/test_memory_order.py tests/banded/test_kernel.py tests/banded/test_contract.py \
 	-k "not portable and not parallel and not usable_kernel and not the_switch"
 
 .PHONY: demo test test-slow test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs train paper pictures sanitize packaging wheel
@@ -67,7 +67,7 @@ sanitize: .venv/test.stamp .venv/build.stamp
 	$(CMAKE) -S src/kernel -B build/sanitize -DSMOOTHAX_SANITIZE=ON
 	$(BIN)/cmake --build build/sanitize --parallel 2
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/banded/test_kernel.py tests/smoothing/test_memory_order.py --kernel build/sanitize -k "not the_memory and not usable_kernel"
+	ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -q -s tests/banded/test_kernel.py tests/runtime/test_memory_order.py --kernel build/sanitize -k "not the_memory and not usable_kernel"
 
 packaging:
 	PYTHON=$(PYTHON) bash .ci/packaging

@@ -7,20 +7,20 @@ from smoothax import _migrations as _migrations
 from smoothax import research
 from smoothax._banded import backend
 from smoothax._calibration._result import Calibration
+from smoothax._constraining._constrain import Constrained
 from smoothax._estimation._estimate import NoiseEstimate
-from smoothax._layer import Layer
+from smoothax._interface._status import Status
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, Spectral, White
 from smoothax._penalty import Penalty, whittaker
+from smoothax._penalty._stencils import stencils
+from smoothax._reweighting._reweight import Reweighted
 from smoothax._selection._result import Fit
-from smoothax._smoothing._constrain import Constrained
-from smoothax._smoothing._reweight import Reweighted
-from smoothax._status import Status
-from smoothax._stencils import stencils
 from smoothax._verbs._calibration import calibrate
 from smoothax._verbs._constraining import constrain
 from smoothax._verbs._denoising import denoise
 from smoothax._verbs._estimation import estimate_noise
 from smoothax._verbs._evaluation import derivative, evaluate
+from smoothax._verbs._layer import Layer
 from smoothax._verbs._selection import alpha_for_edf, alpha_for_period, fit, score, tune
 from smoothax._verbs._sensitivity import plugin_risk, sensitivity
 from smoothax._verbs._smoothing import reweight, smooth

@@ -1,7 +1,7 @@
 """Keeps loadable the private names that pickles of format 1 hold.
 
-They also name `_penalty`, `_stencils`, `_status`, `_noise._arma`, `_noise._matern` and
-`_smoothing._reweight`. If one of those moves, list it here.
+They also name `_penalty`, `_noise._arma` and `_noise._matern`, and those of format 2 name
+`_containers._lazy`, `_containers._results` and `_selection._result`. If one moves, list it here.
 """
 
 import importlib
@@ -19,6 +19,9 @@ _MOVED = {
     "_inference": "_calibration _criteria _estimate_noise _fit _moments _plugin_law _result "
     "_roughness _sensitivity _targets",
     "_banded": "_seam",
+    "_smoothing": "_reweight",
+    "_status": "",
+    "_stencils": "",
 }
 
 

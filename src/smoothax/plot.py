@@ -14,16 +14,16 @@ from jaxtyping import ArrayLike, Float
 
 import smoothax as sx
 from smoothax._calibration._result import check_calibration
-from smoothax._checks import positive_integer
 from smoothax._containers._contents import is_labelled, numbers, positions
-from smoothax._extras import require
+from smoothax._interface._checks import positive_integer
+from smoothax._interface._extras import import_extra
 from smoothax._penalty import check_penalty
-from smoothax._stencils import half_width
+from smoothax._penalty._stencils import half_width
 
 if TYPE_CHECKING:
     from matplotlib import pyplot
 else:
-    pyplot = require("matplotlib.pyplot", "plot")
+    pyplot = import_extra("matplotlib.pyplot", "plot")
 
 __all__ = ["autocorrelation", "criterion", "denoise", "fit", "response", "sensitivity", "stencils"]
 

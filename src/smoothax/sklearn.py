@@ -6,24 +6,24 @@ import numpy as np
 from jaxtyping import Float
 
 from smoothax import denoise, fit, smooth
-from smoothax._checks import non_negative
+from smoothax._curves._chunks import spread_indices
+from smoothax._curves._curves import Curves
+from smoothax._curves._prepare import prepare
 from smoothax._denoising._denoise import PEERS, candidates, denoise_all
-from smoothax._extras import require
-from smoothax._float64 import in_dtype_of
+from smoothax._interface._checks import non_negative
+from smoothax._interface._extras import import_extra
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, check_penalty, width_of
+from smoothax._runtime._float64 import in_dtype_of
 from smoothax._selection._fit import report
-from smoothax._smoothing._chunks import spread_indices
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._prepare import prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
 
 if TYPE_CHECKING:
     from sklearn import base
     from sklearn.utils import validation
 else:
-    base = require("sklearn.base", "sklearn")
-    validation = require("sklearn.utils.validation", "sklearn")
+    base = import_extra("sklearn.base", "sklearn")
+    validation = import_extra("sklearn.utils.validation", "sklearn")
 
 __all__ = ["Smoother"]
 

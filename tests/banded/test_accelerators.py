@@ -12,7 +12,7 @@ import smoothax as sx
 from benchmarks.gpu import run, work
 from smoothax._banded import _backends
 from smoothax._banded._system import Mode
-from smoothax._smoothing._prepare import prepare
+from smoothax._curves._prepare import prepare
 
 Y = noisy_curves(3, 70).astype("float32")
 FIRST = sx.whittaker(1)

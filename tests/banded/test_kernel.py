@@ -15,9 +15,9 @@ from reference import dense_penalty, dense_smoother, noisy_curves
 
 import smoothax as sx
 from smoothax import _banded
+from smoothax._arrays._compile import compiled
 from smoothax._banded import _backends
-from smoothax._compile import compiled
-from smoothax._smoothing._prepare import prepare
+from smoothax._curves._prepare import prepare
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ import xarray as xr
 from reference import dense_smooth, noisy_curves, relative_error
 
 import smoothax as sx
-from smoothax._storage import replaced
+from smoothax._interface._storage import replaced
 
 D = 30
 RNG = np.random.default_rng(0)

@@ -222,7 +222,7 @@ def test_other_back_ends_agree(name):
 
 @pytest.mark.slow
 def test_a_large_batch_is_done_in_chunks(monkeypatch):
-    monkeypatch.setattr("smoothax._smoothing._chunks._POINTS", 1)
+    monkeypatch.setattr("smoothax._curves._chunks._POINTS", 1)
     result = sx.denoise(np.tile(Y[:5], (7, 1, 1)), noise=WHITE)
     assert rms(result.values) < 0.1
     np.testing.assert_allclose(result.values, np.broadcast_to(result.values[0], (7, 5, D)), 1e-9)

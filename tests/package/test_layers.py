@@ -9,11 +9,8 @@ import pytest
 PACKAGE = Path(__file__).parents[2] / "src" / "smoothax"
 # From the bottom. Names on one line may not import each other.
 LAYERS = """
-_programs
-_compile _extras _host _linalg _loops _storage
-_roles
-_checks _float64 _status _together
-_summaries
+_arrays
+_interface
 _banded._system _banded._plan
 _banded._batch _banded._scans
 _banded._sweeps
@@ -24,16 +21,16 @@ _banded._turning
 _banded._ring
 _banded
 _noise
-_stencils
 _penalty
-_smoothing
-_optimise
-_estimation
+_curves
+_smoothing _optimise _interpolation
+_reweighting _constraining _estimation
 _selection _calibration
-_denoising
+_counts _tuning _denoising
+_runtime
 _containers
 _verbs
-_layer research
+research
 _migrations
 __init__
 plot sklearn
@@ -78,7 +75,7 @@ def test_there_is_one_way_to_compile():
 
 
 def test_loops_above_the_back_ends_work_inside_shard_map():
-    lowered = ("_loops", "_banded._backends", "_banded._batch")  # past the point where it matters
+    lowered = ("_arrays", "_banded._backends", "_banded._batch")  # past the point where it matters
     for name, path in MODULES.items():
         if layer(name) not in lowered:
             assert not re.search(

@@ -12,10 +12,10 @@ from reference import dense_penalty, dense_smooth, exact, exact_fit, noisy_curve
 
 import smoothax as sx
 from smoothax import _banded
+from smoothax._arrays._compile import compiled
 from smoothax._banded import _backends
-from smoothax._compile import compiled
+from smoothax._curves._prepare import prepare
 from smoothax._smoothing import _precision
-from smoothax._smoothing._prepare import prepare
 
 D = 70
 RNG = np.random.default_rng(0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from smoothax import _loops
+from smoothax._arrays import _loops
 from smoothax._banded._system import System
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from smoothax import _loops
+from smoothax._arrays import _loops
+from smoothax._arrays._linalg import product, square_root
 from smoothax._banded._scans import chunks, joined, prefixes, recur
 from smoothax._banded._system import Curve, Factor, System, Toeplitz
-from smoothax._linalg import product, square_root
 
 _WIDEST_PARALLEL = 6  # a chunk's own innovations have to span the state
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from smoothax import _loops
-from smoothax._linalg import product
+from smoothax._arrays import _loops
+from smoothax._arrays._linalg import product
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 

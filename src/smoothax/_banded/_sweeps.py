@@ -8,9 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from smoothax._arrays._linalg import product
 from smoothax._banded._scans import recur
 from smoothax._banded._system import Curve, Factor, Mode, Point, System
-from smoothax._linalg import product
 
 CLIFF = 8  # the number of points over which a profile's fall is measured
 

@@ -24,7 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from smoothax._linalg import product
+from smoothax._arrays._linalg import product
 
 Curve = Float[Array, " d"]
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from smoothax._arrays._linalg import product
 from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._scans import recur
 from smoothax._banded._system import System, Toeplitz
-from smoothax._linalg import product
 
 Vectors = Float[Array, "n d"]
 Cut = Int[Array, ""]

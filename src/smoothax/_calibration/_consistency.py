@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._shapes import Reals, Scalar
 from smoothax._calibration._result import Calibration
-from smoothax._checks import Reals, Scalar, warn
-from smoothax._compile import compiled
+from smoothax._interface._checks import warn
 from smoothax._noise import correlations
 
 _LAGS = (1, 2, 3, 4, 6, 8, 16, 32)

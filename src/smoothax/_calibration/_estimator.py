@@ -15,6 +15,9 @@ from jax import lax
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._linalg import product
+from smoothax._arrays._shapes import Reals, Scalar
 from smoothax._calibration._lagged import (
     Lagged,
     coefficients,
@@ -31,13 +34,11 @@ from smoothax._calibration._moments import (
     with_scale,
 )
 from smoothax._calibration._result import Calibration
-from smoothax._checks import Reals, Scalar, nan_unless
-from smoothax._compile import compiled, is_readable
-from smoothax._linalg import product
+from smoothax._interface._checks import nan_unless, require
+from smoothax._interface._status import Status, first_status
 from smoothax._noise import AbstractNoise, correlations, ravel
 from smoothax._optimise._noise_family import Bounds, minimise_noise
-from smoothax._status import Status, first_status
-from smoothax._stencils import half_width, stencils
+from smoothax._penalty._stencils import half_width, stencils
 
 FAMILY = "mizuta"
 FEWEST_BLOCKS = 8  # from which to estimate the covariance of up to six moments
@@ -58,8 +59,8 @@ def by_moments(
     """The estimate with this weight matrix, followed by one with Ω⁻¹ if `efficient`."""
     width = half_width(len(matrix), FAMILY)
     lagged = lagged_products(samples, width)
-    if is_readable(lagged.peak) and np.isinf(lagged.peak):
-        raise ValueError("`samples` must not be infinite. Mark a missing value with NaN.")
+    message = "`samples` must not be infinite. Mark a missing value with NaN."
+    require(lambda peak: ~np.isinf(peak), lagged.peak, message=message)
     given, known = jnp.asarray(1 if scale is None else scale, samples.dtype), scale is not None
     pooled = _Pooled(lagged.mean, lagged.count, lagged.unit, lagged.peak, given, jnp.asarray(known))
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from smoothax._compile import compiled
+from smoothax._arrays._compile import compiled
 
 
 class Lagged(eqx.Module):

@@ -9,13 +9,13 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._linalg import product
 from smoothax._calibration._roughness import check_max_order, check_square, roughness_coordinates
-from smoothax._checks import as_real, nan_unless
-from smoothax._compile import compiled, is_readable
-from smoothax._linalg import product
+from smoothax._interface._checks import as_real, nan_unless, require
+from smoothax._interface._storage import in_research
 from smoothax._noise import AbstractNoise, astype, ravel, toeplitz
-from smoothax._stencils import stencils
-from smoothax._storage import in_research
+from smoothax._penalty._stencils import stencils
 
 
 @in_research
@@ -103,19 +103,18 @@ def sandwich(
     covariance = jnp.asarray(check_square(omega, size, "omega"), dtype)
     weights = check_weighting(np.eye(size) if weighting is None else weighting, size, dtype)
     result = _sandwich(jacobian, covariance, weights)
-    if is_readable(result) and not np.isfinite(result).all():
-        raise ValueError(
-            "`gamma` must be finite with full column rank, or the parameters are unidentified. "
-            "Use more orders or fewer parameters."
-        )
+    message = (
+        "`gamma` must be finite with full column rank, or the parameters are unidentified. "
+        "Use more orders or fewer parameters."
+    )
+    require(np.isfinite, result, message=message)
     return result
 
 
 def check_weighting(weighting: Any, size: int, dtype: np.dtype) -> Float[Array, "R R"]:
     """A weight matrix, made symmetric. One that is not positive definite raises, or is NaN."""
     matrix = _symmetric_or_nan(jnp.asarray(check_square(weighting, size, "weighting"), dtype))
-    if is_readable(matrix) and not np.isfinite(matrix).all():
-        raise ValueError("`weighting` must be a positive-definite matrix.")
+    require(np.isfinite, matrix, message="`weighting` must be a positive-definite matrix.")
     return matrix
 
 

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
+from smoothax._arrays._linalg import product
 from smoothax._calibration._moments import influence, with_scale
 from smoothax._calibration._result import Calibration, check_calibration
 from smoothax._calibration._roughness import Law, check_strengths
-from smoothax._checks import positive, scalar
-from smoothax._linalg import product
-from smoothax._storage import in_research
+from smoothax._interface._checks import positive, scalar
+from smoothax._interface._storage import in_research
 
 
 @in_research

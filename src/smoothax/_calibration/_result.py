@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from smoothax._compile import is_readable
+from smoothax._arrays._tracing import is_readable
+from smoothax._interface._storage import Stored, public, widening
+from smoothax._interface._summaries import spread, statuses, table
 from smoothax._noise import AbstractNoise
-from smoothax._storage import Stored, public, widening
-from smoothax._summaries import spread, statuses, table
 
 
 @public
@@ -74,7 +74,7 @@ class Calibration(Stored):
     def summary(self) -> str:
         """The estimates, their standard errors and the J test, as a few lines of text."""
         family = type(self.noise).__name__
-        if not (isinstance(self.status, jax.Array | np.ndarray) and is_readable(self)):
+        if not isinstance(self.status, jax.Array | np.ndarray) or not is_readable(self):
             return f"Calibration of {family} noise (traced)"
         status = np.asarray(self.status)
         if status.ndim:

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from smoothax._checks import Reals, as_real, checked, non_negative
-from smoothax._compile import compiled, with_own_settings
+from smoothax._arrays._compile import compiled, with_own_settings
+from smoothax._arrays._linalg import total
+from smoothax._arrays._shapes import Reals
+from smoothax._interface._checks import as_real, checked, non_negative
+from smoothax._interface._storage import in_research
 from smoothax._noise import AbstractNoise, toeplitz
-from smoothax._stencils import check_order, stencils
-from smoothax._storage import in_research
+from smoothax._penalty._stencils import check_order, stencils
 
 
 @in_research
@@ -189,4 +191,4 @@ def _slide(x: Float[Array, "*batch d"], taps: Float[Array, "R taps"]) -> Float[A
     shifted = [x[..., i : x.shape[-1] - width + 1 + i, None] for i in range(width)]
     # The taps sum to zero, so taking out the centre changes nothing but the rounding error.
     terms = [(s - shifted[width // 2]) * taps[:, i].astype(x.dtype) for i, s in enumerate(shifted)]
-    return sum(terms[1:], terms[0])
+    return total(terms)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from smoothax._compile import compiled
+from smoothax._arrays._compile import compiled
+from smoothax._curves._curves import Curves
+from smoothax._interface._storage import replaced
 from smoothax._noise import astype, ravel
 from smoothax._penalty import Penalty
-from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._smooth import smooth_one
-from smoothax._storage import replaced
 
 
 @compiled

@@ -16,15 +16,16 @@ from jax import lax
 from jax.scipy.special import betainc
 from jaxtyping import Array, Bool, Float
 
-from smoothax import _loops
+from smoothax._arrays import _loops
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._linalg import matmul
+from smoothax._arrays._shapes import Reals, Scalar
 from smoothax._calibration._moments import block_products, with_scale
 from smoothax._calibration._result import Calibration
-from smoothax._checks import Reals, Scalar, nan_unless
-from smoothax._compile import compiled
-from smoothax._linalg import matmul
+from smoothax._interface._checks import nan_unless
+from smoothax._interface._status import Status, first_status
 from smoothax._noise import AbstractNoise, correlations, ravel
 from smoothax._optimise._noise_family import Bounds, NoiseMinimum, minimise_noise
-from smoothax._status import Status, first_status
 
 _FEWEST_WINDOWS = 8
 _SHORTEST, _LONGEST = 32, 256  # of a window

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from smoothax._compile import Function, is_traced, with_own_settings
+from smoothax._arrays._compile import Output, Params, with_own_settings
+from smoothax._arrays._host import taken_over
+from smoothax._arrays._tracing import is_traced
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import (
     has_zone,
@@ -22,11 +24,18 @@ from smoothax._containers._contents import (
 from smoothax._containers._kinds import kind
 from smoothax._containers._ragged import each, is_ragged
 from smoothax._containers._results import labelled, labelled_type
-from smoothax._float64 import in_dtype_of
-from smoothax._host import taken_over
-from smoothax._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, VALUES, Result, Role, Verb
-from smoothax._smoothing._grid import Grid, as_positions, relative_spacing
-from smoothax._storage import public
+from smoothax._curves._grid import Grid, as_positions, relative_spacing
+from smoothax._interface._roles import (
+    NEW_POSITIONS,
+    PER_CURVE,
+    POSITIONS,
+    VALUES,
+    Result,
+    Role,
+    Verb,
+)
+from smoothax._interface._storage import public
+from smoothax._runtime._float64 import in_dtype_of
 
 
 def verb(
@@ -35,7 +44,7 @@ def verb(
     joint: str = "",
     listed: Callable[..., list[Any]] | None = None,
     **roles: Role,
-) -> Callable[[Function], Function]:
+) -> Callable[[Callable[Params, Output]], Callable[Params, Output]]:
     """Make a public function of arrays, whose first argument is curves, take any container.
 
     Args:
@@ -51,7 +60,7 @@ def verb(
     if isinstance(returns, type):
         labelled_type(returns)  # a pickle may need it before any call
 
-    def decorate(function: Function) -> Any:
+    def decorate(function: Callable[Params, Output]) -> Any:
         signature = inspect.signature(function)
 
         @with_own_settings

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from smoothax._containers._contents import is_labelled, is_lazy, numbers, positions
-from smoothax._roles import PER_CURVE, POSITIONS, Role
+from smoothax._interface._roles import PER_CURVE, POSITIONS, Role
 
 NO_AXIS = object()  # for a verb that has no `axis`, which takes the container's most usual one
 

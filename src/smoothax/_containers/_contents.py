@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.core import Tracer
 
-from smoothax._compile import is_traced
+from smoothax._arrays._tracing import is_traced
 from smoothax._containers._kinds import kind, library
+from smoothax._interface._roles import Result
 from smoothax._penalty import Penalty
-from smoothax._roles import Result
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smoothax._containers._contents import positions
-from smoothax._smoothing._grid import offsets
+from smoothax._curves._grid import offsets
 
 _NAMES = ("string", "bytes", "boolean", "empty")  # labels with no distance between them
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "integer-na")

@@ -12,10 +12,10 @@ import numpy as np
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._results import lazy_type, with_part
+from smoothax._curves._curves import broadcasts
+from smoothax._interface._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Result, Role, Verb
+from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, profile_of
-from smoothax._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Result, Role, Verb
-from smoothax._smoothing._curves import broadcasts
-from smoothax._storage import replaced
 
 # Of a penalty: the number of axes after those of the batch, and a value that is always valid.
 _PER_CURVE_FIELDS = {"strengths": (1, 1.0), "eta": (0, 0.0), "profile": (1, 1.0)}

@@ -8,9 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from smoothax._compile import is_traced
+from smoothax._arrays._tracing import is_traced
 from smoothax._containers._contents import is_plain, numbers
-from smoothax._roles import PER_CURVE, VALUES, Results, Role, Verb
+from smoothax._interface._roles import PER_CURVE, VALUES, Results, Role, Verb
 
 
 def is_ragged(curves: Any) -> bool:

@@ -9,13 +9,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from smoothax._compile import is_traced
+from smoothax._arrays._tracing import is_traced
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, is_lazy_penalty, numbers
 from smoothax._containers._kinds import kind
-from smoothax._float64 import in_dtype_of
-from smoothax._roles import PER_POINT, Result
-from smoothax._storage import on_set
+from smoothax._interface._roles import PER_POINT, Result
+from smoothax._interface._storage import on_set
+from smoothax._runtime._float64 import in_dtype_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax import _banded
+from smoothax._curves._curves import Curves
 from smoothax._denoising._features import LAGS, as_peers, features
 from smoothax._denoising._network import Chosen, Parameters, choose
 from smoothax._denoising._pyramid import Samples, as_samples, lean, oriented, pyramid, turned
 from smoothax._noise import AbstractNoise
 from smoothax._selection._criteria import standardised
-from smoothax._smoothing._curves import Curves
 
 
 def chooser(

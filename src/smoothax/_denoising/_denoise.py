@@ -10,24 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from smoothax._compile import compiled, constant, is_readable
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._shapes import Column, Points
+from smoothax._arrays._tracing import constant, is_readable
+from smoothax._curves._chunks import by_chunks, sample_of
+from smoothax._curves._curves import Curves
+from smoothax._curves._layout import gather
 from smoothax._denoising._choice import chooser, may_have_gaps
 from smoothax._denoising._gaps import calmed
 from smoothax._denoising._network import ORDERS, Chosen, Parameters, trained
 from smoothax._denoising._pyramid import mean
 from smoothax._denoising._spikes import exact_edges
+from smoothax._interface._status import Status
+from smoothax._interface._storage import replaced
 from smoothax._noise import AbstractNoise, Spectral, astype
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import standardised
 from smoothax._selection._fit import diagnose
 from smoothax._selection._result import Design, Fit
 from smoothax._selection._search import Choice
-from smoothax._smoothing._chunks import by_chunks, sample_of
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._layout import gather
-from smoothax._smoothing._weight_rules import PerCurve, Points
-from smoothax._status import Status
-from smoothax._storage import replaced
 
 # If there may be gaps: the profile of order 1, and whether any gap is long.
 Gaps = tuple[Points | None, Bool[Array, "*batch"] | None]
@@ -44,7 +45,7 @@ _DOUBTFUL = math.log(0.05)  # the odds of harm from which a curve is marked
 class _Plan(NamedTuple):
     """The solve of each curve. Profiles are at the caller's points."""
 
-    alpha: PerCurve  # for the standardised weights, before `factors`
+    alpha: Column  # for the standardised weights, before `factors`
     strengths: Float[Array, "*batch orders"]
     profile: Points
     gaps: Gaps

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import matmul
 from smoothax._denoising._pyramid import ByOrder, Levels, Pyramid, Rows
-from smoothax._linalg import matmul
 
 Autocorrelation = Float[Array, "#curves lags"]
 AtLevels = Float[Array, "#curves #levels"]

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from smoothax._arrays._shapes import Points
+from smoothax._curves._curves import Curves
+from smoothax._curves._layout import gather, next_mark, previous_mark
 from smoothax._denoising._network import Chosen
 from smoothax._denoising._pyramid import mean
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._layout import gather, next_mark, previous_mark
-from smoothax._smoothing._weight_rules import Points
 
 _NEAREST = 2.0  # points: a fill as close as this to an observation is never far
 _SHARE = 0.02  # of the curve's length: one that is further away always is

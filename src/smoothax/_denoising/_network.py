@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import matmul
 from smoothax._denoising._features import Features
 from smoothax._denoising._pyramid import PerRow, Rows
-from smoothax._linalg import matmul
 
 Parameters = dict[str, Array]
 Hidden = Float[Array, "curves positions channels"]

@@ -5,15 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from smoothax._compile import compiled, constant
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._shapes import Column, Points
+from smoothax._arrays._tracing import constant
+from smoothax._curves._chunks import by_chunks
+from smoothax._curves._curves import Curves
+from smoothax._curves._layout import gather, next_mark, previous_mark, profile_on_grid, shifted
 from smoothax._penalty import whittaker
+from smoothax._reweighting._reweight import THRESHOLDS, reweight_all
 from smoothax._selection._criteria import standardised
 from smoothax._selection._removed import local_variance
-from smoothax._smoothing._chunks import by_chunks
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._layout import gather, next_mark, previous_mark, profile_on_grid, shifted
-from smoothax._smoothing._reweight import THRESHOLDS, reweight_all
-from smoothax._smoothing._weight_rules import PerCurve, Points
 
 _AMONG_SPIKES = 200.0  # the strength that spikes stand out at. It halves a period of 24 points.
 _AGREES = 3.5  # noise sizes: a point this near to the curve, or to a good neighbour, is no spike
@@ -71,7 +72,7 @@ def exact_edges(y: Points) -> Bool[Array, "*batch d"]:
     return exact & jnp.any(jnp.stack([shifted(rise, k) > 0 for k in range(-1, 3)]), 0)
 
 
-def _noise_and_step(y: Points) -> tuple[Bool[Array, "*batch 1"], PerCurve]:
+def _noise_and_step(y: Points) -> tuple[Bool[Array, "*batch 1"], Column]:
     """A curve has no noise if it is mostly flat and seldom turns. With that, its least step."""
     rise, fall = (y - shifted(y, k, np.nan) for k in (-1, 1))
     step = jnp.abs(rise).min(-1, where=jnp.abs(rise) > 0, initial=1e3, keepdims=True)

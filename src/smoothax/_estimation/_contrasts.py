@@ -14,9 +14,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from smoothax import _loops
-from smoothax._compile import anywhere
-from smoothax._linalg import matmul, square_root
+from smoothax._arrays import _loops
+from smoothax._arrays._linalg import matmul, square_root
+from smoothax._arrays._tracing import anywhere
 
 WINDOW = 32
 SHORTEST = 10  # Shorter windows give a scale, but too few contrasts for a correlation.

@@ -8,8 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from smoothax import _loops
-from smoothax._compile import anywhere, compiled, is_readable
+from smoothax._arrays import _loops
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._tracing import anywhere, is_readable
+from smoothax._curves._chunks import spread_indices
+from smoothax._curves._curves import Curves
 from smoothax._estimation._contrasts import SHORTEST, local_contrasts
 from smoothax._estimation._periodogram import FEWEST_POINTS, periodogram
 from smoothax._estimation._plateau import fit_plateau, partials_of
@@ -23,13 +26,11 @@ from smoothax._estimation._spectrum import (
     pool,
     slow_limit,
 )
+from smoothax._interface._status import Status, first_status
+from smoothax._interface._storage import Stored, public, widening
+from smoothax._interface._summaries import statuses
 from smoothax._noise import AR1, AbstractNoise, Spectral, White, astype, ravel
-from smoothax._smoothing._chunks import spread_indices
-from smoothax._smoothing._curves import Curves
-from smoothax._status import Status, first_status
-from smoothax._storage import Stored, public, widening
-from smoothax._summaries import statuses
-from smoothax._together import together
+from smoothax._runtime._together import together
 
 _PARTIALS = 4  # Of the model for choosing alpha. Traces cost their square, and more gain nothing.
 _ENOUGH_POINTS = 100_000  # For its spectrum, of which more would only cost time.

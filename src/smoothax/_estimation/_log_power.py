@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import matmul
 from smoothax._estimation._periodogram import Periodogram, bands
 from smoothax._estimation._shapes import FREQUENCIES
-from smoothax._linalg import matmul
 
 _ROUGHNESS = 0.08  # The error of any shape in a band on the plateau,
 _ROUGHNESS_PER_DEPTH = 0.15  # and how it grows with the fall from there.

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from smoothax import _loops
-from smoothax._compile import constant
+from smoothax._arrays import _loops
+from smoothax._arrays._linalg import matmul
+from smoothax._arrays._tracing import constant
 from smoothax._estimation._contrasts import contrast_basis, local_contrasts
 from smoothax._estimation._spectrum import screen
-from smoothax._linalg import matmul
 
 FEWEST_POINTS = 32
 _RANGES = (0.06, 0.16)  # Cycles per point. A window is screened below, between and above these.

@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from smoothax import _loops
+from smoothax._arrays import _loops
+from smoothax._arrays._linalg import matmul
 from smoothax._estimation._log_power import LogPower, log_expected, log_expected_of, log_power
 from smoothax._estimation._periodogram import Periodogram
 from smoothax._estimation._shapes import FREQUENCIES, LOWEST_FLOOR, shapes
 from smoothax._estimation._signal_or_noise import are_repeats, judge
-from smoothax._linalg import matmul
 
 # Frequencies are in cycles per point. Powers are compared in logs, and a misfit is a chi-squared.
 _DETAIL = 0.3  # How much further than a shape's usual error a band of filtered noise may lie.

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from smoothax import _loops
+from smoothax._arrays import _loops
+from smoothax._arrays._linalg import matmul
 from smoothax._estimation._contrasts import Contrasts
-from smoothax._linalg import matmul
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, ravel
 from smoothax._optimise._minimise import minimise
 

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from smoothax._checks import Reals, checked, nan_unless
-from smoothax._compile import compiled, is_readable, with_own_settings
+from smoothax._arrays._compile import compiled, with_own_settings
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import known
+from smoothax._interface._checks import checked, nan_unless
+from smoothax._interface._storage import public, widening
 from smoothax._noise._base import AbstractNoise, Lags, as_lags
 from smoothax._noise._parameters import as_parameter, dtype_of, ravel
 from smoothax._noise._realisation import Realisation, realised
 from smoothax._noise._sampling import Innovations, Samples, run_recurrence
-from smoothax._storage import public, widening
 
 # Innovations drawn before the first point of a non-Gaussian AR(1) curve. The rest of the past is
 # Gaussian: the covariance is exact, and the excess kurtosis is short by a fraction rho ** 1024.
@@ -128,13 +130,13 @@ class ARMA(AbstractNoise):
             )
             for v, name in ((ar, "ar"), (ma, "ma"))
         )
-        if is_readable(self.ar):
+        if (given := known(self.ar)) is not None:
             with np.errstate(all="ignore"):
-                predictors = _predictors(np.asarray(self.ar, np.float64))
+                predictors = _predictors(given.astype(np.float64))
             if not all(abs(predictor[-1]) < 1 for predictor in predictors[1:]):
                 raise ValueError(
                     "`ar` must be stationary: every root of 1 - ar[0] z - ar[1] z^2 - ... must "
-                    f"lie outside the unit circle. Got {np.asarray(self.ar).tolist()}."
+                    f"lie outside the unit circle. Got {given.tolist()}."
                 )
 
     def autocorrelation(self, lags: Lags) -> Float[Array, "..."]:

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from smoothax._checks import nan_unless
-from smoothax._compile import is_readable, with_own_settings
+from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._tracing import known
+from smoothax._interface._checks import nan_unless
+from smoothax._interface._storage import Stored, public
+from smoothax._interface._summaries import brief
 from smoothax._noise._parameters import astype, dtype_of, ravel
 from smoothax._noise._realisation import Realisation, approximate_realisation
 from smoothax._noise._sampling import Innovations, Samples, sample_gaussian
-from smoothax._storage import Stored, public
-from smoothax._summaries import brief
 
 Lags = Int[ArrayLike, "..."] | Sequence[int]
 
@@ -125,7 +126,7 @@ def as_lags(lags: Lags) -> Int[Array, "..."]:
     """|lags| as integers."""
     array = jnp.asarray(lags)
     if not jnp.issubdtype(array.dtype, jnp.integer):
-        if not (is_readable(lags) and np.all(np.mod(np.asarray(lags), 1) == 0)):
+        if (given := known(lags)) is None or (given % 1 != 0).any():
             raise TypeError("`lags` must be integers: this noise is defined on a grid only.")
         array = array.astype(int)
     return jnp.abs(array)

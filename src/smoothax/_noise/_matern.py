@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from smoothax._checks import Reals, nan_unless, positive
-from smoothax._compile import compiled
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._shapes import Reals
+from smoothax._interface._checks import nan_unless, positive
+from smoothax._interface._storage import public, widening
 from smoothax._noise._base import AbstractNoise, Lags
 from smoothax._noise._parameters import as_parameter, dtype_of, ravel
 from smoothax._noise._realisation import Realisation
 from smoothax._noise._sampling import Innovations, Samples, run_recurrence
-from smoothax._storage import public, widening
 
 # The autocorrelation as a combination of x^j exp(−x) / j!.
 _COEFFICIENTS = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1.0, 1.0, 2 / 3)}

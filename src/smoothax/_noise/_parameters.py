@@ -10,8 +10,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from smoothax._checks import Reals, as_real
-from smoothax._compile import eagerly, is_traced
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import eagerly, is_traced
+from smoothax._interface._checks import as_real
 
 Model = TypeVar("Model")
 

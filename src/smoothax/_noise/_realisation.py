@@ -16,10 +16,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from smoothax import _loops
-from smoothax._checks import nan_unless
-from smoothax._compile import compiled
-from smoothax._linalg import matmul
+from smoothax._arrays import _loops
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._linalg import matmul
+from smoothax._interface._checks import nan_unless
 
 Realisation = tuple[Float[Array, "q q"], Float[Array, " q"], Float[Array, " q"]]
 Correlations = Callable[[Float[Array, " k"], int], Float[Array, " n"]]

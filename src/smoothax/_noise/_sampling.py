@@ -11,10 +11,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from smoothax import _loops
-from smoothax._checks import Reals, nan_unless, one_of, positive
-from smoothax._compile import compiled, is_readable
-from smoothax._linalg import matmul
+from smoothax._arrays import _loops
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._linalg import matmul
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import known
+from smoothax._interface._checks import nan_unless, one_of, positive, require
 from smoothax._noise._parameters import as_parameter
 
 Samples = Float[Array, "*batch d"]
@@ -84,15 +86,14 @@ def sample_gaussian(
     d = shape[-1]
     if d <= _LONGEST_DENSE:
         factor = _cholesky(correlations(d))
-        if is_readable(factor) and not np.isfinite(factor).all():
-            raise ValueError(_NOT_A_COVARIANCE)
+        require(np.isfinite, factor, message=_NOT_A_COVARIANCE)
         white = jax.random.normal(key, shape, factor.dtype)
         return matmul(white, factor.T)
 
     for doubling in range(_MOST_DOUBLINGS + 1):
         half_period = 2 ** ((d - 1).bit_length() + 1 + doubling)
         gain = _circulant_root(correlations(half_period + 1))
-        if not is_readable(gain) or np.isfinite(gain).all():
+        if (found := known(gain)) is None or np.isfinite(found).all():
             white = jax.random.normal(key, (*shape[:-1], 2 * half_period), gain.dtype)
             spectrum = jnp.fft.rfft(white)
             return jnp.fft.irfft(spectrum * gain.astype(spectrum.dtype))[..., :d]

@@ -6,13 +6,14 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from smoothax._checks import Reals, checked, nan_unless
-from smoothax._compile import compiled
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._shapes import Reals
+from smoothax._interface._checks import checked, nan_unless
+from smoothax._interface._storage import public, widening
 from smoothax._noise._base import AbstractNoise, Lags, as_lags
 from smoothax._noise._parameters import as_parameter, dtype_of, ravel
 from smoothax._noise._realisation import Realisation, realised
 from smoothax._noise._sampling import Innovations, Samples, run_recurrence
-from smoothax._storage import public, widening
 
 
 @public

@@ -9,12 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from smoothax._checks import Reals, as_real, checked
-from smoothax._compile import compiled, eagerly
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import eagerly
+from smoothax._interface._checks import as_real, checked
+from smoothax._interface._roles import Numbers
 from smoothax._noise import AbstractNoise, astype, ravel
 from smoothax._penalty import Penalty, is_conventional
-from smoothax._roles import Numbers
-from smoothax._stencils import quotients
+from smoothax._penalty._stencils import quotients
 
 _RANGE = 0.8  # the share of the dtype's exponents that the factors may take together
 _REACHES = np.array([np.inf, 8, 4, 2, 1, 0.5, 0.1, 0])  # from the anchor, for a noise that fails

@@ -14,9 +14,9 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from smoothax import _loops
-from smoothax._checks import Scalar
-from smoothax._compile import with_own_settings
+from smoothax._arrays import _loops
+from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._shapes import Scalar
 
 Vector = Float[Array, " k"]
 Loss = Callable[[Vector, Any], Scalar]

@@ -11,11 +11,11 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from smoothax._checks import Scalar, as_real, nan_unless
-from smoothax._compile import is_readable
+from smoothax._arrays._shapes import Scalar
+from smoothax._interface._checks import as_real, nan_unless, require
+from smoothax._interface._status import Status, first_status
 from smoothax._noise import AbstractNoise, dtype_of, ravel, toeplitz
 from smoothax._optimise._minimise import Vector, minimise
-from smoothax._status import Status, first_status
 
 Bounds = tuple[Float[Array, "..."], Float[Array, "..."]]
 
@@ -51,8 +51,8 @@ def check_bounds(bounds: Any, noise: AbstractNoise) -> Bounds | None:
             f"Each side of `bounds` must be a scalar, or hold one value for each of the {k} "
             f"parameters of `noise`. Got shapes {low.shape} and {high.shape}."
         )
-    if is_readable(low, high) and not np.all(np.asarray(low) <= np.asarray(high)):
-        raise ValueError(f"`bounds` must be (low, high) with low <= high. Got {bounds!r}.")
+    message = f"`bounds` must be (low, high) with low <= high. Got {bounds!r}."
+    require(np.less_equal, low, high, message=message)
     dtype = dtype_of(noise)
     return jnp.asarray(low, dtype), jnp.asarray(high, dtype)
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from smoothax._checks import Scalar
-from smoothax._linalg import product
+from smoothax._arrays._linalg import product
+from smoothax._arrays._shapes import Scalar
 
 Vector = Float[Array, " k"]
 

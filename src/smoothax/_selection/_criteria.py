@@ -9,18 +9,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._linalg import square_root
+from smoothax._arrays._shapes import Scalar
 from smoothax._banded import System, Toeplitz
-from smoothax._checks import Scalar, one_of
-from smoothax._compile import compiled
-from smoothax._linalg import square_root
+from smoothax._curves._curves import Curves
+from smoothax._curves._layout import gather
+from smoothax._interface._checks import one_of
+from smoothax._interface._storage import replaced
 from smoothax._noise import AbstractNoise, White, astype, check_noise
 from smoothax._penalty import Penalty, recheck_penalty, stages
+from smoothax._penalty._levels import has_zeros
 from smoothax._selection._determinant import pseudo_determinant
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._layout import gather
-from smoothax._smoothing._levels import has_zeros
 from smoothax._smoothing._smooth import SCHEMES, smooth_one
-from smoothax._storage import replaced
 
 CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
 WITH_NOISE = ("gcv", "aic", "bic")  # these need only the residuals and tr(SΣ)

@@ -9,12 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
+from smoothax._arrays._shapes import Scalar
+from smoothax._arrays._tracing import constant
 from smoothax._banded import System
-from smoothax._checks import Scalar
-from smoothax._compile import constant
+from smoothax._curves._curves import Curves
+from smoothax._interface._storage import replaced
 from smoothax._penalty import Endpoint, Penalty, spectrum
-from smoothax._smoothing._curves import Curves
-from smoothax._storage import replaced
 
 _BLIND = 64  # epsilons, of a stencil's response over that of the conventional difference
 

@@ -8,12 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from smoothax import _banded, _loops
-from smoothax._checks import USE_FLOAT64
-from smoothax._compile import anywhere, compiled, constant, is_readable
+from smoothax import _banded
+from smoothax._arrays import _loops
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._tracing import anywhere, constant, is_readable
+from smoothax._curves._chunks import chunked
+from smoothax._curves._curves import Curves
 from smoothax._estimation._estimate import estimate
+from smoothax._interface._checks import USE_FLOAT64
+from smoothax._interface._status import Status, first_status
+from smoothax._interface._storage import replaced
 from smoothax._noise import AbstractNoise, White, astype
 from smoothax._penalty import Penalty, stages
+from smoothax._penalty._levels import stiffest
 from smoothax._selection._criteria import (
     UNBOUNDED,
     WITH_CURVES,
@@ -25,14 +32,11 @@ from smoothax._selection._criteria import (
     standardised,
 )
 from smoothax._selection._lattice import lattice
-from smoothax._selection._left import is_unresolved
+from smoothax._selection._leftover import is_unresolved
 from smoothax._selection._result import Design, Fit
 from smoothax._selection._safeguard import Guard, safeguarded
 from smoothax._selection._search import Choice, Objective, continuous, on_grid
-from smoothax._smoothing._chunks import chunked
-from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import is_far, warn_extrapolated
-from smoothax._smoothing._levels import stiffest
 from smoothax._smoothing._precision import (
     REFINABLE,
     TOLERATED,
@@ -40,8 +44,6 @@ from smoothax._smoothing._precision import (
     is_inexact,
     warn_imprecise,
 )
-from smoothax._status import Status, first_status
-from smoothax._storage import replaced
 
 _LANES = 8
 _FEW_POINTS = 2**22  # too few to keep a GPU busy
@@ -174,7 +176,7 @@ def report(result: Fit, curves: Curves, penalty: Penalty) -> None:
         warn_extrapolated(can_cut=not penalty.periodic)
 
 
-def total(scores: Float[Array, "*batch"]) -> Float[Array, ""]:
+def shared_score(scores: Float[Array, "*batch"]) -> Float[Array, ""]:
     """What a shared choice minimises. Curves that cannot be fitted have no say."""
     fitted = ~jnp.isnan(scores)
     return jnp.where(fitted.any(), jnp.where(fitted, scores, 0).sum(), np.nan)
@@ -196,7 +198,7 @@ def choose(
         score, floor = scores(alpha, args)
         if not shared:
             return score, floor
-        return total(score), total(jnp.where(floor < np.inf, floor, np.nan))
+        return shared_score(score), shared_score(jnp.where(floor < np.inf, floor, np.nan))
 
     if grid is not None:
         return on_grid(objective, args, grid)

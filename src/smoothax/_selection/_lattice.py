@@ -5,16 +5,16 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from smoothax import _banded, _loops
-from smoothax._compile import constant
+from smoothax import _banded
+from smoothax._arrays import _loops
+from smoothax._arrays._shapes import PerCurve
+from smoothax._arrays._tracing import constant
+from smoothax._curves._curves import Curves
 from smoothax._penalty import Penalty, spectrum, stages
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._levels import has_zeros, stiffest, weakest
+from smoothax._penalty._levels import has_zeros, stiffest, weakest
 from smoothax._smoothing._precision import TOLERATED, amplification
-
-PerCurve = Float[Array, "*#batch"]
 
 _STEP = 0.5  # in log alpha, per order of the penalty: the smoother's reach grows by 28%
 _LIGHTEST = 0.1  # alpha times the penalty's largest eigenvalue, at the low end

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from smoothax._compile import fetch, is_readable
+from smoothax._arrays._tracing import fetch, is_readable
+from smoothax._interface._status import Status
+from smoothax._interface._storage import replaced
 from smoothax._noise import AR1, Spectral
 from smoothax._selection._result import Fit
-from smoothax._status import Status
-from smoothax._storage import replaced
 
 
 def read_back(result: Fit, check: Callable[[], Any], estimated: bool, *others: Any) -> Fit:

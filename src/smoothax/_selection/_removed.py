@@ -7,16 +7,13 @@ may be removed only if it looks like correlated noise: it wiggles often, and all
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
 
-from smoothax import _loops
-from smoothax._compile import anywhere
-from smoothax._linalg import total
+from smoothax._arrays import _loops
+from smoothax._arrays._linalg import total
+from smoothax._arrays._shapes import Flags, PerCurve, Points
+from smoothax._arrays._tracing import anywhere
+from smoothax._curves._layout import shifted
 from smoothax._selection._criteria import Assessment
-from smoothax._selection._lattice import PerCurve
-from smoothax._smoothing._layout import Points, shifted
-
-Flags = Bool[Array, "*batch"]
 
 _LOG_CHI_SQUARED = -1.27  # the mean log of a squared standard normal
 _TAPS = {-2: 1, -1: -4, 0: 6, 1: -4, 2: 1}

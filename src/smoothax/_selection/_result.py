@@ -10,19 +10,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from smoothax import _banded
-from smoothax._checks import as_real, checked
-from smoothax._compile import compiled, is_readable, with_own_settings
+from smoothax._arrays._compile import compiled, with_own_settings
+from smoothax._arrays._tracing import is_readable
+from smoothax._curves._curves import Curves
+from smoothax._curves._layout import restored
+from smoothax._interface._checks import as_real, checked
+from smoothax._interface._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
+from smoothax._interface._status import Status
+from smoothax._interface._storage import Stored, public, replaced
+from smoothax._interface._summaries import spread, statuses, table
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, whittaker
-from smoothax._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
+from smoothax._runtime._padding import cut
 from smoothax._selection._criteria import realise, systems
-from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import REMEDY
-from smoothax._smoothing._layout import restored
-from smoothax._smoothing._padding import cut
-from smoothax._status import Status
-from smoothax._storage import Stored, public, replaced
-from smoothax._summaries import spread, statuses, table
 
 _REMEDY = {
     "warning": "Signal and noise were not told apart: noise may be left, or signal lost.",

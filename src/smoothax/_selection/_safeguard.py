@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from smoothax import _loops
-from smoothax._compile import anywhere, constant
+from smoothax._arrays import _loops
+from smoothax._arrays._shapes import Flags, PerCurve, Points
+from smoothax._arrays._tracing import anywhere, constant
+from smoothax._curves._chunks import chunked
+from smoothax._curves._curves import Curves
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import Assessment
-from smoothax._selection._left import hum, is_mostly_flat, staircase
-from smoothax._selection._removed import Flags, PerCurve, Points, judge_removed
-from smoothax._smoothing._chunks import chunked
-from smoothax._smoothing._curves import Curves
+from smoothax._selection._leftover import hum, is_mostly_flat, staircase
+from smoothax._selection._removed import judge_removed
 from smoothax._smoothing._smooth import smooth_one
 
 # What is known of the noise's size, as weights; and how far log alpha may rise, if at all.

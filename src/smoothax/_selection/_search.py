@@ -17,10 +17,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from smoothax import _loops
-from smoothax._compile import anywhere, constant, with_own_settings
-from smoothax._linalg import partial_jvp, product
-from smoothax._selection._lattice import Lattice, PerCurve
+from smoothax._arrays import _loops
+from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._linalg import partial_jvp, product
+from smoothax._arrays._shapes import PerCurve
+from smoothax._arrays._tracing import anywhere, constant
+from smoothax._selection._lattice import Lattice
 
 # The values, and a floor under those at any greater alpha.
 Objective = Callable[[PerCurve, Any], tuple[PerCurve, Any]]

@@ -7,11 +7,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from smoothax import _banded, _loops
-from smoothax._compile import compiled
+from smoothax import _banded
+from smoothax._arrays import _loops
+from smoothax._arrays._compile import compiled
+from smoothax._curves._curves import Curves
 from smoothax._penalty import Penalty
 from smoothax._selection._lattice import lattice
-from smoothax._smoothing._curves import Curves
 
 _MARGIN = 12.0  # in log alpha, beyond the range that `fit` searches
 

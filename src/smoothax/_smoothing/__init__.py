@@ -1,1 +1,1 @@
-"""Checked batches of curves, smoothing at a given alpha, reweighting, and evaluation."""
+"""Smoothing at a given alpha, and what the methods that build on it share."""

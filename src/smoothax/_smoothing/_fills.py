@@ -5,10 +5,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from smoothax._checks import warn
-from smoothax._compile import compiled
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._layout import gather
+from smoothax._arrays._compile import compiled
+from smoothax._curves._curves import Curves
+from smoothax._curves._layout import gather
+from smoothax._interface._checks import warn
 
 REMEDY = "Pass `extrapolate=False` or `max_gap` to leave them NaN, or use a lower order."
 

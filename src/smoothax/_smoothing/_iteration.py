@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from smoothax import _loops
+from smoothax._arrays import _loops
+from smoothax._arrays._shapes import FlagColumn
 
 State = TypeVar("State")
-Flags = Bool[Array, "*batch 1"]
 
 
 class Settled(NamedTuple, Generic[State]):
     state: State
     iterations: Int[Array, "*batch 1"]  # how many steps each curve took
-    moving: Flags  # whether it wanted another
+    moving: FlagColumn  # whether it wanted another
 
 
 def settle(
-    step: Callable[[State, Flags, Bool[Array, ""]], tuple[State, Flags]],
+    step: Callable[[State, FlagColumn, Bool[Array, ""]], tuple[State, FlagColumn]],
     start: State,
-    restless: Flags,
+    restless: FlagColumn,
     limit: Any,
 ) -> Settled[State]:
     """Repeat a step for a batch until no curve moves, or `limit` times.

@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from smoothax import _banded
-from smoothax._checks import USE_FLOAT64, warn
-from smoothax._compile import compiled, constant, eagerly, is_readable
-from smoothax._penalty import DEEPEST_ADAPTED, Penalty, is_conventional, rows_of, stages, width_of
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._levels import has_zeros, stiffest, weakest
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._tracing import constant, eagerly, is_readable
+from smoothax._curves._curves import Curves
+from smoothax._interface._checks import USE_FLOAT64, warn
+from smoothax._penalty import Penalty, is_conventional, rows_of, stages, width_of
+from smoothax._penalty._levels import has_zeros, stiffest, weakest
+from smoothax._penalty._system import DEEPEST_ADAPTED
 from smoothax._smoothing._smooth import smooth_one
 
 TOLERATED = 1e-3  # relative to the curve's largest value

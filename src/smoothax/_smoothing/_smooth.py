@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
-from smoothax._compile import compiled, is_readable
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._tracing import is_readable
+from smoothax._curves._curves import Curves
 from smoothax._penalty import Penalty, stages, whittaker
-from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import exceeds
 
 SCHEMES = ("simultaneous", "sequential")

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import constant, deferring, fetch, is_readable, is_traced
 from smoothax._banded import is_accelerated
-from smoothax._checks import Reals, non_negative
-from smoothax._compile import constant, deferring, fetch, is_readable, is_traced
+from smoothax._curves._curves import Curves
+from smoothax._curves._prepare import prepare
+from smoothax._interface._checks import non_negative
+from smoothax._interface._status import Status
 from smoothax._penalty import Penalty, recheck_penalty
-from smoothax._smoothing._curves import Curves
 from smoothax._smoothing._fills import warn_extrapolated
 from smoothax._smoothing._precision import warn_if_imprecise
-from smoothax._smoothing._prepare import prepare
-from smoothax._status import Status
 
 
 def prepare_at(

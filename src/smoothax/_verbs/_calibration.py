@@ -6,20 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import is_readable, is_traced
 from smoothax._calibration._consistency import warn_if_contradicted
 from smoothax._calibration._estimator import FAMILY, FEWEST_BLOCKS, by_moments
 from smoothax._calibration._moments import check_weighting
 from smoothax._calibration._result import Calibration
 from smoothax._calibration._roughness import check_max_order, select_window
 from smoothax._calibration._whittle import by_spectrum
-from smoothax._checks import Reals, as_real, checked, one_of, positive, scalar
-from smoothax._compile import is_readable, is_traced
 from smoothax._containers._call import verb
+from smoothax._interface._checks import as_real, checked, one_of, positive, scalar
+from smoothax._interface._roles import Numbers
+from smoothax._interface._status import Status
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise, ravel
 from smoothax._optimise._noise_family import check_bounds
-from smoothax._roles import Numbers
-from smoothax._status import Status
-from smoothax._stencils import half_width
+from smoothax._penalty._stencils import half_width
 
 _FAILURES = {
     Status.IMPRECISE: (

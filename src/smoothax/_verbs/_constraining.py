@@ -6,14 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smoothax._checks import Reals, as_real, checked, non_negative, one_of, positive_integer, scalar
-from smoothax._compile import is_readable
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import is_readable
+from smoothax._constraining._constrain import Constrained, Limits, constrain_all
 from smoothax._containers._call import verb
+from smoothax._curves._curves import Curves
+from smoothax._curves._prepare import along, as_curves, grid_of, prepare
+from smoothax._interface._checks import (
+    as_real,
+    checked,
+    non_negative,
+    one_of,
+    positive_integer,
+    scalar,
+)
+from smoothax._interface._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._penalty import Penalty, whittaker
-from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
-from smoothax._smoothing._constrain import Constrained, Limits, constrain_all
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._prepare import along, as_curves, grid_of, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
 from smoothax._verbs._arguments import prepare_at, report_iteration, waiting_once
 

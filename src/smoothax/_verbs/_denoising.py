@@ -2,19 +2,19 @@
 
 from typing import Any
 
-from smoothax._checks import flag
-from smoothax._compile import is_readable
+from smoothax._arrays._tracing import is_readable
 from smoothax._containers._call import verb
+from smoothax._curves._curves import Curves
+from smoothax._curves._prepare import as_curves, prepare
 from smoothax._denoising._denoise import candidates, denoise_all, with_calmed_gaps
 from smoothax._denoising._spikes import without_spikes
+from smoothax._interface._checks import flag
+from smoothax._interface._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
+from smoothax._interface._status import Status
 from smoothax._noise import AbstractNoise, check_noise
-from smoothax._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._selection._fit import report
 from smoothax._selection._read_back import read_back
 from smoothax._selection._result import Fit
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._prepare import as_curves, prepare
-from smoothax._status import Status
 from smoothax._verbs._arguments import waiting_once
 
 

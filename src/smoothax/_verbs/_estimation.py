@@ -1,10 +1,10 @@
 """The verb that fits a noise model to the curves themselves."""
 
 from smoothax._containers._call import verb
+from smoothax._curves._prepare import as_curves
 from smoothax._estimation._estimate import NoiseEstimate, estimate_all
+from smoothax._interface._roles import PER_POINT, Axis, Numbers
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise
-from smoothax._roles import PER_POINT, Axis, Numbers
-from smoothax._smoothing._prepare import as_curves
 
 
 @verb(pools=True, weights=PER_POINT)

@@ -6,17 +6,33 @@ from typing import Any, Protocol, overload
 import jax.numpy as jnp
 import numpy as np
 
-from smoothax._checks import Reals, as_real, positive_integer
-from smoothax._compile import constant, is_readable
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import constant, is_readable
 from smoothax._containers._call import verb
+from smoothax._curves._grid import Grid, as_grid, as_positions, offsets, relative_spacing
+from smoothax._curves._layout import pool, restored
+from smoothax._curves._prepare import as_curves
+from smoothax._curves._rounding import warn_if_differences_round
+from smoothax._interface._checks import as_real, positive_integer
+from smoothax._interface._roles import (
+    NEW_POSITIONS,
+    PER_POINT,
+    POSITIONS,
+    VALUES,
+    Axis,
+    Like,
+    Numbers,
+    Plain,
+)
+from smoothax._interpolation._polynomials import (
+    Stretch,
+    combine,
+    interpolation,
+    lagrange,
+    with_stencil,
+)
 from smoothax._noise import AbstractNoise, check_noise
-from smoothax._roles import NEW_POSITIONS, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
-from smoothax._smoothing._grid import Grid, as_grid, as_positions, offsets, relative_spacing
-from smoothax._smoothing._interpolate import Stretch, combine, interpolation, lagrange, with_stencil
-from smoothax._smoothing._layout import pool, restored
-from smoothax._smoothing._prepare import as_curves
-from smoothax._smoothing._rounding import warn_if_differences_round
-from smoothax._stencils import check_order, quotients
+from smoothax._penalty._stencils import check_order, quotients
 
 
 class Vector(Protocol):

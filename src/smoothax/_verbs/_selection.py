@@ -13,28 +13,30 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from smoothax._checks import Reals, as_real, checked, positive, positive_integer
-from smoothax._compile import is_readable, with_own_settings
+from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import is_readable
 from smoothax._containers._call import verb
+from smoothax._counts._fit import check_likelihood, fit_counts
+from smoothax._curves._curves import Curves
+from smoothax._curves._prepare import as_curves, as_rates, prepare
+from smoothax._interface._checks import as_real, checked, positive, positive_integer
+from smoothax._interface._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
+from smoothax._interface._storage import public, replaced
 from smoothax._noise import AbstractNoise, White, astype
 from smoothax._optimise._minimise import check_optimizer
 from smoothax._penalty import Penalty, check_penalty, recheck_penalty, spectrum, whittaker
-from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
+from smoothax._runtime._padding import padded
+from smoothax._runtime._together import FEWEST, on_device, together
 from smoothax._selection._criteria import check_criterion, recheck_models, score_all
 from smoothax._selection._fit import assumed_noise, check_strength, fit_all, report
-from smoothax._selection._loss import as_loss
-from smoothax._selection._poisson import check_likelihood, fit_counts
 from smoothax._selection._read_back import read_back
 from smoothax._selection._result import Fit, unpadded
 from smoothax._selection._targets import solve_for_edf
-from smoothax._selection._tune import Problem, optimise
-from smoothax._smoothing._curves import Curves
-from smoothax._smoothing._padding import padded
 from smoothax._smoothing._precision import warn_if_imprecise, warn_imprecise
-from smoothax._smoothing._prepare import as_curves, as_rates, prepare
 from smoothax._smoothing._smooth import SECOND_ORDER
-from smoothax._storage import public, replaced
-from smoothax._together import FEWEST, on_device, together
+from smoothax._tuning._loss import as_loss
+from smoothax._tuning._tune import Problem, optimise
 from smoothax._verbs._arguments import prepare_at, waiting_once
 
 _DEFAULTS = whittaker(1), whittaker(2), whittaker(3)

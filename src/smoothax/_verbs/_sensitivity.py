@@ -7,18 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._linalg import square_root
+from smoothax._arrays._tracing import is_readable
 from smoothax._calibration._result import Calibration, check_calibration
 from smoothax._calibration._sensitivity import jacobian, propagated
-from smoothax._checks import as_real, one_of
-from smoothax._compile import is_readable, with_own_settings
 from smoothax._containers._call import verb
-from smoothax._linalg import square_root
+from smoothax._interface._checks import as_real, one_of
+from smoothax._interface._roles import (
+    PER_CURVE,
+    PER_PARAMETER,
+    PER_POINT,
+    Axis,
+    Labelled,
+    Numbers,
+    Plain,
+)
+from smoothax._interface._storage import in_research
 from smoothax._noise import AbstractNoise, check_noise, ravel
 from smoothax._penalty import Penalty, check_penalty
-from smoothax._roles import PER_CURVE, PER_PARAMETER, PER_POINT, Axis, Labelled, Numbers, Plain
 from smoothax._smoothing._precision import warn_if_imprecise
 from smoothax._smoothing._smooth import SCHEMES
-from smoothax._storage import in_research
 from smoothax._verbs._arguments import prepare_at
 from smoothax._verbs._smoothing import smooth
 

@@ -7,9 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from smoothax._arrays._shapes import Reals
+from smoothax._arrays._tracing import constant, fetch, is_readable, is_traced
 from smoothax._banded import backend
-from smoothax._checks import (
-    Reals,
+from smoothax._containers._call import verb
+from smoothax._curves._curves import Curves
+from smoothax._curves._grid import Grid
+from smoothax._curves._prepare import as_curves, grid_of, refuse_cuts, spoilt_unless
+from smoothax._interface._checks import (
     as_real,
     checked,
     flag,
@@ -18,19 +23,23 @@ from smoothax._checks import (
     positive_integer,
     scalar,
 )
-from smoothax._compile import constant, fetch, is_readable, is_traced
-from smoothax._containers._call import verb
+from smoothax._interface._roles import (
+    PER_CURVE,
+    PER_POINT,
+    POSITIONS,
+    VALUES,
+    Axis,
+    Like,
+    Numbers,
+    Plain,
+)
 from smoothax._penalty import Penalty, check_penalty, recheck_penalty, rows_of
-from smoothax._roles import PER_CURVE, PER_POINT, POSITIONS, VALUES, Axis, Like, Numbers, Plain
-from smoothax._smoothing._curves import Curves
+from smoothax._reweighting._reweight import THRESHOLDS, Reweighted, reweight_all
+from smoothax._runtime._padding import cut, padded
+from smoothax._runtime._together import on_device, together
 from smoothax._smoothing._fills import any_far, warn_extrapolated
-from smoothax._smoothing._grid import Grid
-from smoothax._smoothing._padding import cut, padded
 from smoothax._smoothing._precision import warn_if_imprecise
-from smoothax._smoothing._prepare import as_curves, grid_of, refuse_cuts, spoilt_unless
-from smoothax._smoothing._reweight import THRESHOLDS, Reweighted, reweight_all
 from smoothax._smoothing._smooth import CAUSAL, SCHEMES, SECOND_ORDER, smooth_all, smooth_hopefully
-from smoothax._together import on_device, together
 from smoothax._verbs._arguments import prepare_at, report_iteration, waiting_once
 
 _METHODS = ("bisquare", "huber", "asls", "arpls")

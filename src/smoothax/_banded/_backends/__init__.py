@@ -12,8 +12,8 @@ from jax.core import Tracer
 from smoothax._banded._backends import _native
 from smoothax._banded._backends._portable import Portable
 from smoothax._banded._plan import CPU, GPU
-from smoothax._checks import one_of, warn
-from smoothax._storage import public
+from smoothax._interface._checks import one_of, warn
+from smoothax._interface._storage import public
 
 BACKENDS = ("native", "portable", "parallel")
 # On a CPU, the steps of a GPU's long turns would each be compiled apart.

@@ -7,9 +7,9 @@ steps are in E alone. Step k divides coordinate k + 1, and through it all that a
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import product
 from smoothax._banded import _sweeps
 from smoothax._banded._system import System
-from smoothax._linalg import product
 
 States = Float[Array, "p+1 d"]
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import partial_jvp
 from smoothax._banded._batch import batch_shape, by_gaps, shared_unless_gapped
 from smoothax._banded._rules._late import late_jvp
 from smoothax._banded._rules._norms import norms_tangent
@@ -13,7 +14,6 @@ from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._pullback import pullback
 from smoothax._banded._rules._solve import factorise
 from smoothax._banded._system import Curve, System, Toeplitz
-from smoothax._linalg import partial_jvp
 
 
 class Inverse(NamedTuple):

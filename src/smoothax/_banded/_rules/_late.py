@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax.interpreters import ad
 from jaxtyping import Array
 
+from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._linalg import partial_jvp
 from smoothax._banded._backends._portable import Portable
 from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._system import System, Toeplitz
-from smoothax._compile import with_own_settings
-from smoothax._linalg import partial_jvp
 
 # Takes a back end, the arguments, cotangents by the result's index, a tree that is None where no
 # gradient is wanted, and the batch's rank. Gives the other leaves' gradients, or else None.

@@ -15,13 +15,13 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from smoothax import _programs
+from smoothax._arrays import _programs
+from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._linalg import partial_jvp
+from smoothax._arrays._loops import varying_alike
 from smoothax._banded._backends import implementation
 from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._rules._sharding import partitioning_marker, per_shard
-from smoothax._compile import with_own_settings
-from smoothax._linalg import partial_jvp
-from smoothax._loops import varying_alike
 
 Rule = Callable[..., Any]
 

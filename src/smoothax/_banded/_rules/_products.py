@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import product, square_root
 from smoothax._banded import _covariance
 from smoothax._banded._rules._late import Recurrence, late_jvp
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import factorise
 from smoothax._banded._scans import recur
 from smoothax._banded._system import Curve, Factor, System, Toeplitz
-from smoothax._linalg import product, square_root
 
 
 def traces(*args: Any) -> Float[Array, " 2"]:

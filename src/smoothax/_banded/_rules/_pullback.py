@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from smoothax._arrays._linalg import total
 from smoothax._banded._batch import over_batch, shared_unless_gapped
 from smoothax._banded._system import System, Toeplitz, Wanted
-from smoothax._linalg import total
 
 Arguments = tuple[System, Toeplitz]
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import product
 from smoothax._banded import _sweeps
 from smoothax._banded._batch import over_batch
 from smoothax._banded._rules._grid import regridded
 from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._system import Curve, Factor, Mode, System
-from smoothax._linalg import product
 
 Rows = Float[Array, "rows p+1"]
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smoothax._arrays._host import writeable
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import numbers
 from smoothax._containers._index import matching
-from smoothax._host import writeable
-from smoothax._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
+from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
 
 
 def container(curves: Any, axis: Any, name: str) -> Container | None:

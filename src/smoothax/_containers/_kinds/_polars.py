@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from smoothax._arrays._host import writeable
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import numbers
-from smoothax._host import writeable
-from smoothax._roles import PER_CURVE, PER_PARAMETER, Role
+from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, Role
 
 
 def container(curves: Any, axis: Any, name: str) -> Container:

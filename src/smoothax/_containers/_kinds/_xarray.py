@@ -4,11 +4,11 @@ from typing import Any
 
 import xarray as xr
 
+from smoothax._arrays._host import writeable
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._index import matching
-from smoothax._host import writeable
-from smoothax._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
+from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
 
 
 def container(curves: Any, axis: Any, name: str) -> Container | None:

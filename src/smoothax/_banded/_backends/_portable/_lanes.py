@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from smoothax._arrays._linalg import total
 from smoothax._banded._batch import batch_shape
 from smoothax._banded._system import Point, System
-from smoothax._linalg import total
 
 Vector = list[Any]
 Matrix = list[Vector]

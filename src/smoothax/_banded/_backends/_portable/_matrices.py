@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import matmul
 from smoothax._banded import _sweeps
 from smoothax._banded._system import Curve, Factor, Mode, System
-from smoothax._linalg import matmul
 
 BLOCK = 40  # a power of two would make the blocks collide in the cache
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from smoothax._arrays._tracing import anywhere
 from smoothax._banded._system import System
-from smoothax._compile import anywhere
 
 
 def lacks_rank(system: System) -> Bool[Array, ""]:

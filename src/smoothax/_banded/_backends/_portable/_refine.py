@@ -21,11 +21,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from smoothax._arrays._linalg import product
 from smoothax._banded import _sweeps
 from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._sweeps import CLIFF
 from smoothax._banded._system import Factor, Mode, System
-from smoothax._linalg import product
 
 _ROUNDS, _MOST_ROUNDS = 3, 8  # solves in all; with a profile, at most
 _UNEVEN = {4: 200, 8: 1e5}  # the ratio from which to refine, by the dtype's size in bytes

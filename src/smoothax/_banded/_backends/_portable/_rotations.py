@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from smoothax._arrays._linalg import product
 from smoothax._banded._backends._portable._rank import lacks_rank
 from smoothax._banded._backends._portable._steps import reciprocal
 from smoothax._banded._scans import chunks, joined, prefixes
 from smoothax._banded._sweeps import is_singular, least_stiffness
 from smoothax._banded._system import Factor, Point, System
-from smoothax._linalg import product
 
 
 class Triangle(NamedTuple):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from smoothax._arrays._linalg import matmul, square_root
 from smoothax._banded import _sweeps
 from smoothax._banded._backends._portable import _causal, _steps
 from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
@@ -20,7 +21,6 @@ from smoothax._banded._backends._portable._rank import lacks_rank
 from smoothax._banded._backends._portable._steps import Triangle
 from smoothax._banded._batch import over_batch
 from smoothax._banded._system import Factor, Mode, Point, System, Toeplitz
-from smoothax._linalg import matmul, square_root
 
 WIDEST = 6  # The code grows with the square of the band,
 LARGEST_TOEPLITZ = 8  # and of this size.

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from smoothax._arrays._linalg import square_root, total
 from smoothax._banded._backends._portable import _steps
 from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
 from smoothax._banded._backends._portable._side_by_side import forward
 from smoothax._banded._backends._portable._steps import Rotation, Triangle
 from smoothax._banded._system import Point, Toeplitz, Wanted
-from smoothax._linalg import square_root, total
 
 
 class _Side(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from smoothax._arrays._linalg import total
 from smoothax._banded import _sweeps
 from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Vector, dot
 from smoothax._banded._system import Point
-from smoothax._linalg import total
 
 
 @jax.custom_jvp

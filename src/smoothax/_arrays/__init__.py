@@ -1,0 +1,1 @@
+"""Compiling, tracing, loops and copies: what every layer needs of JAX and NumPy."""

@@ -1,0 +1,116 @@
+"""How everything is compiled."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from smoothax._arrays import _programs
+from smoothax._arrays._tracing import is_traced
+
+Output = TypeVar("Output")
+Params = ParamSpec("Params")
+Leaves = list[Array | np.ndarray | np.generic | None]  # None where a leaf is no array
+
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
+
+
+@jax.tree_util.register_static
+class Skeleton(tuple):
+    """A pytree without its arrays: its structure, and its other leaves."""
+
+    def filled(self, arrays: Leaves) -> PyTree:
+        tree, *static = self
+        return tree.unflatten([s if a is None else a for a, s in zip(arrays, static, strict=True)])
+
+
+def split(tree: PyTree) -> tuple[Leaves, Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    static = [None] * len(leaves)
+    for i, leaf in enumerate(leaves):
+        if type(leaf) is np.ndarray:
+            # JAX remembers an array's dtype by its identity, even after x64 has been switched.
+            leaves[i] = leaf.view()
+        elif not isinstance(leaf, _ARRAYS):
+            leaves[i], static[i] = None, leaf
+    return leaves, Skeleton((structure, *static))
+
+
+def own_settings() -> contextlib.AbstractContextManager[object]:
+    """Undoes the switches with which users debug their own code, and that ours cannot run under."""
+    config: Any = jax.config
+    if not config.jax_disable_jit and config.jax_numpy_rank_promotion == "allow":
+        return contextlib.nullcontext()
+    stack = contextlib.ExitStack()
+    stack.enter_context(jax.disable_jit(False))
+    stack.enter_context(jax.numpy_rank_promotion("allow"))
+    return stack
+
+
+def with_own_settings(function: Callable[Params, Output]) -> Callable[Params, Output]:
+    """For what JAX calls later, such as a derivative rule, and for uncompiled array code."""
+
+    @functools.wraps(function)
+    def call(*args: Params.args, **kwargs: Params.kwargs) -> Output:
+        with own_settings():
+            return function(*args, **kwargs)
+
+    return call
+
+
+def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
+    """`jit` with arrays traced and every other leaf static.
+
+    This is `equinox.filter_jit` without its overhead, which is most of a call on a short curve.
+    It compiles under `jax.disable_jit` too, as a primitive does.
+    """
+
+    def flat(arrays: Leaves, skeleton: Skeleton) -> tuple[Leaves, Skeleton]:
+        nonlocal traces
+        traces += 1
+        return _with_automatic_sharding(lambda a: split(function(*skeleton.filled(a))), arrays)
+
+    flat.__name__ = function.__name__
+    traced, traces = jax.jit(flat, static_argnums=1), 0
+
+    @functools.wraps(function)
+    def call(*args: PyTree) -> Output:
+        given, before = split(args), traces
+        with own_settings():
+            arrays, skeleton = traced(*given)
+            if traces > before and not is_traced(given, arrays):
+                _programs.note(traced, *given)
+        return skeleton.filled(arrays)
+
+    return call
+
+
+def _with_automatic_sharding(function: Callable[[Leaves], Output], arrays: Leaves) -> Output:
+    """`function(arrays)`, leaving explicitly sharded mesh axes to the compiler until it returns.
+
+    A result's axis is then split as the largest argument's axis of the same size was.
+    """
+    types = [jax.typeof(array) for array in jax.tree.leaves(arrays)]
+    sharded = [t for t in types if any(t.sharding.spec)]
+    if not sharded:
+        return function(arrays)
+    model = max(sharded, key=lambda t: t.size)
+    mesh = model.sharding.mesh
+
+    def sharding(result: jax.ShapeDtypeStruct) -> jax.NamedSharding:
+        spec = [None] * result.ndim
+        for axis, (size, names) in enumerate(zip(model.shape, model.sharding.spec, strict=True)):
+            fits = [i for i, n in enumerate(result.shape) if n == size and spec[i] is None]
+            if names and fits:
+                spec[axis if axis in fits else fits[0]] = names
+        return jax.NamedSharding(mesh, jax.P(*spec))
+
+    plain = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
+    shardings = jax.tree.map(sharding, jax.eval_shape(function, plain))
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic: Any = jax.sharding.auto_axes(function, out_sharding=shardings)
+        return automatic(arrays)

@@ -1,0 +1,97 @@
+"""What can be known of a value that may be traced, on another host, or still being computed."""
+
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from types import ModuleType
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer, eval_context
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+Tree = TypeVar("Tree")
+
+_DEFERRED = contextvars.ContextVar("deferred", default=False)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be looked at."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_readable(*trees: PyTree) -> bool:
+    """Whether this process can read every leaf: none is traced, or spread over other hosts.
+
+    While reads are deferred, no JAX array is.
+    """
+    if _DEFERRED.get():
+        return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    return all(
+        type(leaf) is np.ndarray
+        or (not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True))
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+def known(value: PyTree) -> np.ndarray | None:
+    """An array's value in NumPy, if it can be read."""
+    return np.asarray(value) if is_readable(value) else None
+
+
+def surely(flags: Bool[ArrayLike, "..."] | None) -> bool:
+    """Whether some flag is known to be true."""
+    return flags is not None and is_readable(flags) and bool(np.asarray(flags).any())
+
+
+def possibly(flags: Bool[ArrayLike, "..."] | None) -> bool:
+    """Whether some flag is true, or may be."""
+    return flags is not None and (not is_readable(flags) or bool(np.asarray(flags).any()))
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """NumPy for values that can be read, which then compile nothing. Otherwise `jax.numpy`."""
+    return np if is_readable(*trees) else jnp
+
+
+def own_namespace(array: ArrayLike) -> ModuleType:
+    """The one that leaves an array where it is, on the host or on its device."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
+@contextlib.contextmanager
+def deferring() -> Iterator[None]:
+    """Treats arrays on the device as if they were traced, so that nothing waits for it."""
+    token = _DEFERRED.set(True)
+    try:
+        yield
+    finally:
+        _DEFERRED.reset(token)
+
+
+def eagerly(*trees: PyTree) -> contextlib.AbstractContextManager[object]:
+    """Inside another's trace, keeps what is computed from these readable, if they are."""
+    return eval_context() if is_readable(*trees) else contextlib.nullcontext()
+
+
+def constant(tree: Tree) -> Tree:
+    """`stop_gradient` on the traced leaves of any pytree."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`any`, over the axes of enclosing `vmap`s too, so that a `cond` on it runs one branch."""
+    return flags.any()
+
+
+@anywhere.def_vmap
+def _anywhere_vmap(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def fetch(*trees: PyTree) -> None:
+    """Bring arrays to the host in one wait. JAX keeps those copies for later reads."""
+    jax.device_get([leaf for leaf in jax.tree.leaves(trees) if is_readable(leaf)])

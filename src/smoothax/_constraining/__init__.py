@@ -1,0 +1,1 @@
+"""Smoothing under bounds and a direction."""

@@ -1,0 +1,212 @@
+"""Smoothing under bounds and a direction, with derivatives at the active set."""
+
+import functools
+from typing import Any, ClassVar, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from smoothax import _banded
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._shapes import Curve, FlagColumn
+from smoothax._arrays._tracing import constant
+from smoothax._banded import System
+from smoothax._constraining._constraints import Constraints, Rows, each
+from smoothax._constraining._interior import Iterate, Programme, is_even
+from smoothax._curves._chunks import chunked
+from smoothax._curves._curves import Curves
+from smoothax._interface._roles import PER_CURVE, VALUES, Held, Result
+from smoothax._interface._status import Status, first_status
+from smoothax._interface._storage import public
+from smoothax._interface._summaries import iterated
+from smoothax._penalty import Penalty
+from smoothax._smoothing._fills import is_far
+from smoothax._smoothing._iteration import settle
+from smoothax._smoothing._precision import amplification
+
+_ROUNDINGS = 8  # of a solve, below which no step can fall
+
+
+@public
+class Constrained(Result, Generic[Held]):
+    """The result of `constrain`.
+
+    Attributes:
+        values: The smoothed curves, like `y`.
+        iterations: How many steps each curve took. It is 0 if `smooth` meets the constraints.
+        status: Each curve's `Status`. With `NOT_CONVERGED` the curve meets the constraints, but is
+            not the best that does. With `TOO_FEW_POINTS` or `INVALID` it is NaN.
+    """
+
+    values: Held
+    iterations: Any
+    status: Any
+    _roles: ClassVar = {"values": VALUES, "iterations": PER_CURVE, "status": PER_CURVE}
+
+    def __repr__(self) -> str:
+        return iterated("Constrained", self)
+
+
+class Limits(NamedTuple):
+    """The constraints as a verb checks them, with the rank of `y` and their points last.
+
+    Attributes:
+        lower: At the caller's points, or one for all; or None. So is `upper`.
+        direction: 1 or −1 along the grid, or None.
+        pieces: Each point's age with no piece counted as too short, if the curves may be split.
+    """
+
+    lower: Any
+    upper: Any
+    direction: Any
+    pieces: Any
+
+
+class _Solution(NamedTuple):
+    values: Curve
+    active: Rows
+    iterations: Array
+    moving: Bool[Array, ""]
+    feasible: Bool[Array, ""]
+
+
+@compiled
+def constrain_all(
+    given: Curves, penalty: Penalty, alpha: Any, limits: Limits, tolerance: Any, most: Any
+) -> tuple[Constrained, Bool[Array, ""]]:
+    """The result, and whether any curve's constraints contradict each other."""
+    curves, unit = given.normalised()
+    alpha, tolerance = jnp.asarray(alpha, unit.dtype) / unit, jnp.asarray(tolerance, unit.dtype)
+    limits = _on_grid(limits, curves)
+
+    def minimised(curve: Curves, penalty: Penalty, alpha: Array, limits: Limits) -> _Solution:
+        relative = alpha / curve.weights.max()
+        growth = jnp.maximum(amplification(penalty, relative, curve.length, "simultaneous", jnp), 1)
+        least = jnp.maximum(constant(tolerance), _ROUNDINGS * np.finfo(alpha.dtype).eps * growth)
+        return _minimise(curve, curve.system(penalty, alpha), limits, least, most)
+
+    def held(curve: Curves, penalty: Penalty, alpha: Array, limits: Limits, active: Rows) -> Any:
+        system, active = curve.system(penalty, alpha), each(lambda a: a > 0, active)
+        values = _at_active_set(system, curve.y, _constraints(curve, limits, curve.ages), active)
+        return values, curve.has_invalid_input(system)
+
+    fixed = constant((curves, penalty, alpha, limits))
+    found = fixed[0].map(minimised, *fixed[1:], over=chunked(curves))
+    surrogate, invalid = curves.map(held, penalty, alpha, limits, found.active)
+    for part in jax.tree.leaves(limits):
+        invalid |= jnp.isnan(part).any(-1)
+    invalid |= ~found.feasible | jnp.isnan(tolerance)
+    values = _moving_as(found.values, surrogate)
+    values = curves.restored(jnp.where(invalid[..., None], np.nan, values))
+    may_fill = given.gapped or given.weights is not None
+    status = first_status(
+        (invalid, Status.INVALID),
+        (~jnp.isfinite(found.values[..., 0]), Status.TOO_FEW_POINTS),
+        (found.moving, Status.NOT_CONVERGED),
+        (may_fill and is_far(curves, values), Status.EXTRAPOLATED),
+    )
+    return Constrained(values, found.iterations, status), ~found.feasible.all()
+
+
+def _on_grid(limits: Limits, curves: Curves) -> Limits:
+    """Where points are pooled, the tightest of their bounds holds."""
+
+    @functools.partial(jnp.vectorize, signature="(n),(n)->(d)")
+    def greatest(values: Array, places: Array) -> Array:
+        return jax.ops.segment_max(values, places, curves.length)  # which drops place −1
+
+    def carried(lower: Array) -> Array:
+        if curves.places is None:
+            return jnp.broadcast_to(lower, (*lower.shape[:-1], curves.length))
+        return greatest(*jnp.broadcast_arrays(lower, curves.places))
+
+    lower, upper, *rest = jax.tree.map(lambda a: jnp.asarray(a, curves.y.dtype), limits)
+    return Limits(jax.tree.map(carried, lower), jax.tree.map(lambda u: -carried(-u), upper), *rest)
+
+
+def _shown(curve: Curves) -> Bool[Array, " d"]:
+    index = jnp.arange(curve.length, dtype=np.int32)
+    shown = index <= (curve.length if curve.places is None else curve.places.max())
+    shown &= True if curve.hidden is None else ~curve.hidden
+    return shown if curve.ages is None else shown & (curve.ages >= 0)
+
+
+def _constraints(curve: Curves, limits: Limits, ages: Any) -> Constraints:
+    """They hold at the points that are shown, so that what is hidden bends nothing."""
+    index, shown = jnp.arange(curve.length, dtype=np.int32), _shown(curve)
+    lower = None if limits.lower is None else jnp.where(shown, limits.lower, -np.inf)
+    upper = None if limits.upper is None else jnp.where(shown, limits.upper, np.inf)
+    if limits.direction is None:
+        return Constraints(lower, upper, None, None)
+    first, last = jnp.argmax(shown).astype(np.int32), index.max(where=shown, initial=0)
+    inside = (first <= index) & (index <= last)
+    linked = inside & jnp.roll(inside, 1) & ((index if ages is None else ages) > 0)
+    return Constraints(lower, upper, limits.direction, linked)
+
+
+def _minimise(
+    curve: Curves, system: System, limits: Limits, tolerance: Array, most: Any
+) -> _Solution:
+    constraints, free = _constraints(curve, limits, curve.ages), _banded.solve(system, curve.y)
+    whole = _constraints(curve, limits, curve.ages if limits.pieces is None else limits.pieces)
+    lower, upper = whole.tightened()
+    feasible = ~jnp.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))
+    start, shown = _tamed(system, curve.y, free), _shown(curve)
+    centre = start[jnp.argmax(system.masked(system.weights))]
+    extent = jnp.abs(start - centre).max(where=shown, initial=0)
+    breach, tamed = (jnp.abs(constraints.enforced(z) - z).max() for z in (free, start))
+    needed = feasible & (breach > tolerance * extent + np.finfo(free.dtype).tiny ** 0.5)
+    breach = jnp.where((shown & (start != free)).any(), jnp.maximum(tamed, extent), tamed)
+    # A power of two. Otherwise XLA may round the result in two ways, and so break a tie.
+    unit = jnp.where(needed & (breach > 0), breach / jnp.frexp(breach)[0], 1)
+    room = each(lambda slack: slack / unit, constraints.slack(start))
+    y, z = ((values - centre) / unit for values in (system.observed(curve.y), start))
+    programme, first = Programme.starting(system, constraints, y, z, room)
+
+    def step(old: Iterate, _: FlagColumn, allowed: Array) -> tuple[Iterate, FlagColumn]:
+        new, pending = programme.advance(old)
+        moving = needed & ~(pending <= jnp.minimum(tolerance, 0.5 / programme.extent))
+        taken = moving & allowed & jnp.isfinite(pending)
+        return jax.tree.map(functools.partial(jnp.where, taken), new, old), moving[None]
+
+    found = settle(step, first, needed[None], most)
+    z, slack, *_, active = found.state
+    near = 2 * tolerance * programme.extent
+    touching = each(lambda on, slack: on & (slack <= near), active, slack)
+    values = constraints.pinned(jnp.where(needed, centre + unit * z, free), touching)
+    values = jnp.where(jnp.isnan(free[0]), np.nan, whole.enforced(values))
+    return _Solution(values, active, found.iterations[0], found.moving[0], feasible)
+
+
+def _tamed(system: System, y: Curve, free: Curve) -> Curve:
+    """The free curve, cut off where it runs far from the data in a gap."""
+    if is_even(system):
+        return free
+    seen = system.masked(system.weights) > 0
+    low, high = y.min(where=seen, initial=np.inf), y.max(where=seen, initial=-np.inf)
+    return jnp.clip(free, low - (high - low), high + (high - low))
+
+
+def _at_active_set(system: System, y: Curve, constraints: Constraints, active: Rows) -> Curve:
+    """The minimiser with the active constraints as equalities, by weights that dwarf all others."""
+    weight, top = system.weights.max(), system.profiled(system.strengths[:, None]).max(-1)
+    largest = weight + jnp.sum(top * jnp.sum(system.rows**2, -1)) * 4**system.depth
+    # A level stretch bends under all of its points' weight.
+    heavy = Rows(largest, largest, largest + weight * float(system.length) ** 2).like(active)
+    margin = float(np.finfo(y.dtype).eps) ** -0.5
+    stiffness = each(lambda on, k: jnp.where(on, margin * k, 0), active, constant(heavy))
+    stiffened = constraints.stiffened(system, stiffness)
+    return _banded.solve(stiffened, constraints.pinned(system.observed(y), active))
+
+
+@jax.custom_jvp
+def _moving_as(values: Array, surrogate: Array) -> Array:
+    """`values`, with the derivatives of `surrogate`, which is computed only for those."""
+    return values
+
+
+@_moving_as.defjvp
+def _moving_as_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    return _moving_as(*primals), tangents[1]

@@ -1,0 +1,173 @@
+"""Mehrotra's interior-point method, for one curve under `Constraints`.
+
+A constraint with slack s and multiplier λ acts as a weight λ / s, so each step is two solves with
+a reweighted system. It solves for the step and not for the curve, which keeps those weights out
+of the right-hand side. The slacks are variables of their own, since they end far below the
+rounding of the curve.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from smoothax import _banded
+from smoothax._arrays._shapes import Curve, Scalar
+from smoothax._banded import System
+from smoothax._constraining._constraints import Constraints, Rows, each
+
+_TO_THE_BOUNDARY = 0.995
+_FIRST_SLACK = Rows(1.0, 1.0, 0.1)
+
+
+def is_even(system: System) -> bool:
+    """Whether every point is held alike, so that none is loose enough for rounding to move it."""
+    return system.gaps is None and len(system.weights) == 1
+
+
+class Iterate(NamedTuple):
+    """A constraint that is absent keeps a slack of 1 and a multiplier of 0."""
+
+    z: Curve
+    slack: Rows
+    multipliers: Rows
+    left: Scalar  # the share that is left of the first C z − b − s
+    level: Scalar  # what the mean of s λ would be, had no slack been kept from 0
+    active: Rows  # whether the slack heads for 0, and not the multiplier
+
+
+class Programme(NamedTuple):
+    """One curve's problem, scaled so that the first iterate breaks the constraints by about 1."""
+
+    system: System
+    constraints: Constraints
+    y: Curve
+    limits: Rows  # b
+    infeasibility: Rows  # the first C z − b − s
+    imbalance: Curve | None  # the first Cᵀλ, if the curve is evenly weighted and starts free
+    weight: Scalar  # of a typical observation
+    extent: Scalar  # of the first iterate, and at least 1
+    crowd: Curve  # about how many constraints bear on each point: 1, or more in a gap
+    compliance: Curve  # about how far they could move it, with multipliers of 1
+
+    @staticmethod
+    def starting(
+        system: System, constraints: Constraints, y: Curve, z: Curve, room: Rows
+    ) -> tuple["Programme", Iterate]:
+        """From `z`, whose slack is `room`."""
+        present, far = constraints.present(), 1 / np.finfo(z.dtype).eps
+        weights = system.masked(system.weights)
+        weight = weights.mean(where=weights > 0)
+        room = each(lambda on, room: jnp.where(on, jnp.minimum(room, far), 1), present, room)
+        slack = each(lambda room, more: jnp.maximum(room, 0) + more, room, _FIRST_SLACK.like(room))
+        multipliers = each(lambda on, s: jnp.where(on, weight / s, 0), present, slack)
+        primal = each(lambda on, room, s: jnp.where(on, room - s, 0), present, room, slack)
+        limits = each(jnp.subtract, constraints.apply(z), room)
+        imbalance = constraints.force(multipliers) if is_even(system) else None
+        variances = _banded.invert(system, diagonal=True).diagonal
+        crowd, extent = jnp.clip(variances * weight, 1, len(z)), jnp.maximum(jnp.abs(z).max(), 1)
+        none = each(jnp.zeros_like, present)
+        first = Iterate(z, slack, multipliers, jnp.ones((), z.dtype), weight, none)
+        return Programme(
+            system,
+            constraints,
+            y,
+            limits,
+            primal,
+            imbalance,
+            weight,
+            extent,
+            crowd,
+            variances * crowd,
+        ), first
+
+    def advance(self, old: Iterate) -> tuple[Iterate, Scalar]:
+        """The next iterate; and the old one's relative error, roughly, or NaN on failure.
+
+        A step straight at the solution predicts where a second, corrected one should aim.
+        """
+        (system, constraints), (z, slack, multipliers, left, level, _) = self[:2], old
+        present, eps = constraints.present(), float(np.finfo(z.dtype).eps)
+        stiffness = each(jnp.divide, multipliers, slack)
+        stiffened = constraints.stiffened(system, stiffness)
+        behind = each(lambda first: left * first, self.infeasibility)
+
+        def changes(dz: Curve, forces: Rows) -> tuple[Rows, Rows, Scalar]:
+            """Of the slacks and the multipliers, and the steepest relative fall among them."""
+            moves = constraints.apply(dz)
+            ds = each(lambda on, a, b: jnp.where(on, a + b, 0), present, moves, behind)
+            dm = each(lambda f, m, k, ds: f - m - k * ds, forces, multipliers, stiffness, ds)
+            falls = each(_fall, ds, slack), each(_fall, dm, multipliers)
+            return ds, dm, _over_all(jnp.maximum, falls).max()
+
+        predicted = self._prediction(stiffened, old, each(jnp.multiply, stiffness, behind))
+        ds, dm, fall = changes(predicted, each(jnp.zeros_like, slack))
+
+        def vanishes(ds: Array, s: Array, k: Array) -> Array:
+            rigid = (s < 4 * eps) & (k * eps**0.5 > self.weight)  # there `ds` is rounding
+            return (ds < -s / 2) | rigid
+
+        active, size = each(vanishes, ds, slack, stiffness), jnp.abs(predicted).max()
+        # Two bounds can hold a point in a gap between them, which the prediction would not show.
+        held = each(lambda s, m: jnp.minimum(s, m * self.compliance), slack, multipliers)
+        held = held._replace(slope=None if held.slope is None else held.slope * self.crowd)
+        distance = _over_all(jnp.maximum, (jnp.abs(predicted), None if is_even(system) else held))
+        pending = jnp.maximum(
+            jnp.max(distance / jnp.maximum(jnp.abs(z), self.extent)), left / self.extent
+        )
+
+        length, gap = 1 / jnp.maximum(fall, 1), _gap(slack, multipliers)
+        shrinks = _gap(_moved(slack, ds, length), _moved(multipliers, dm, length)) / gap
+        count = sum(on.sum(dtype=z.dtype) for on in jax.tree.leaves(present))
+        mean = jnp.minimum(gap / count, 2 * level)
+        target, least = shrinks**3 * mean, size * eps**0.5
+        # A slack that sank below the rounding of the steps would leave its multiplier to chance.
+        floors = Rows(least, least, least / len(z) ** 0.5).like(present)
+
+        def aimed(on: Array, floor: Array, s: Array, m: Array, ds: Array, dm: Array) -> Array:
+            return jnp.where(on, (jnp.maximum(target, floor * m) - ds * dm) / s, 0)
+
+        forces = each(aimed, present, floors, slack, multipliers, ds, dm)
+        dz = predicted + _banded.respond(stiffened, constraints.force(forces))
+        ds, dm, fall = changes(dz, forces)
+        length = 1 / jnp.maximum(fall / _TO_THE_BOUNDARY, 1)
+        z, left, level = z + length * dz, left * (1 - length), mean + length * (target - mean)
+
+        def renewed(s: Array, value: Array, limit: Array, first: Array) -> Array:
+            """A slack drifts from the curve as that roams in a gap, unless it is read off anew."""
+            read = value - limit - left * first
+            return jnp.where(jnp.abs(read - s) < 1e-3 * s, read, s)
+
+        slack = _moved(slack, ds, length)
+        if not is_even(system):
+            slack = each(renewed, slack, constraints.apply(z), self.limits, self.infeasibility)
+        new = Iterate(z, slack, _moved(multipliers, dm, length), left, level, active)
+        return new, pending + 0 * length * dz[0]
+
+    def _prediction(self, stiffened: System, old: Iterate, pulls: Rows) -> Curve:
+        """Newton's step at s λ = 0. Without loose points its residual is known, which is faster."""
+        system, force = self.system, self.constraints.force
+        if self.imbalance is not None:
+            pulls = each(jnp.add, pulls, old.multipliers)
+            return _banded.respond(stiffened, old.left * self.imbalance - force(pulls))
+        misfit = system.masked(system.weights) * (self.y - old.z)
+        return _banded.respond(stiffened, misfit - force(pulls), old.z, len(system.spans))
+
+
+def _moved(values: Rows, changes: Rows, length: Scalar) -> Rows:
+    return each(lambda value, change: value + length * change, values, changes)
+
+
+def _fall(change: Array, value: Array) -> Array:
+    return -change / jnp.where(value > 0, value, 1)
+
+
+def _gap(slack: Rows, multipliers: Rows) -> Scalar:
+    return _over_all(jnp.add, each(jnp.multiply, slack, multipliers)).sum()
+
+
+def _over_all(combine: Any, rows: Any) -> Float[Array, " d"]:
+    return functools.reduce(combine, jax.tree.leaves(rows))

@@ -1,0 +1,1 @@
+"""Poisson counts: their log rate, and the choice of its alpha."""

@@ -1,0 +1,73 @@
+"""Working on some of a batch's curves at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from smoothax import _banded
+from smoothax._curves._curves import Curves
+
+_POINTS, _FEWEST_CURVES = 2**17, 8  # in a chunk
+_GPU_POINTS, _GPU_CHUNKS = 2**22, 12  # in a chunk at least; in all at most
+_DEVICES = 24  # a multiple of their usual numbers
+
+
+def by_chunks(function: Callable[..., Any], given: Curves, finer: float = 1, *others: Any) -> Any:
+    """`function(curves, *others)` in bounded memory. It gets two batch axes, and must return them.
+
+    Only the second is cut, so that a chunk of a sharded batch has curves on every device. The
+    chunks are `finer` times smaller than usual; on a CPU, never larger.
+    """
+    return _in_chunks(function, given, finer)(given.arranged().replace(home=-1), *others)
+
+
+def chunked(curves: Curves) -> Callable[[Callable[..., Any], int], Callable[..., Any]]:
+    """For `curves.map`: a chunk stays in the cache, and leaves a loop as soon as it is done."""
+    return lambda function, _: _in_chunks(_banded.over_batch(function, 2), curves)
+
+
+def _in_chunks(function: Callable[..., Any], given: Curves, finer: float = 1) -> Callable[..., Any]:
+    batch, count = given.batch, math.prod(given.batch)
+    lead, size = math.gcd(count, _DEVICES), max(_POINTS // given.length, _FEWEST_CURVES)
+    size = int(size / max(finer, 1))
+    if _banded.is_accelerated(given.y):  # there each chunk costs its launches
+        rows = math.ceil(count / lead / (_GPU_CHUNKS * min(finer, 3)))
+        size = max(_GPU_POINTS // given.length, rows * lead)
+
+    def run(*args: Any) -> Any:
+        args = _regrouped(args, batch, lead, count // lead)
+        results = _banded.in_chunks(function, 2, size, axis=1)(*args)
+        return jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), results)
+
+    return run
+
+
+def sample_of(given: Curves, wanted: int) -> Curves:
+    """Some curves from all over the batch, with two batch axes."""
+    index = spread_indices(count := math.prod(given.batch), wanted)
+    curves = _regrouped(given.arranged().replace(home=-1), given.batch, 1, count)
+    return jax.tree.map(lambda a: a[:, index] if a.shape[1] > len(index) else a, curves)
+
+
+def spread_indices(count: int, wanted: int) -> Int[np.ndarray, " n"]:
+    """All, unless that is over twice too many. The golden ratio lets no period resonate."""
+    if count <= 2 * wanted:
+        return np.arange(count)
+    edges = np.linspace(0, count, wanted + 1).astype(int)
+    fractions = np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1
+    return edges[:-1] + (fractions * np.diff(edges)).astype(int)
+
+
+def _regrouped(tree: Any, batch: tuple[int, ...], *shape: int) -> Any:
+    def regroup(array: Array) -> Array:
+        if math.prod(array.shape[: len(batch)]) == 1:
+            return array.reshape(*[1] * len(shape), *array.shape[len(batch) :])
+        core = array.shape[len(batch) :]
+        return jnp.broadcast_to(array, (*batch, *core)).reshape(*shape, *core)
+
+    return jax.tree.map(regroup, tree)

@@ -1,0 +1,1 @@
+"""What all public calls have in common: checks, statuses, roles, storage and summaries."""

@@ -1,0 +1,109 @@
+"""The terms in which a verb says what its arguments and results are to a container."""
+
+import enum
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import jax
+from jaxtyping import Array, ArrayLike
+from typing_extensions import TypeVar
+
+from smoothax._interface._storage import Stored
+
+
+class Role(enum.Enum):
+    VALUES = enum.auto()  # the curves, or something in their shape and units
+    PER_POINT = enum.auto()  # in their shape
+    PER_CURVE = enum.auto()  # one number for each curve
+    PER_PARAMETER = enum.auto()  # in their shape, with one more axis at the end
+    POSITIONS = enum.auto()  # of their points; by default, their labels
+    NEW_POSITIONS = enum.auto()  # on the same scale; these label the result
+
+
+VALUES, PER_POINT, PER_CURVE, PER_PARAMETER, POSITIONS, NEW_POSITIONS = Role
+
+
+class Verb(NamedTuple):
+    """A public function, the function of arrays inside it, and what `verb` was told of them."""
+
+    public: Callable[..., Any]
+    on_arrays: Callable[..., Any]
+    returns: Any
+    pools: bool | Callable[..., str | None]
+    joint: str
+    listed: Callable[..., list[Any]] | None
+    roles: dict[str, Role]
+
+    def named(self, role: Role) -> str:
+        """The name of the argument with this role, or an empty one."""
+        return next((name for name in self.roles if self.roles[name] is role), "")
+
+
+class Convertible(Protocol):
+    def __array__(self) -> Any: ...
+
+
+class Labelled(Protocol):
+    """A Series, a DataFrame or a DataArray, told apart from an array without an import."""
+
+    @property
+    def quantile(self) -> Any: ...
+
+
+Plain = ArrayLike | Sequence[Any]
+Numbers = Plain | Convertible | Labelled
+Axis = Hashable  # an integer, None, or the name of a dimension
+# `y: Like | Plain` solves this for a labelled container, and leaves the default for anything else.
+Like = TypeVar("Like", bound=Labelled | Array, default=Array)
+Held = TypeVar("Held", default=Any, covariant=True)  # so that a bare `Fit` is any fit
+
+
+class Result(Stored):
+    """A result of several arrays. `_roles` names the fields and methods that take labels."""
+
+    _roles: ClassVar[dict[str, Role]]
+
+    def _unevaluated(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """For a lazy result, of which only this trace is known: its fields that have no role."""
+        return {}
+
+    def _chosen_penalty(self) -> str:
+        """The field, if any, whose penalty has strengths and a profile for each curve."""
+        return ""
+
+    def _elementwise(self, function: Callable[[Any], Any], held: Any) -> Any:
+        """`function` of something like `values`. Not every container has more than + − × ÷."""
+        return function(held)
+
+    def _labelled_like(self, values: Any, axis: int) -> Any:
+        """How a pickle reaches the subclass with labels, which has no public name."""
+        variants: list[Any] = type(self).__subclasses__()
+        return next(c for c in variants if hasattr(c, "_reopen"))._reopen(self, values, axis)
+
+    def _listed(self, *others: Any) -> "Results":
+        """How a pickle reaches `Results`."""
+        return Results([self, *others])
+
+
+@jax.tree_util.register_pytree_node_class
+class Results(list):
+    """A list of results, which also gives a list of any field or method: `results.values`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        found = [getattr(result, name) for result in self]
+        if not all(map(callable, found)):
+            return found
+        return lambda *args, **kwargs: [method(*args, **kwargs) for method in found]
+
+    def __reduce__(self) -> Any:
+        return (operator.methodcaller("_listed", *self[1:]), (self[0],)) if self else (list, ())
+
+    def tree_flatten(self) -> tuple[list[Any], None]:
+        return list(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, results: Any) -> Self:
+        return cls(results)

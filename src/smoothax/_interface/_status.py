@@ -1,0 +1,47 @@
+"""How a numerical result turned out."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from smoothax._interface._storage import public
+
+
+@public
+class Status(enum.IntEnum):
+    """Codes in the `status` array of a result. Compare with `fit.status == sx.Status.OK`.
+
+    Attributes:
+        OK: Nothing to report.
+        AT_BOUND: The result is usable, but lies at the edge of the range that was searched.
+        IMPRECISE: The dtype has too few digits for this result. Use float64.
+        NOT_CONVERGED: The iteration ran out of steps.
+        UNIDENTIFIED: The data do not determine every parameter.
+        CONSTANT: The samples do not vary, so they say nothing about the noise.
+        TOO_FEW_POINTS: Too few points are left once the gaps are taken out.
+        INVALID: A bad value came in under `jit`, where it could not raise an error.
+        EXTRAPOLATED: A gap was filled with values far outside the range of the data. The rest of
+            the curve is usable. See `extrapolate` and `max_gap`.
+        UNRESOLVED: Signal and noise could not be told apart, so noise may be left or signal lost.
+    """
+
+    OK = 0
+    AT_BOUND = 1
+    IMPRECISE = 2
+    NOT_CONVERGED = 3
+    UNIDENTIFIED = 4
+    CONSTANT = 5
+    TOO_FEW_POINTS = 6
+    INVALID = 7
+    EXTRAPOLATED = 8
+    UNRESOLVED = 9
+
+
+def first_status(*cases: tuple[Any, Status]) -> Array:
+    """The status of the first case that holds, or `OK`."""
+    status = jnp.int32(Status.OK)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status

@@ -1,0 +1,1 @@
+"""Smoothed curves between and beyond their points, and their derivatives."""

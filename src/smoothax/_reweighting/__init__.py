@@ -1,0 +1,1 @@
+"""Outliers and baselines, by iterated reweighting."""

@@ -1,0 +1,73 @@
+"""Many small calls of one function, run as a few large ones."""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from smoothax._arrays._compile import Output, Skeleton, compiled, split
+from smoothax._arrays._tracing import eagerly, is_readable
+
+FEWEST = 6  # calls that are worth a chunk
+_CHUNK = 32  # calls. It is fixed, so that their number compiles nothing.
+_LARGEST = 2**15  # entries in an argument
+_TINY = 8  # entries
+
+
+def together(function: Callable[..., Output], calls: list[tuple[Any, ...]]) -> Iterable[Output]:
+    """`function(*args)` for each. Alike calls go through `vmap`, and their results are NumPy's.
+
+    All are started at once, and each is read when it is asked for. So the later ones run while the
+    caller deals with the earlier.
+    """
+    if len(calls) < FEWEST or not is_readable(calls):
+        return [function(*args) for args in calls]
+    groups, sources = collections.defaultdict(list), {}
+    for k, args in enumerate(calls):
+        arrays, skeleton = split(args)
+        types = tuple((a.shape, a.dtype) for a in arrays if a is not None)
+        groups[skeleton, types].append((k, arrays))
+    for (skeleton, types), group in groups.items():
+        if len(group) < FEWEST or max(np.prod(shape) for shape, _ in types) > _LARGEST:
+            sources |= {k: iter([function(*calls[k])]) for k, _ in group}
+            continue
+        for start in range(0, len(group), _CHUNK):
+            chunk = group[start : start + _CHUNK]
+            rows = _rows(_mapped(function, _stacked(chunk), skeleton))
+            sources |= {k: rows for k, _ in chunk}
+    return (next(sources[k]) for k in range(len(calls)))
+
+
+def _rows(found: Any) -> Iterator[Any]:
+    arrays, skeleton = jax.device_get(found)
+    for row in range(_CHUNK):
+        yield skeleton.filled([a if a is None else a[row, ...] for a in arrays])
+
+
+def on_device(result: Output) -> Output:
+    """With its NumPy arrays moved to JAX. A compiled call moves the tiny ones ten times as fast."""
+    leaves, tree = jax.tree.flatten(result)
+    host = {k: leaf for k, leaf in enumerate(leaves) if type(leaf) is np.ndarray}
+    tiny = {k: leaf for k, leaf in host.items() if leaf.size <= _TINY}
+    with eagerly():
+        moved = _same(tiny) if tiny else {}
+        moved |= {k: jax.device_put(leaf) for k, leaf in host.items() if k not in tiny}
+    return tree.unflatten(moved.get(k, leaf) for k, leaf in enumerate(leaves))
+
+
+@compiled
+def _same(arrays: Output) -> Output:
+    return arrays
+
+
+def _stacked(chunk: list[tuple[int, list[Any]]]) -> list[Any]:
+    """The arguments along a new first axis, with the last repeated to fill the chunk."""
+    rows = [arrays for _, arrays in chunk] + [chunk[-1][1]] * (_CHUNK - len(chunk))
+    return [None if column[0] is None else np.array(column) for column in zip(*rows, strict=True)]
+
+
+@compiled
+def _mapped(function: Callable[..., Any], arrays: list[Any], skeleton: Skeleton) -> Any:
+    return jax.vmap(lambda arrays: split(function(*skeleton.filled(arrays))))(arrays)

@@ -1,0 +1,1 @@
+"""A strength for each order, by descent on a criterion or a loss."""
