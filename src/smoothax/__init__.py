@@ -20,10 +20,13 @@ from smoothax._verbs._constraining import constrain
 from smoothax._verbs._denoising import denoise
 from smoothax._verbs._estimation import estimate_noise
 from smoothax._verbs._evaluation import derivative, evaluate
+from smoothax._verbs._fitting import fit
 from smoothax._verbs._layer import Layer
-from smoothax._verbs._selection import alpha_for_edf, alpha_for_period, fit, score, tune
+from smoothax._verbs._reweighting import reweight
+from smoothax._verbs._scoring import alpha_for_edf, alpha_for_period, score
 from smoothax._verbs._sensitivity import plugin_risk, sensitivity
-from smoothax._verbs._smoothing import reweight, smooth
+from smoothax._verbs._smoothing import smooth
+from smoothax._verbs._tuning import tune
 
 if _typing.TYPE_CHECKING:
     from smoothax import plot as plot

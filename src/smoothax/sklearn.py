@@ -9,14 +9,15 @@ from smoothax import denoise, fit, smooth
 from smoothax._curves._chunks import spread_indices
 from smoothax._curves._curves import Curves
 from smoothax._curves._prepare import prepare
-from smoothax._denoising._denoise import PEERS, candidates, denoise_all
+from smoothax._denoising._denoise import PEERS, candidates
 from smoothax._interface._checks import non_negative
 from smoothax._interface._extras import import_extra
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, check_penalty, width_of
+from smoothax._runtime._driver import run
 from smoothax._runtime._float64 import in_dtype_of
-from smoothax._selection._fit import report
 from smoothax._smoothing._smooth import SECOND_ORDER
+from smoothax._verbs._denoising import denoising
 
 if TYPE_CHECKING:
     from sklearn import base
@@ -61,7 +62,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         penalty: Penalty | None = None,
         *,
         noise: AbstractNoise | None = None,
-        x: Any = None,
+        x: object = None,
         denoise: bool = False,
     ) -> None:
         self.alpha = alpha
@@ -70,7 +71,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         self.x = x
         self.denoise = denoise
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: object, y: object = None) -> Self:
         """Learn from the rows of X whatever was not given. `y` is ignored."""
         curves, penalty = self._validated(X, reset=True), self._penalty()
         if self.denoise:
@@ -94,7 +95,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
             self.alpha_ = float(result.alpha)
         return self
 
-    def transform(self, X: Any) -> Float[np.ndarray, "rows features"]:
+    def transform(self, X: object) -> Float[np.ndarray, "rows features"]:
         """The smoothed rows. A row with too few points outside its gaps comes out as NaN."""
         validation.check_is_fitted(self)
         curves = self._validated(X, reset=False)
@@ -114,14 +115,12 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         penalty = candidates(rows.shape[1])
 
         def prepared(some: Float[np.ndarray, "rows features"]) -> Curves:
-            return prepare(some.astype(rows.dtype), penalty, None, self.x, None).inspected()
+            return prepare(some.astype(rows.dtype), penalty, None, self.x, None)
 
         curves, peers = prepared(rows), None if self._peers is None else prepared(self._peers)
-        result = denoise_all(curves, penalty, self.noise, peers)[0]
-        report(result, curves, penalty)
-        return result.values
+        return run([lambda: denoising(curves, penalty, self.noise, peers)])[0].values
 
-    def _validated(self, X: Any, reset: bool) -> Any:
+    def _validated(self, X: object, reset: bool) -> Any:
         return validation.validate_data(
             self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan"
         )

@@ -169,7 +169,7 @@ def test_clean_short_curves_are_not_harmed(seed):
 @pytest.mark.slow
 def test_the_plain_check_catches_a_network_that_has_learnt_nothing(monkeypatch):
     broken = {name: 0 * values for name, values in _network.trained().items()}
-    monkeypatch.setattr("smoothax._denoising._denoise.trained", lambda: broken)
+    monkeypatch.setattr("smoothax._verbs._denoising.trained", lambda: broken)
     truth = 50 * np.exp(-0.5 * ((T - 60) / 3) ** 2)
     y = truth + 0.01 * E
     result = sx.denoise(y)

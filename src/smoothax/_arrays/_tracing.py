@@ -37,18 +37,18 @@ def is_readable(*trees: PyTree) -> bool:
 
 
 def known(value: PyTree) -> np.ndarray | None:
-    """An array's value in NumPy, if it can be read."""
-    return np.asarray(value) if is_readable(value) else None
+    """An array's value in NumPy, if there is one and it can be read."""
+    return np.asarray(value) if value is not None and is_readable(value) else None
 
 
 def surely(flags: Bool[ArrayLike, "..."] | None) -> bool:
     """Whether some flag is known to be true."""
-    return flags is not None and is_readable(flags) and bool(np.asarray(flags).any())
+    return (host := known(flags)) is not None and bool(host.any())
 
 
 def possibly(flags: Bool[ArrayLike, "..."] | None) -> bool:
     """Whether some flag is true, or may be."""
-    return flags is not None and (not is_readable(flags) or bool(np.asarray(flags).any()))
+    return flags is not None and ((host := known(flags)) is None or bool(host.any()))
 
 
 def namespace(*trees: PyTree) -> ModuleType:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from smoothax._arrays._tracing import is_readable
+from smoothax._arrays._tracing import is_traced, known
 from smoothax._interface._storage import Stored, public, widening
 from smoothax._interface._summaries import spread, statuses, table
 from smoothax._noise import AbstractNoise
@@ -74,9 +74,9 @@ class Calibration(Stored):
     def summary(self) -> str:
         """The estimates, their standard errors and the J test, as a few lines of text."""
         family = type(self.noise).__name__
-        if not isinstance(self.status, jax.Array | np.ndarray) or not is_readable(self):
+        status = known(self.status) if eqx.is_array(self.status) else None
+        if status is None or is_traced(self):
             return f"Calibration of {family} noise (traced)"
-        status = np.asarray(self.status)
         if status.ndim:
             return self._batch_summary(family, status)
         rows = {

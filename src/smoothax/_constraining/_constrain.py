@@ -6,24 +6,24 @@ from typing import Any, ClassVar, Generic, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from smoothax import _banded
 from smoothax._arrays._compile import compiled
-from smoothax._arrays._shapes import Curve, FlagColumn
+from smoothax._arrays._shapes import Curve, FlagColumn, Flags
 from smoothax._arrays._tracing import constant
 from smoothax._banded import System
 from smoothax._constraining._constraints import Constraints, Rows, each
-from smoothax._constraining._interior import Iterate, Programme, is_even
+from smoothax._constraining._interior import Iterate, Programme, is_evenly_weighted
 from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
 from smoothax._interface._roles import PER_CURVE, VALUES, Held, Result
-from smoothax._interface._status import Status, first_status
+from smoothax._interface._status import Outcome, Status, first_status
 from smoothax._interface._storage import public
-from smoothax._interface._summaries import iterated
+from smoothax._interface._summaries import iterated, summarising
 from smoothax._penalty import Penalty
 from smoothax._smoothing._fills import is_far
-from smoothax._smoothing._iteration import settle
+from smoothax._smoothing._iteration import Stop, settle
 from smoothax._smoothing._precision import amplification
 
 _ROUNDINGS = 8  # of a solve, below which no step can fall
@@ -45,6 +45,7 @@ class Constrained(Result, Generic[Held]):
     status: Any
     _roles: ClassVar = {"values": VALUES, "iterations": PER_CURVE, "status": PER_CURVE}
 
+    @summarising
     def __repr__(self) -> str:
         return iterated("Constrained", self)
 
@@ -58,10 +59,10 @@ class Limits(NamedTuple):
         pieces: Each point's age with no piece counted as too short, if the curves may be split.
     """
 
-    lower: Any
-    upper: Any
-    direction: Any
-    pieces: Any
+    lower: Array | None
+    upper: Array | None
+    direction: Array | None
+    pieces: Array | None
 
 
 class _Solution(NamedTuple):
@@ -74,22 +75,29 @@ class _Solution(NamedTuple):
 
 @compiled
 def constrain_all(
-    given: Curves, penalty: Penalty, alpha: Any, limits: Limits, tolerance: Any, most: Any
-) -> tuple[Constrained, Bool[Array, ""]]:
-    """The result, and whether any curve's constraints contradict each other."""
+    given: Curves, penalty: Penalty, alpha: ArrayLike, limits: Limits, stop: Stop
+) -> Outcome[Constrained]:
+    """Its finding is whether any curve's constraints contradict each other."""
     curves, unit = given.normalised()
-    alpha, tolerance = jnp.asarray(alpha, unit.dtype) / unit, jnp.asarray(tolerance, unit.dtype)
+    alpha, tolerance = (
+        jnp.asarray(alpha, unit.dtype) / unit,
+        jnp.asarray(stop.tolerance, unit.dtype),
+    )
     limits = _on_grid(limits, curves)
 
     def minimised(curve: Curves, penalty: Penalty, alpha: Array, limits: Limits) -> _Solution:
         relative = alpha / curve.weights.max()
         growth = jnp.maximum(amplification(penalty, relative, curve.length, "simultaneous", jnp), 1)
         least = jnp.maximum(constant(tolerance), _ROUNDINGS * np.finfo(alpha.dtype).eps * growth)
-        return _minimise(curve, curve.system(penalty, alpha), limits, least, most)
+        return _minimise(curve, curve.system(penalty, alpha), limits, least, stop.iterations)
 
-    def held(curve: Curves, penalty: Penalty, alpha: Array, limits: Limits, active: Rows) -> Any:
+    def held(
+        curve: Curves, penalty: Penalty, alpha: Array, limits: Limits, active: Rows
+    ) -> tuple[Curve, Flags]:
         system, active = curve.system(penalty, alpha), each(lambda a: a > 0, active)
-        values = _at_active_set(system, curve.y, _constraints(curve, limits, curve.ages), active)
+        values = _at_active_set(
+            system, curve.y, _constraints(curve, limits, curve.layout.ages), active
+        )
         return values, curve.has_invalid_input(system)
 
     fixed = constant((curves, penalty, alpha, limits))
@@ -99,15 +107,14 @@ def constrain_all(
         invalid |= jnp.isnan(part).any(-1)
     invalid |= ~found.feasible | jnp.isnan(tolerance)
     values = _moving_as(found.values, surrogate)
-    values = curves.restored(jnp.where(invalid[..., None], np.nan, values))
-    may_fill = given.gapped or given.weights is not None
+    values = curves.layout.restored(jnp.where(invalid[..., None], np.nan, values))
     status = first_status(
         (invalid, Status.INVALID),
         (~jnp.isfinite(found.values[..., 0]), Status.TOO_FEW_POINTS),
         (found.moving, Status.NOT_CONVERGED),
-        (may_fill and is_far(curves, values), Status.EXTRAPOLATED),
+        (given.may_have_gaps and is_far(curves, values), Status.EXTRAPOLATED),
     )
-    return Constrained(values, found.iterations, status), ~found.feasible.all()
+    return Outcome(Constrained(values, found.iterations, status), status, ~found.feasible.all())
 
 
 def _on_grid(limits: Limits, curves: Curves) -> Limits:
@@ -118,9 +125,9 @@ def _on_grid(limits: Limits, curves: Curves) -> Limits:
         return jax.ops.segment_max(values, places, curves.length)  # which drops place −1
 
     def carried(lower: Array) -> Array:
-        if curves.places is None:
+        if curves.layout.places is None:
             return jnp.broadcast_to(lower, (*lower.shape[:-1], curves.length))
-        return greatest(*jnp.broadcast_arrays(lower, curves.places))
+        return greatest(*jnp.broadcast_arrays(lower, curves.layout.places))
 
     lower, upper, *rest = jax.tree.map(lambda a: jnp.asarray(a, curves.y.dtype), limits)
     return Limits(jax.tree.map(carried, lower), jax.tree.map(lambda u: -carried(-u), upper), *rest)
@@ -128,12 +135,12 @@ def _on_grid(limits: Limits, curves: Curves) -> Limits:
 
 def _shown(curve: Curves) -> Bool[Array, " d"]:
     index = jnp.arange(curve.length, dtype=np.int32)
-    shown = index <= (curve.length if curve.places is None else curve.places.max())
-    shown &= True if curve.hidden is None else ~curve.hidden
-    return shown if curve.ages is None else shown & (curve.ages >= 0)
+    shown = index <= (curve.length if curve.layout.places is None else curve.layout.places.max())
+    shown &= True if curve.layout.hidden is None else ~curve.layout.hidden
+    return shown if curve.layout.ages is None else shown & (curve.layout.ages >= 0)
 
 
-def _constraints(curve: Curves, limits: Limits, ages: Any) -> Constraints:
+def _constraints(curve: Curves, limits: Limits, ages: Array | None) -> Constraints:
     """They hold at the points that are shown, so that what is hidden bends nothing."""
     index, shown = jnp.arange(curve.length, dtype=np.int32), _shown(curve)
     lower = None if limits.lower is None else jnp.where(shown, limits.lower, -np.inf)
@@ -147,18 +154,23 @@ def _constraints(curve: Curves, limits: Limits, ages: Any) -> Constraints:
 
 
 def _minimise(
-    curve: Curves, system: System, limits: Limits, tolerance: Array, most: Any
+    curve: Curves, system: System, limits: Limits, tolerance: Array, most: Int[ArrayLike, ""]
 ) -> _Solution:
-    constraints, free = _constraints(curve, limits, curve.ages), _banded.solve(system, curve.y)
-    whole = _constraints(curve, limits, curve.ages if limits.pieces is None else limits.pieces)
+    constraints, free = (
+        _constraints(curve, limits, curve.layout.ages),
+        _banded.solve(system, curve.y),
+    )
+    whole = _constraints(
+        curve, limits, curve.layout.ages if limits.pieces is None else limits.pieces
+    )
     lower, upper = whole.tightened()
     feasible = ~jnp.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))
-    start, shown = _tamed(system, curve.y, free), _shown(curve)
+    start, shown = _clipped(system, curve.y, free), _shown(curve)
     centre = start[jnp.argmax(system.masked(system.weights))]
     extent = jnp.abs(start - centre).max(where=shown, initial=0)
-    breach, tamed = (jnp.abs(constraints.enforced(z) - z).max() for z in (free, start))
+    breach, clipped = (jnp.abs(constraints.enforced(z) - z).max() for z in (free, start))
     needed = feasible & (breach > tolerance * extent + np.finfo(free.dtype).tiny ** 0.5)
-    breach = jnp.where((shown & (start != free)).any(), jnp.maximum(tamed, extent), tamed)
+    breach = jnp.where((shown & (start != free)).any(), jnp.maximum(clipped, extent), clipped)
     # A power of two. Otherwise XLA may round the result in two ways, and so break a tie.
     unit = jnp.where(needed & (breach > 0), breach / jnp.frexp(breach)[0], 1)
     room = each(lambda slack: slack / unit, constraints.slack(start))
@@ -180,9 +192,9 @@ def _minimise(
     return _Solution(values, active, found.iterations[0], found.moving[0], feasible)
 
 
-def _tamed(system: System, y: Curve, free: Curve) -> Curve:
+def _clipped(system: System, y: Curve, free: Curve) -> Curve:
     """The free curve, cut off where it runs far from the data in a gap."""
-    if is_even(system):
+    if is_evenly_weighted(system):
         return free
     seen = system.masked(system.weights) > 0
     low, high = y.min(where=seen, initial=np.inf), y.max(where=seen, initial=-np.inf)
@@ -208,5 +220,7 @@ def _moving_as(values: Array, surrogate: Array) -> Array:
 
 
 @_moving_as.defjvp
-def _moving_as_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _moving_as_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     return _moving_as(*primals), tangents[1]

@@ -3,6 +3,7 @@
 Everything here is for one curve, on its grid.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +28,7 @@ class Rows(NamedTuple):
         return Rows(*(None if b is None else a for a, b in zip(self, other, strict=True)))
 
 
-def each(function: Any, *rows: Rows) -> Rows:
+def each(function: Callable[..., Array], *rows: Rows) -> Rows:
     return jax.tree.map(function, *rows)
 
 

@@ -7,12 +7,13 @@ rounding of the curve.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from smoothax import _banded
 from smoothax._arrays._shapes import Curve, Scalar
@@ -23,7 +24,7 @@ _TO_THE_BOUNDARY = 0.995
 _FIRST_SLACK = Rows(1.0, 1.0, 0.1)
 
 
-def is_even(system: System) -> bool:
+def is_evenly_weighted(system: System) -> bool:
     """Whether every point is held alike, so that none is loose enough for rounding to move it."""
     return system.gaps is None and len(system.weights) == 1
 
@@ -50,7 +51,7 @@ class Programme(NamedTuple):
     imbalance: Curve | None  # the first Cᵀλ, if the curve is evenly weighted and starts free
     weight: Scalar  # of a typical observation
     extent: Scalar  # of the first iterate, and at least 1
-    crowd: Curve  # about how many constraints bear on each point: 1, or more in a gap
+    multiplicity: Curve  # about how many constraints bear on each point: 1, or more in a gap
     compliance: Curve  # about how far they could move it, with multipliers of 1
 
     @staticmethod
@@ -66,9 +67,12 @@ class Programme(NamedTuple):
         multipliers = each(lambda on, s: jnp.where(on, weight / s, 0), present, slack)
         primal = each(lambda on, room, s: jnp.where(on, room - s, 0), present, room, slack)
         limits = each(jnp.subtract, constraints.apply(z), room)
-        imbalance = constraints.force(multipliers) if is_even(system) else None
+        imbalance = constraints.force(multipliers) if is_evenly_weighted(system) else None
         variances = _banded.invert(system, diagonal=True).diagonal
-        crowd, extent = jnp.clip(variances * weight, 1, len(z)), jnp.maximum(jnp.abs(z).max(), 1)
+        multiplicity, extent = (
+            jnp.clip(variances * weight, 1, len(z)),
+            jnp.maximum(jnp.abs(z).max(), 1),
+        )
         none = each(jnp.zeros_like, present)
         first = Iterate(z, slack, multipliers, jnp.ones((), z.dtype), weight, none)
         return Programme(
@@ -80,8 +84,8 @@ class Programme(NamedTuple):
             imbalance,
             weight,
             extent,
-            crowd,
-            variances * crowd,
+            multiplicity,
+            variances * multiplicity,
         ), first
 
     def advance(self, old: Iterate) -> tuple[Iterate, Scalar]:
@@ -113,8 +117,10 @@ class Programme(NamedTuple):
         active, size = each(vanishes, ds, slack, stiffness), jnp.abs(predicted).max()
         # Two bounds can hold a point in a gap between them, which the prediction would not show.
         held = each(lambda s, m: jnp.minimum(s, m * self.compliance), slack, multipliers)
-        held = held._replace(slope=None if held.slope is None else held.slope * self.crowd)
-        distance = _over_all(jnp.maximum, (jnp.abs(predicted), None if is_even(system) else held))
+        held = held._replace(slope=None if held.slope is None else held.slope * self.multiplicity)
+        distance = _over_all(
+            jnp.maximum, (jnp.abs(predicted), None if is_evenly_weighted(system) else held)
+        )
         pending = jnp.maximum(
             jnp.max(distance / jnp.maximum(jnp.abs(z), self.extent)), left / self.extent
         )
@@ -142,7 +148,7 @@ class Programme(NamedTuple):
             return jnp.where(jnp.abs(read - s) < 1e-3 * s, read, s)
 
         slack = _moved(slack, ds, length)
-        if not is_even(system):
+        if not is_evenly_weighted(system):
             slack = each(renewed, slack, constraints.apply(z), self.limits, self.infeasibility)
         new = Iterate(z, slack, _moved(multipliers, dm, length), left, level, active)
         return new, pending + 0 * length * dz[0]
@@ -169,5 +175,5 @@ def _gap(slack: Rows, multipliers: Rows) -> Scalar:
     return _over_all(jnp.add, each(jnp.multiply, slack, multipliers)).sum()
 
 
-def _over_all(combine: Any, rows: Any) -> Float[Array, " d"]:
+def _over_all(combine: Callable[[Array, Array], Array], rows: PyTree) -> Float[Array, " d"]:
     return functools.reduce(combine, jax.tree.leaves(rows))

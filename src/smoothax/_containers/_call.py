@@ -42,7 +42,6 @@ def verb(
     returns: Role | type[Result] | None = None,
     pools: bool | Callable[..., str | None] = False,
     joint: str = "",
-    listed: Callable[..., list[Any]] | None = None,
     **roles: Role,
 ) -> Callable[[Callable[Params, Output]], Callable[Params, Output]]:
     """Make a public function of arrays, whose first argument is curves, take any container.
@@ -52,27 +51,24 @@ def verb(
         pools: Whether the verb needs all curves at once, and so refuses lazy ones. If that depends
             on the arguments: a function of them, which describes the one to blame or gives None.
         joint: The argument, if any, that makes one choice for all curves when it is true.
-        listed: Does the work faster than a loop would, for a list of arrays of unequal length. It
-            takes a context that names a curve in an error, and then the verb's arguments by name,
-            with a list for each that has a role.
         roles: Of the other arguments that may be labelled, by name.
     """
     if isinstance(returns, type):
         labelled_type(returns)  # a pickle may need it before any call
 
-    def decorate(function: Callable[Params, Output]) -> Any:
+    def decorate(function: Callable[Params, Output]) -> Callable[Params, Output]:
         signature = inspect.signature(function)
 
         @with_own_settings
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
+        def call(*args: Params.args, **kwargs: Params.kwargs) -> Output:
             if is_plain(*args, *kwargs.values()):
                 return function(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             return _call(described, dict(bound.arguments))
 
-        described = Verb(call, function, returns, pools, joint, listed, roles)
+        described = Verb(call, function, returns, pools, joint, roles)
         return public(call)
 
     return decorate
@@ -170,7 +166,7 @@ def _place(verb: Verb, container: Container, arguments: dict[str, Any]) -> Any:
     return new
 
 
-def _require_even(x: Any, verb: str) -> None:
+def _require_even(x: object, verb: str) -> None:
     try:
         relative_spacing(Grid(as_positions(x)), must_be_even=True)
     except ValueError:

@@ -1,6 +1,7 @@
 """The verbs on dask arrays, chunk by chunk."""
 
 import dataclasses
+import inspect
 import itertools
 from collections.abc import Callable
 from typing import Any, cast
@@ -9,10 +10,10 @@ import dask.array as da
 import jax
 import numpy as np
 
+from smoothax._arrays._indexing import broadcasts
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._results import lazy_type, with_part
-from smoothax._curves._curves import broadcasts
 from smoothax._interface._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Result, Role, Verb
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, profile_of
@@ -91,7 +92,8 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
         like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
     chosen = "" if isinstance(verb.returns, Role) else like._chosen_penalty()
     orders = getattr(like, chosen).orders if chosen else ()
-    defaults = verb.on_arrays.__kwdefaults__ or {}  # dask cannot tell one from an equal argument
+    # Dask could not tell a default from an equal argument.
+    defaults = inspect.unwrap(verb.public).__kwdefaults__ or {}
     shared = {name: value for name, value in shared.items() if value is not defaults.get(name, ...)}
     task = Task(verb.public, tuple(chunked), shared, x64, orders)
     inputs = ",".join(core_axes)

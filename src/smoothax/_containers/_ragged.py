@@ -1,16 +1,19 @@
 """Lists of curves of unequal length."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from smoothax._arrays._tracing import is_traced
 from smoothax._containers._contents import is_plain, numbers
 from smoothax._interface._roles import PER_CURVE, VALUES, Results, Role, Verb
+from smoothax._runtime._driver import run
 
 
 def is_ragged(curves: Any) -> bool:
@@ -40,13 +43,14 @@ def each(verb: Verb, arguments: dict[str, Any]) -> Any:
             error.add_note(f"This is about curve {k} of the list `{first}`.")
             raise
 
-    def alone(k: int) -> Any:
+    def alone(k: int) -> PyTree:
         with about(k):
-            return verb.public(**arguments | {name: split[name][k] for name in split})
+            return verb.public(**calls[k])
 
+    calls = [arguments | {name: split[name][k] for name in split} for k in range(len(curves))]
     others = (value for name, value in arguments.items() if name not in split)
-    if verb.listed and is_plain(*others, *itertools.chain(*split.values())):
-        results = verb.listed(about, **arguments | split)
+    if verb.check and is_plain(*others, *itertools.chain(*split.values())):
+        results = run([functools.partial(verb.check, **call) for call in calls], about)
     else:
         results = list(map(alone, range(len(curves))))
     return results if isinstance(verb.returns, Role) else Results(results)
@@ -61,7 +65,7 @@ def _is_nested(value: Any) -> bool:
     )
 
 
-def _is_vector(item: Any) -> bool:
+def _is_vector(item: object) -> bool:
     return isinstance(item, list | tuple | range) or len(getattr(item, "shape", ())) > 0
 
 

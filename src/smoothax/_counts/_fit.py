@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,52 +10,34 @@ from jaxtyping import Array, Bool, Float
 
 from smoothax import _banded
 from smoothax._arrays._compile import compiled
+from smoothax._arrays._indexing import gather
 from smoothax._arrays._linalg import square_root
 from smoothax._arrays._shapes import Scalar
 from smoothax._banded import Toeplitz
 from smoothax._counts._log_rate import (
-    FEWEST,
+    FEWEST_COUNTS,
     deviance,
     in_mean_rates,
-    least,
+    least_log_rate,
     log_rate,
     pilot,
     working,
 )
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import gather
-from smoothax._interface._checks import one_of
-from smoothax._interface._status import Status, first_status
-from smoothax._noise import AbstractNoise, White
+from smoothax._estimation._estimate import AssumedNoise
+from smoothax._interface._status import Outcome, Status, first_status
 from smoothax._penalty import Penalty
 from smoothax._selection._determinant import pseudo_determinant
 from smoothax._selection._fit import choose
+from smoothax._selection._lattice import lattice
 from smoothax._selection._leftover import is_unresolved
 from smoothax._selection._result import Design, Fit
+from smoothax._selection._search import Search
+from smoothax._selection._simplify import as_outcome
 from smoothax._smoothing._fills import is_far
 from smoothax._smoothing._precision import is_inexact
 
-CRITERIA = ("gcv", "reml", "aic", "bic")
-
-
-def check_likelihood(
-    likelihood: Any, exposures: list[Any], noise: Any, criterion: str, scheme: str
-) -> None:
-    """Raise unless the likelihood can honour the other arguments."""
-    one_of(likelihood, ("gaussian", "poisson"), "likelihood")
-    if likelihood == "gaussian":
-        if any(exposure is not None for exposure in exposures):
-            raise ValueError(
-                '`exposure` is for `likelihood="poisson"`. Add that, or use `weights`.'
-            )
-        return
-    refusal = '`likelihood="poisson"` does not work with'
-    if noise is not None and type(noise) is not White:
-        raise ValueError(f"{refusal} `noise`: counts are independent. Leave it out.")
-    if criterion not in CRITERIA:
-        raise ValueError(f"{refusal} `criterion={criterion!r}`. Use one of {CRITERIA}.")
-    if scheme == "sequential":
-        raise ValueError(f'{refusal} `scheme="sequential"`. Leave it out.')
+COUNT_CRITERIA = ("gcv", "reml", "aic", "bic")
 
 
 class _Assessment(NamedTuple):
@@ -86,25 +68,25 @@ def _assess(curve: Curves, penalty: Penalty, alpha: Scalar, criterion: str) -> _
     # An unusable curve goes through on stand-ins, so that its NaN stays out of shared gradients.
     usable = (count > system.nullity) & jnp.isfinite(theta[0]) & ~jnp.isnan(inverse.trace)
     known = functools.partial(jnp.where, usable)
-    fitted = jnp.where(weights > 0, gather(found, points.places), 0)
+    fitted = jnp.where(weights > 0, gather(found, points.layout.places), 0)
     edf = known(inverse.trace, 0)
     misfit, left = deviance(points, fitted), known(count - edf, 1)
     expected, counts = (weights * jnp.where(weights > 0, a, 0) for a in (jnp.exp(fitted), points.y))
     if criterion == "gcv":
         # A point's log rate rests on about 1 / variance counts, and falls so far without one. The
         # usual forms, which are linear in that, follow every lone count among zeros.
-        variances = gather(known(inverse.diagonal, 0), points.places)
+        variances = gather(known(inverse.diagonal, 0), points.layout.places)
         falls = -jnp.log1p(-jnp.minimum(variances, 1 - 1 / known(count, 2)))
         value, floor = misfit + 2 * jnp.sum(counts * falls), misfit
     elif criterion == "reml":
         log_penalty, nullity = pseudo_determinant(curve, penalty, alpha)
         value = misfit + known(norms[1] + inverse.logdet, 0) - log_penalty
         # The penalised deviance only grows with alpha, and no weight is below the fewest.
-        floor = misfit + norms[1] + nullity * math.log(FEWEST)
+        floor = misfit + norms[1] + nullity * math.log(FEWEST_COUNTS)
     else:
         per_edf = 2 if criterion == "aic" else jnp.log(known(count, 1))
         value, floor = misfit + edf * per_edf, misfit
-    pearson = jnp.sum((counts - expected) ** 2 / jnp.maximum(expected, FEWEST))
+    pearson = jnp.sum((counts - expected) ** 2 / jnp.maximum(expected, FEWEST_COUNTS))
     floor = known(floor, jnp.where(count > system.nullity, -np.inf, np.inf).astype(dtype))
     value = jnp.where(left <= 0, np.inf, value)
     scale = square_root(pearson / left)
@@ -117,54 +99,54 @@ def _assess(curve: Curves, penalty: Penalty, alpha: Scalar, criterion: str) -> _
 def fit_counts(
     given: Curves,
     penalty: Penalty,
-    noise: AbstractNoise,
-    ambiguous: Bool[Array, ""] | None,
-    grid: Any,
-    criterion: str,
-    shared: bool,
-    scheme: str,
+    noise: AssumedNoise,
+    search: Search,
     alone: bool,
-) -> Fit:
+    deferred: bool,
+) -> Outcome[Fit]:
     """`fit_all` for counts. `given` holds the rates, with the exposure in its weights."""
     curves, mean = in_mean_rates(given)
-    dtype, one = curves.y.dtype, functools.partial(_assess, criterion=criterion)
+    dtype, one = curves.y.dtype, functools.partial(_assess, criterion=search.criterion)
 
-    def scores(alpha: Array, args: Any) -> tuple[Array, Array]:
+    def scores(alpha: Array, args: tuple[Curves, Penalty]) -> tuple[Array, Array]:
         found = args[0].map(one, args[1], alpha)
         return found.score, found.floor
 
-    start = working(curves, pilot(curves))
-    grid = None if grid is None else jnp.asarray(grid, dtype)
-    choice = choose(scores, (curves, penalty), start, penalty, grid, criterion, shared, alone)
+    points = lattice(working(curves, pilot(curves)), penalty, search.shared)
+    choice = choose(scores, (curves, penalty), points, curves, search, alone)
     found = curves.map(one, penalty, choice.alpha)
+    ambiguous = noise.ambiguous if search.grid is None else None
 
     finite = jnp.isfinite(found.theta[..., 0])
     theta = jnp.where(finite[..., None], found.theta, 0)
-    theta = jnp.maximum(theta, least(curves))
+    theta = jnp.maximum(theta, least_log_rate(curves))
     final, largest = working(curves, theta), 0.9 * math.log(np.finfo(dtype).max)
     rates = jnp.exp(jnp.minimum(theta + jnp.log(mean)[..., None], largest))
-    values = curves.restored(jnp.where(finite[..., None], rates, np.nan))
-    may_fill = given.gapped or given.weights is not None
+    values = curves.layout.restored(jnp.where(finite[..., None], rates, np.nan))
     status = first_status(
         (found.invalid, Status.INVALID),
         (~finite, Status.TOO_FEW_POINTS),
         (found.moving, Status.NOT_CONVERGED),
-        (is_inexact(final, penalty, choice.alpha, scheme, traces=True), Status.IMPRECISE),
-        (may_fill and is_far(given, values) & (curves.y > 0).any(-1), Status.EXTRAPOLATED),
+        (is_inexact(final, penalty, choice.alpha, search.scheme, traces=True), Status.IMPRECISE),
+        (
+            given.may_have_gaps and is_far(given, values) & (curves.y > 0).any(-1),
+            Status.EXTRAPOLATED,
+        ),
         (is_unresolved(curves, found.edf, ambiguous), Status.UNRESOLVED),
         (choice.at_bound, Status.AT_BOUND),
     )
-    return Fit(
+    result = Fit(
         values=values,
-        alpha=choice.alpha if shared else jnp.where(finite, choice.alpha, np.nan),
+        alpha=choice.alpha if search.shared else jnp.where(finite, choice.alpha, np.nan),
         edf=found.edf,
         score=found.score,
         scale=found.scale,
         penalty=penalty,
-        noise=noise,
+        noise=noise.model,
         status=status,
-        criterion=criterion,
-        scheme=scheme,
+        criterion=search.criterion,
+        scheme=search.scheme,
         _design=Design.of(final),
         likelihood="poisson",
     )
+    return as_outcome(result, noise, deferred)

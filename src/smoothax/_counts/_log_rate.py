@@ -7,14 +7,14 @@ maximises Σ E (r θ − exp θ) − αθᵀPθ / 2. So gaps, weights and pooled
 Rates are in units of their mean.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._linalg import partial_jvp
@@ -28,7 +28,7 @@ _MOST_STEPS = 200
 _STEEPEST_FALL = 0.05  # of a rate, in one step that is not Newton's own
 # Below so few expected counts the likelihood goes on as a parabola. Without that, a curve of zeros
 # would have no maximum.
-FEWEST = 1e-10
+FEWEST_COUNTS = 1e-10
 
 
 def in_mean_rates(given: Curves) -> tuple[Curves, Float[Array, "*batch"]]:
@@ -54,7 +54,7 @@ def pilot(curve: Curves) -> Points:
 def working(curve: Curves, theta: Points) -> Curves:
     """The curve whose smoothing is Newton's step from θ."""
     weights = curve.observed_weights()
-    theta = jnp.where(weights > 0, jnp.maximum(theta, least(curve)), 0)
+    theta = jnp.where(weights > 0, jnp.maximum(theta, least_log_rate(curve)), 0)
     rates = jnp.where(weights > 0, curve.y, 1)
     y = theta + (rates * jnp.exp(-theta) - 1)
     return curve.replace(y=y, weights=weights * jnp.exp(theta), gapped=False, ties=None)
@@ -64,16 +64,16 @@ def log_rate(curve: Curves, penalty: Penalty, alpha: Array) -> tuple[Points, Boo
     """One curve's θ, differentiable to any order; and whether the iteration ran out of steps."""
     arrays, static = eqx.partition((curve, penalty, alpha), eqx.is_array)
 
-    def newton(arrays: Any, theta: Points) -> Points:
+    def newton(arrays: PyTree, theta: Points) -> Points:
         curve, penalty, alpha = eqx.combine(arrays, static)
         return smooth_one(working(curve, theta), penalty, alpha, "simultaneous")
 
     @jax.custom_jvp
-    def solve(arrays: Any) -> tuple[Points, Array]:
+    def solve(arrays: PyTree) -> tuple[Points, Array]:
         return _iterate(lambda theta: newton(arrays, theta), eqx.combine(arrays, static)[0])
 
     @with_own_settings
-    def implicit_jvp(primals: Any, tangents: Any) -> Any:
+    def implicit_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
         # At the maximum, Newton's step does not depend on where it starts.
         theta, moving = solve(*primals)
         change = partial_jvp(lambda arrays: newton(arrays, theta), primals[0], tangents[0])[1]
@@ -84,11 +84,13 @@ def log_rate(curve: Curves, penalty: Penalty, alpha: Array) -> tuple[Points, Boo
     return theta, moving > 0
 
 
-def _iterate(newton: Any, curve: Curves) -> tuple[Points, Array]:
-    weights, first, floor = curve.observed_weights(), pilot(curve), least(curve)
+def _iterate(newton: Callable[[Points], Points], curve: Curves) -> tuple[Points, Array]:
+    weights, first, floor = curve.observed_weights(), pilot(curve), least_log_rate(curve)
     tolerance = float(np.finfo(first.dtype).eps) ** 0.5  # the step after it has full precision
 
-    def step(old: tuple[Points, Points], _: FlagColumn, allowed: Array) -> tuple[Any, FlagColumn]:
+    def step(
+        old: tuple[Points, Points], _: FlagColumn, allowed: Array
+    ) -> tuple[tuple[Points, Points], FlagColumn]:
         start, theta = old[0], newton(old[0])
         change = jnp.maximum(theta, floor) - start
         # The next start is the rate that the linear model predicts, which cannot overshoot as
@@ -115,7 +117,7 @@ def deviance(curve: Curves, theta: Points) -> Float[Array, ""]:
     return 2 * jnp.sum(weights * terms)
 
 
-def least(curve: Curves) -> Float[Array, "*batch 1"]:
+def least_log_rate(curve: Curves) -> Float[Array, "*batch 1"]:
     """The log rate at which no point expects more than the fewest counts."""
     heaviest = lax.stop_gradient(curve.observed_weights().max(-1, keepdims=True))
-    return jnp.log(FEWEST / jnp.maximum(heaviest, 1))
+    return jnp.log(FEWEST_COUNTS / jnp.maximum(heaviest, 1))

@@ -2,36 +2,40 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from smoothax import _banded
-from smoothax._curves._curves import Curves
+from smoothax._arrays._compile import Output
+from smoothax._curves._curves import Curves, Mapper
 
 _POINTS, _FEWEST_CURVES = 2**17, 8  # in a chunk
 _GPU_POINTS, _GPU_CHUNKS = 2**22, 12  # in a chunk at least; in all at most
 _DEVICES = 24  # a multiple of their usual numbers
 
 
-def by_chunks(function: Callable[..., Any], given: Curves, finer: float = 1, *others: Any) -> Any:
+def by_chunks(
+    function: Callable[..., Output], given: Curves, finer: float = 1, *others: PyTree
+) -> Output:
     """`function(curves, *others)` in bounded memory. It gets two batch axes, and must return them.
 
     Only the second is cut, so that a chunk of a sharded batch has curves on every device. The
     chunks are `finer` times smaller than usual; on a CPU, never larger.
     """
-    return _in_chunks(function, given, finer)(given.arranged().replace(home=-1), *others)
+    return _in_chunks(function, given, finer)(given.arranged().with_layout(caller_axis=-1), *others)
 
 
-def chunked(curves: Curves) -> Callable[[Callable[..., Any], int], Callable[..., Any]]:
+def chunked(curves: Curves) -> Mapper:
     """For `curves.map`: a chunk stays in the cache, and leaves a loop as soon as it is done."""
     return lambda function, _: _in_chunks(_banded.over_batch(function, 2), curves)
 
 
-def _in_chunks(function: Callable[..., Any], given: Curves, finer: float = 1) -> Callable[..., Any]:
+def _in_chunks(
+    function: Callable[..., Output], given: Curves, finer: float = 1
+) -> Callable[..., Output]:
     batch, count = given.batch, math.prod(given.batch)
     lead, size = math.gcd(count, _DEVICES), max(_POINTS // given.length, _FEWEST_CURVES)
     size = int(size / max(finer, 1))
@@ -39,7 +43,7 @@ def _in_chunks(function: Callable[..., Any], given: Curves, finer: float = 1) ->
         rows = math.ceil(count / lead / (_GPU_CHUNKS * min(finer, 3)))
         size = max(_GPU_POINTS // given.length, rows * lead)
 
-    def run(*args: Any) -> Any:
+    def run(*args: PyTree) -> Output:
         args = _regrouped(args, batch, lead, count // lead)
         results = _banded.in_chunks(function, 2, size, axis=1)(*args)
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), results)
@@ -50,7 +54,7 @@ def _in_chunks(function: Callable[..., Any], given: Curves, finer: float = 1) ->
 def sample_of(given: Curves, wanted: int) -> Curves:
     """Some curves from all over the batch, with two batch axes."""
     index = spread_indices(count := math.prod(given.batch), wanted)
-    curves = _regrouped(given.arranged().replace(home=-1), given.batch, 1, count)
+    curves = _regrouped(given.arranged().with_layout(caller_axis=-1), given.batch, 1, count)
     return jax.tree.map(lambda a: a[:, index] if a.shape[1] > len(index) else a, curves)
 
 
@@ -63,7 +67,7 @@ def spread_indices(count: int, wanted: int) -> Int[np.ndarray, " n"]:
     return edges[:-1] + (fractions * np.diff(edges)).astype(int)
 
 
-def _regrouped(tree: Any, batch: tuple[int, ...], *shape: int) -> Any:
+def _regrouped(tree: PyTree, batch: tuple[int, ...], *shape: int) -> PyTree:
     def regroup(array: Array) -> Array:
         if math.prod(array.shape[: len(batch)]) == 1:
             return array.reshape(*[1] * len(shape), *array.shape[len(batch) :])

@@ -1,11 +1,12 @@
 """The positions `x` of a curve's points."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
@@ -13,8 +14,10 @@ from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import anywhere, is_readable, is_traced
 from smoothax._interface._checks import as_real
 
+Positions = Array | np.ndarray  # numbers; on the host also dates or durations
 
-def as_positions(x: Any, name: str = "x", differentiable: bool = False) -> Any:
+
+def as_positions(x: object, name: str = "x", differentiable: bool = False) -> Positions:
     """`x` as an array of numbers or dates. Host values keep all their digits."""
     if not is_readable(x):
         if isinstance(x, jax.Array) and x.dtype.kind == "i":
@@ -56,12 +59,17 @@ class Grid(NamedTuple):
         size: The number of positions, if that may be less than the length of `x`.
     """
 
-    x: Any
+    x: Positions
     places: Int[Array | np.ndarray, "*#batch n"] | None = None
     size: Int[Array | np.ndarray, "*#batch 1"] | None = None
 
+    @property
+    def is_known(self) -> bool:
+        """Whether its faults can raise. Otherwise they make NaN."""
+        return is_readable(self.x)
 
-def as_grid(x: Any) -> Grid:
+
+def as_grid(x: Positions) -> Grid:
     """Sort positions that neither rise nor fall strictly, and merge those that are equal."""
     if not is_readable(x):
         return _traced_grid(x)
@@ -74,16 +82,16 @@ def as_grid(x: Any) -> Grid:
     return Grid(x, places, count if (count < x.shape[-1]).any() else None)
 
 
-def _is_monotone(x: Any) -> Any:
+def _is_monotone(x: Positions) -> Bool[Array | np.ndarray, "*batch"]:
     return (x[..., 1:] > x[..., :-1]).all(-1) | (x[..., 1:] < x[..., :-1]).all(-1)
 
 
-def _sorted(x: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _sorted(x: Positions, xp: ModuleType) -> tuple[Positions, Positions, Positions]:
     order = xp.argsort(x, axis=-1)  # what is missing goes last
     rising = xp.take_along_axis(x, order, -1)
-    known, index = rising == rising, xp.arange(x.shape[-1], dtype=np.int32)
-    new = known & ((index == 0) | (rising != xp.roll(rising, 1, -1)))
-    ranks = xp.where(known, xp.cumsum(new, -1, dtype=np.int32) - 1, -1)
+    present, index = rising == rising, xp.arange(x.shape[-1], dtype=np.int32)
+    new = present & ((index == 0) | (rising != xp.roll(rising, 1, -1)))
+    ranks = xp.where(present, xp.cumsum(new, -1, dtype=np.int32) - 1, -1)
     count = new.sum(-1, keepdims=True, dtype=np.int32)
     firsts = xp.argsort(~new, axis=-1, stable=True)
     firsts = xp.take_along_axis(firsts, xp.minimum(index, count - 1), -1)
@@ -104,7 +112,7 @@ def relative_spacing(grid: Grid, must_be_even: bool) -> Reals | None:
 
     Under a trace, a curve whose grid is unusable gets NaN.
     """
-    x, readable = grid.x, is_readable(grid.x)
+    x, readable = grid.x, grid.is_known
     if x.shape[-1] < 2:
         return None
     spacing, even = _measure(x, grid.size, np) if readable else _traced_measure(x, grid.size, jnp)
@@ -127,7 +135,7 @@ def relative_spacing(grid: Grid, must_be_even: bool) -> Reals | None:
     return as_real(spacing, "x")
 
 
-def _measure(x: Any, count: Any, xp: Any) -> tuple[Any, Any]:
+def _measure(x: Positions, count: Positions | None, xp: ModuleType) -> tuple[Array, Array]:
     with np.errstate(invalid="ignore", divide="ignore"):
         distances = offsets(x[..., 1:], x[..., :-1])
         if count is None:
@@ -154,7 +162,7 @@ def _constant(x: Array) -> Array:
 
 
 @_constant.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+def _refuse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
     raise TypeError(
         "Only `smooth`, `derivative` and `evaluate` have derivatives in `x`, and only with options "
         "that let `x` be uneven. Wrap it in `jax.lax.stop_gradient`."

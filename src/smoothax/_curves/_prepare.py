@@ -1,117 +1,84 @@
-"""The checks that turn a verb's arguments into `Curves`."""
-
-from typing import Any
+"""From the caller's points to the grid that a penalty is applied on."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from smoothax._arrays._compile import compiled
-from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import eagerly, is_readable, is_traced
-from smoothax._curves._curves import Curves, broadcasts
-from smoothax._curves._grid import Grid, as_grid, as_positions, relative_spacing
-from smoothax._curves._layout import as_limit, pool, segments
-from smoothax._curves._rounding import warn_if_rounded
-from smoothax._interface._checks import USE_FLOAT64, as_real, flag, nan_unless, non_negative
+from smoothax._arrays._shapes import Mask, Reals
+from smoothax._arrays._tracing import eagerly, known, own_namespace
+from smoothax._curves._arguments import as_points
+from smoothax._curves._curves import Curves
+from smoothax._curves._grid import Grid, Positions, relative_spacing
+from smoothax._curves._inspect import inspected
+from smoothax._curves._segments import as_max_gap, segments
+from smoothax._curves._ties import pool_ties
+from smoothax._interface._checks import (
+    flag,
+    nan_unless,
+    require,
+)
 from smoothax._penalty import Penalty, check_penalty, rows_of, width_of
-
-_LARGE = 2**16
-
-
-def as_curves(y: Any, weights: Any, axis: Any) -> Curves:
-    """Check curves on an even grid."""
-    array = as_real(y, "y")
-    axis = _check_axis(axis, array.ndim)
-    if weights is None:
-        return Curves(array, None, None, axis)
-    weights = _as_weights(weights, array.shape, axis)
-    ends = _extremes(weights) if is_readable(weights) else np.full(3, np.nan)
-    if not (ends[0] >= 0 and ends[2] < np.inf):
-        with eagerly(array, weights):  # a weight may be missing where `y` is
-            weights = non_negative(_zero_in_gaps(array, weights), "weights")
-    # Rescaling a large batch of weights takes longer than smoothing it, and only overflow needs it.
-    moderate = weights.size > _LARGE and not (ends[1] < 2**-20 or ends[2] > 2**20)
-    extremes = ends[1:]
-    if not (is_readable(weights) or is_traced(weights)):  # they can be read later
-        extremes = _extremes_on_device(weights)
-    return Curves(array, weights, None, axis, extremes=extremes, moderate=moderate)
-
-
-def as_rates(counts: Any, exposure: Any, weights: Any, axis: Any) -> tuple[Reals, Reals | None]:
-    """The counts over their exposure; and that times the weights, or None if both are 1.
-
-    Under a trace an impossible count gives an infinite rate, since NaN would pass for a gap.
-    """
-    curves, size = as_curves(counts, weights, axis), np.ones(())
-    if exposure is not None:
-        size = along(as_real(exposure, "exposure"), curves.y.shape, curves.axis, "exposure")
-        with eagerly(curves.y, size):
-            size = non_negative(_zero_in_gaps(curves.y, size), "exposure")
-    xp: Any = np if is_readable(curves, size) else jnp
-    given = curves.y, 1 if weights is None else curves.weights, size
-    y, mass, size = (xp.asarray(array, curves.y.dtype) for array in given)
-    negative, unexposed = (y < 0) & (mass > 0), (y > 0) & (mass > 0) & (size == 0)
-    if xp is np and negative.any():
-        raise ValueError(
-            'With `likelihood="poisson"`, `y` must hold counts of at least 0. Use NaN for a '
-            f"gap. Got {y[negative][0]}."
-        )
-    if xp is np and unexposed.any():
-        raise ValueError("`exposure` is 0 at a point that has counts. Mask `y` there too.")
-    rates = xp.where(xp.isnan(y), 0, y) / xp.where(size == 0, 1, size)  # no NaN in a gradient
-    rates = xp.where(negative | unexposed, np.inf, xp.where(xp.isnan(y), np.nan, rates))
-    mass = mass * size if xp is np or exposure is None else xp.where(unexposed, np.nan, mass * size)
-    return rates, None if weights is None and exposure is None else mass
 
 
 def prepare(
-    y: Any,
+    y: object,
     penalty: Penalty,
-    weights: Any,
-    x: Any,
-    axis: Any,
-    max_gap: Any = None,
-    extrapolate: Any = True,
-    differentiable: bool = False,
+    weights: object,
+    x: object,
+    axis: object,
+    max_gap: object = None,
+    extrapolate: bool = True,
 ) -> Curves:
-    """Check the arguments that every smoothing verb takes. It may be `differentiable` in `x`."""
+    """Check the arguments that every smoothing verb takes."""
     check_penalty(penalty)
+    return inspected(laid_out(*as_points(y, weights, x, axis), penalty, max_gap, extrapolate))
+
+
+def laid_out(
+    given: Curves, grid: Grid | None, penalty: Penalty, max_gap: object, extrapolate: bool
+) -> Curves:
+    """The caller's curves on the penalty's grid: sorted, pooled, and cut at long gaps."""
     extrapolate = flag(extrapolate, "extrapolate")
-    curves = as_curves(y, weights, axis)
-    curves.per_curve(penalty.strengths.shape[:-1], "strengths")
-    curves.per_curve(getattr(penalty.eta, "shape", ()), "eta")
-    for profile in jax.tree.leaves(penalty.profile):
-        _check_profile_shape(profile.shape, curves)
-    adapted = x is not None and (not is_readable(penalty.eta) or bool(np.any(penalty.eta)))
-    grid = grid_of(x, curves, differentiable and not (adapted or penalty.periodic))
-    warn_if_rounded(y, curves, grid)
+    _check_shapes(penalty, given)
     if penalty.periodic:
         refuse_cuts("`periodic=True`", max_gap, extrapolate)
-        return _on_ring(curves, penalty, grid)
-    spacing, width = grid and relative_spacing(grid, must_be_even=adapted), width_of(penalty)
-    length = curves.length if grid is None else grid.x.shape[-1]
+        return _on_ring(given, penalty, grid)
+    spacing, width = grid and relative_spacing(grid, needs_even_grid(penalty)), width_of(penalty)
+    length = given.length if grid is None else grid.x.shape[-1]
     if length <= width:
-        _check_can_pad(curves, penalty, length)
+        _check_can_extend(given, penalty, length)
     elif (grid is None or grid.places is None) and max_gap is None and extrapolate:
-        return curves if spacing is None else curves.replace(spacing=_to_axis(spacing, curves.axis))
+        if spacing is None:
+            return given
+        return given.with_layout(
+            spacing=own_namespace(spacing).moveaxis(spacing, -1, given.layout.axis)
+        )
 
-    curves = _on_grid(curves, grid, spacing, max(length, width + 1))
-    limit = None if max_gap is None else as_limit(max_gap, grid and _padded(grid.x, curves.length))
-    count = grid and grid.size
-    if limit is None and count is None and extrapolate:
+    curves = _on_grid(given, grid, spacing, max(length, width + 1))
+    if max_gap is None and (grid is None or grid.size is None) and extrapolate:
         return curves
-    ages, hidden = segments(_observed(curves), count, limit, extrapolate, width)
-    return curves.replace(ages=ages, hidden=hidden)
+    ages, hidden = segments_of(curves, grid, max_gap, extrapolate, width)
+    return curves.with_layout(ages=ages, hidden=hidden)
 
 
-def grid_of(x: Any, curves: Curves, differentiable: bool = False) -> Grid | None:
-    """For the curves as the caller gave them."""
-    return None if x is None else as_grid(_along_last(as_positions(x, "x", differentiable), curves))
+def segments_of(
+    curves: Curves, grid: Grid | None, max_gap: object, extrapolate: bool, width: int
+) -> tuple[Array | None, Mask | None]:
+    """The `ages` and `hidden` of curves on their grid, for a stencil of `width` + 1 points."""
+    positions = grid and _extended(grid.x, curves.length)
+    limit = None if max_gap is None else as_max_gap(max_gap, positions)
+    return segments(_observed(curves), grid and grid.size, limit, extrapolate, width)
 
 
-def refuse_cuts(option: str, max_gap: Any, extrapolate: bool) -> None:
+def needs_even_grid(penalty: Penalty) -> bool:
+    """Adapted stencils exist on no other, and no position would give the period of a ring."""
+    eta = known(penalty.eta)
+    return penalty.periodic or eta is None or bool(eta.any())
+
+
+def refuse_cuts(option: str, max_gap: object, extrapolate: bool) -> None:
     if max_gap is not None or not extrapolate:
         culprit = "`max_gap`" if max_gap is not None else "`extrapolate=False`"
         raise ValueError(
@@ -127,14 +94,14 @@ def spoilt_unless(valid: Bool[Array, "*#batch 1"], curves: Curves) -> Curves:
 
 
 def _on_ring(curves: Curves, penalty: Penalty, grid: Grid | None) -> Curves:
-    """Periodic curves, which can be neither padded nor uneven: no position gives the period."""
+    """Periodic curves, which can be neither extended nor uneven: no position gives the period."""
     length = curves.length if grid is None else grid.x.shape[-1]
     if length <= width_of(penalty):
         _refuse_short(curves, penalty, length)
     if grid is None:
         return curves
-    spacing = relative_spacing(grid, must_be_even=not is_readable(grid.x))
-    if is_readable(grid.x) and (spacing is not None or grid.size is not None):
+    spacing = relative_spacing(grid, must_be_even=not grid.is_known)
+    if grid.is_known and (spacing is not None or grid.size is not None):
         raise ValueError(
             "`periodic=True` needs `x` to be evenly spaced over one period, with as many positions "
             "in each curve. Put the values on a regular grid, with NaN in the gaps, or pass "
@@ -146,75 +113,25 @@ def _on_ring(curves: Curves, penalty: Penalty, grid: Grid | None) -> Curves:
     return spoilt_unless(~jnp.isnan(spacing[..., :1]) & (grid.size == length), curves)
 
 
-def _check_profile_shape(shape: tuple[int, ...], curves: Curves) -> None:
-    if shape[-1:] != (curves.length,):
-        raise ValueError(
-            f"`profile` must have a value for each of the {curves.length} points of `y`, along its "
-            f"last axis whatever `axis` is. Got shape {shape}."
-        )
-    curves.per_curve(shape[:-1], "profile")
+def _check_shapes(penalty: Penalty, curves: Curves) -> None:
+    curves.check_per_curve(penalty.strengths.shape[:-1], "strengths")
+    curves.check_per_curve(getattr(penalty.eta, "shape", ()), "eta")
+    for profile in jax.tree.leaves(penalty.profile):
+        if profile.shape[-1:] != (curves.length,):
+            raise ValueError(
+                f"`profile` must have a value for each of the {curves.length} points of `y`, along "
+                f"its last axis whatever `axis` is. Got shape {profile.shape}."
+            )
+        curves.check_per_curve(profile.shape[:-1], "profile")
 
 
-def _as_weights(weights: Any, shape: tuple[int, ...], axis: int) -> Reals:
-    array = as_real(weights, "weights")
-    on_host = array.dtype == np.float32 and isinstance(array, np.ndarray)
-    if on_host and array.max(initial=0) < 1e-35 and np.any(np.asarray(weights) > 0):
-        raise ValueError(f"`weights` are too small for float32. Rescale them, or {USE_FLOAT64}")
-    return along(array, shape, axis, "weights")
-
-
-def _extremes(weights: Reals) -> Float[np.ndarray, " 3"]:
-    """The least weight, the least positive one, and the greatest."""
-    with eagerly():
-        if isinstance(weights, jax.Array) and all(d.platform == "cpu" for d in weights.devices()):
-            weights = np.asarray(weights)  # read in place, and sooner than by XLA
-        least, most = weights.min(initial=np.inf), weights.max(initial=0)
-        lightest = least if least > 0 else weights.min(where=weights > 0, initial=np.inf)
-        return np.array([least, lightest, most], float)
-
-
-@compiled
-def _extremes_on_device(weights: Array) -> Float[Array, " 2"]:
-    return jnp.stack([weights.min(where=weights > 0, initial=np.inf), weights.max(initial=0)])
-
-
-@compiled
-def _zero_in_gaps(y: Array, weights: Array) -> Array:
-    """Shared weights stay shared, so a missing one needs a gap in every curve."""
-    shape = (1,) * (y.ndim - weights.ndim) + weights.shape
-    gaps = jnp.isnan(y).all([k for k in range(y.ndim) if shape[k] == 1]).reshape(weights.shape)
-    return jnp.where(gaps & jnp.isnan(weights), 0, weights)
-
-
-def _along_last(x: Any, curves: Curves) -> Any:
-    """`x` with the rank of the curves, and its points along the last axis."""
-    shape, axis = curves.y.shape, curves.axis
-    x = x.reshape(-1, *[1] * (-1 - axis)) if x.ndim == 1 else x
-    if x.ndim < -axis or x.shape[axis] != shape[axis] or not broadcasts(x.shape, shape):
-        raise ValueError(
-            f"`x` must have one position for each of the {shape[axis]} points, shared or in "
-            f"the shape of `y`, {shape}. Got shape {np.squeeze(x).shape}."
-            + " If the curves run along another axis, set `axis`."
-            * (x.size in shape)
-        )
-    return _module(x).moveaxis(x.reshape((1,) * (len(shape) - x.ndim) + x.shape), axis, -1)
-
-
-def _to_axis(array: Any, axis: int) -> Any:
-    return _module(array).moveaxis(array, -1, axis)
-
-
-def _module(array: Any) -> Any:
-    return jnp if isinstance(array, jax.Array) else np
-
-
-def _padded(array: Any, length: int) -> Any:
+def _extended(array: Positions, length: int) -> Positions:
     widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
-    return _module(array).pad(array, widths, mode="edge")
+    return own_namespace(array).pad(array, widths, mode="edge")
 
 
-def _check_can_pad(curves: Curves, penalty: Penalty, length: int) -> None:
-    """A short curve is padded with gaps. A batch that short has more likely the wrong axis."""
+def _check_can_extend(curves: Curves, penalty: Penalty, length: int) -> None:
+    """A short curve is extended with gaps. A batch that short has more likely the wrong axis."""
     rows = rows_of(penalty)
     needed = rows[0].width if len(rows) == 1 else min(penalty.orders)
     if length < needed or (curves.y.ndim > 1 and curves.length <= width_of(penalty)):
@@ -222,15 +139,16 @@ def _check_can_pad(curves: Curves, penalty: Penalty, length: int) -> None:
 
 
 def _refuse_short(curves: Curves, penalty: Penalty, length: int) -> None:
+    axis = curves.layout.axis + curves.y.ndim
     points = "points" if length == curves.length else "distinct positions in `x`"
     raise ValueError(
-        f"`y` has {length} {points} along axis {curves.axis + curves.y.ndim}, and the penalty's "
+        f"`y` has {length} {points} along axis {axis}, and the penalty's "
         f"widest stencil needs {width_of(penalty) + 1}. Use a lower order, or set `axis` to the "
         "one along the curves."
     )
 
 
-def _on_grid(given: Curves, grid: Grid | None, spacing: Any, length: int) -> Curves:
+def _on_grid(given: Curves, grid: Grid | None, spacing: Reals | None, length: int) -> Curves:
     """The curves along the last axis, on a grid of this length."""
     places, shape = grid and grid.places, (*[1] * (given.y.ndim - 1), -1)
     if places is None and given.length < length:
@@ -238,14 +156,14 @@ def _on_grid(given: Curves, grid: Grid | None, spacing: Any, length: int) -> Cur
     with eagerly(given, places):
         curves = _arranged(given)
         if places is not None:
-            given.inspected()  # pooling would hide an infinity
-            y, weights, ties = pool(curves.y, curves.weights, places, length)
-            if is_readable(weights) and np.isnan(weights).any():
-                raise ValueError("`x` is missing at a point that has a value. Mask `y` there too.")
-            curves = curves.replace(y=y, weights=weights, places=places, ties=ties)
+            inspected(given)  # pooling would hide an infinity
+            y, weights, ties = pool_ties(curves.y, curves.weights, places, length)
+            message = "`x` is missing at a point that has a value. Mask `y` there too."
+            require(lambda weights: ~np.isnan(weights), weights, message=message)
+            curves = curves.replace(y=y, weights=weights, ties=ties).with_layout(places=places)
         elif given.weights is None:
             curves = curves.replace(weights=None)
-    return curves.replace(spacing=None if spacing is None else _padded(spacing, length - 1))
+    return curves.with_layout(spacing=None if spacing is None else _extended(spacing, length - 1))
 
 
 _arranged = compiled(Curves.arranged)
@@ -254,30 +172,3 @@ _arranged = compiled(Curves.arranged)
 @compiled
 def _observed(curves: Curves) -> Bool[Array, "*#batch d"]:
     return curves.arranged().observed_weights() > 0
-
-
-def _check_axis(axis: Any, rank: int) -> int:
-    if rank == 0:
-        raise ValueError("`y` must have an axis along the curve. Got a scalar.")
-    if axis is None:
-        return -1
-    if not isinstance(axis, int | np.integer):
-        raise TypeError(f"`axis` must be an integer for an array. Got {axis!r}.")
-    if not -rank <= axis < rank:
-        raise ValueError(f"`axis` must be from {-rank} to {rank - 1} for this `y`. Got {axis}.")
-    return int(axis) % rank - rank
-
-
-def along(array: Reals, shape: tuple[int, ...], axis: int, name: str) -> Reals:
-    """`array` broadcastable against `shape`. A vector that fits only `axis` runs along it."""
-    if array.shape == (shape[axis],) and axis != -1:
-        if shape[-1] == shape[axis]:
-            raise ValueError(
-                f"`{name}` fits both `axis` and the last axis of `y`. Give it as many axes as `y`."
-            )
-        return array.reshape(-1, *[1] * (-1 - axis))
-    if not broadcasts(array.shape, shape):
-        raise ValueError(
-            f"`{name}` must broadcast to the shape of `y`, {shape}. Got {array.shape}."
-        )
-    return array

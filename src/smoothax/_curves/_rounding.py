@@ -1,11 +1,10 @@
 """Warnings that the data themselves have too few digits, before any is lost in a solve."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from smoothax._arrays._linalg import NORMAL_QUARTILE
+from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import is_readable
 from smoothax._curves._curves import Curves
 from smoothax._curves._grid import Grid, offsets
@@ -16,16 +15,16 @@ _COARSE = 0.01  # the largest rounding error over a curve's range
 _MOST_CURVES, _MOST_POINTS = 128, 256  # to look at closely
 
 
-def warn_if_rounded(given: Any, curves: Curves, grid: Grid | None) -> None:
+def warn_if_rounded(given: object, curves: Curves, grid: Grid | None) -> None:
     """Warn if narrowing host data to float32 rounds them by about as much as their noise."""
     if type(curves.y) is not np.ndarray or curves.y.dtype != np.float32 or not curves.y.size:
         return
     host = np.asarray(given)
     if np.can_cast(host.dtype, np.float32) or not is_readable(grid, curves.weights):
         return
-    host = np.atleast_2d(np.moveaxis(host, curves.axis, -1))
+    host = np.atleast_2d(np.moveaxis(host, curves.layout.axis, -1))
     weights = np.broadcast_to(1 if curves.weights is None else curves.weights, curves.y.shape)
-    weights = np.atleast_2d(np.moveaxis(weights, curves.axis, -1))
+    weights = np.atleast_2d(np.moveaxis(weights, curves.layout.axis, -1))
     suspects = np.argwhere(~_is_plainly_noisy(host, weights, grid))
     if not len(suspects):
         return
@@ -86,7 +85,7 @@ def _contrast(values: list[np.ndarray], x: list[np.ndarray]) -> np.ndarray:
 
 
 def warn_if_differences_round(
-    values: Any, weights: list[Any], result: Any, axis: int, span: Any
+    values: Reals, weights: list[Reals], result: Reals, axis: int, span: ArrayLike
 ) -> None:
     """Warn if a derivative is mostly the rounding of `values`, which its weights magnify.
 

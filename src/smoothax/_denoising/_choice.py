@@ -29,12 +29,12 @@ def chooser(
     if sample is not None:
         samples = _as_samples(jax.tree.map(lambda a: a[0], standardised(sample)[0]))[0]
         direction = lean(samples).sum(0, keepdims=True) < 0
-        peers = as_peers(pyramid(oriented(samples, direction), may_have_gaps(sample)))
+        peers = as_peers(pyramid(oriented(samples, direction), sample.may_have_gaps))
 
     def of_rows(rows: Curves) -> Chosen:
         samples, step = _as_samples(rows)
         backwards = lean(samples) < 0 if direction is None else direction
-        own = pyramid(oriented(samples, backwards), may_have_gaps(rows))
+        own = pyramid(oriented(samples, backwards), rows.may_have_gaps)
         chosen = choose(parameters, features(own, peers, given), step)
         spread = jnp.mean(samples.y**2, -1, where=samples.weights > 0, keepdims=True)
         size = chosen.size + (jnp.log(own.unit) - jnp.log(spread) / 2)[:, 0]
@@ -44,17 +44,12 @@ def chooser(
     return _banded.over_batch(of_rows, 1)
 
 
-def may_have_gaps(curves: Curves) -> bool:
-    """Of arranged curves."""
-    return curves.gapped or curves.weights.shape[-1] > 1
-
-
 def _as_samples(rows: Curves) -> tuple[Samples, Float[Array, "#curves 1"]]:
     """A bad value counts as a gap here, so that it spoils no peer. The solve still meets it."""
     weights = rows.observed_weights()
-    if may_have_gaps(rows):
+    if rows.may_have_gaps:
         weights = jnp.where(jnp.isfinite(weights) & jnp.isfinite(rows.y), weights, 0)
-    spacing = rows.spacing
+    spacing = rows.layout.spacing
     if spacing is not None:
         spacing = jnp.where(spacing > 0, spacing, 1)
     return as_samples(jnp.where(jnp.isfinite(rows.y), rows.y, 0), weights, spacing)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,35 +11,41 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax._arrays._compile import compiled
-from smoothax._arrays._shapes import Column, Points
-from smoothax._arrays._tracing import constant, is_readable
+from smoothax._arrays._indexing import gather
+from smoothax._arrays._shapes import Column, FlagColumn, Points
+from smoothax._arrays._tracing import constant, possibly
 from smoothax._curves._chunks import by_chunks, sample_of
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import gather
-from smoothax._denoising._choice import chooser, may_have_gaps
+from smoothax._denoising._choice import chooser
 from smoothax._denoising._gaps import calmed
-from smoothax._denoising._network import ORDERS, Chosen, Parameters, trained
+from smoothax._denoising._network import ORDERS, Chosen, Parameters
 from smoothax._denoising._pyramid import mean
 from smoothax._denoising._spikes import exact_edges
-from smoothax._interface._status import Status
+from smoothax._estimation._estimate import AssumedNoise
+from smoothax._interface._status import Outcome
 from smoothax._interface._storage import replaced
-from smoothax._noise import AbstractNoise, Spectral, astype
+from smoothax._noise import AbstractNoise, Spectral
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import standardised
-from smoothax._selection._fit import diagnose
+from smoothax._selection._diagnose import diagnose
 from smoothax._selection._result import Design, Fit
-from smoothax._selection._search import Choice
-
-# If there may be gaps: the profile of order 1, and whether any gap is long.
-Gaps = tuple[Points | None, Bool[Array, "*batch"] | None]
+from smoothax._selection._safeguard import Guard
+from smoothax._selection._search import Choice, Search
+from smoothax._selection._simplify import needs_of, simplified
 
 PEERS = 32  # curves of a large batch that all the others consult
 _FINER = 8  # The network holds many numbers for each point, so its chunks are this much smaller.
 _COARSER = 7 / 12  # On a GPU, each chunk of the solve costs thousands of launches.
+_SEARCH = Search("gcv", "simultaneous", shared=False)
 _AR1 = 0.15  # If the later partial autocorrelations sum to less, they are dropped.
 _SHORTEST = 8  # Fewer points cannot show how the noise is correlated, or how its size changes.
 _FREE = -16.0  # the log of a strength that moves no point
 _DOUBTFUL = math.log(0.05)  # the odds of harm from which a curve is marked
+
+
+class Denoised(NamedTuple):
+    fit: Fit
+    first: Points | None  # the profile of order 1, which calms long gaps, if there may be any
 
 
 class _Plan(NamedTuple):
@@ -48,7 +54,8 @@ class _Plan(NamedTuple):
     alpha: Column  # for the standardised weights, before `factors`
     strengths: Float[Array, "*batch orders"]
     profile: Points
-    gaps: Gaps
+    first: Points | None  # as in `Denoised`
+    any_long: FlagColumn | None  # whether the curve has a long gap
     factors: Points  # of the weights, on the grid
     doubtful: Bool[Array, "*batch"]
     scale: Float[Array, "*batch"]  # of the noise, as the network sees it
@@ -59,55 +66,38 @@ def candidates(d: int) -> Penalty:
     return Penalty(ORDERS[: max(1, d - 2)], eta=0)
 
 
-def denoise_all(
-    given: Curves, penalty: Penalty, noise: AbstractNoise | None, peers: Curves | None
-) -> tuple[Fit, Gaps]:
-    """Each curve consults only the `peers`. If one loses its digits, all may get lower orders."""
-    peers = peers if peers and math.prod(peers.batch) > 1 else None
-    found = _denoise_all(given, penalty, noise and astype(noise), peers, trained())
-    if given.spacing is not None and len(penalty.orders) > 1 and (lost := _imprecise(found[0])):
-        lower = Penalty(penalty.orders[: len(penalty.orders) // 2], eta=0)
-        again = denoise_all(given, lower, noise, peers)  # High orders fail on a clustered grid.
-        found = again if _imprecise(again[0]) < lost else found
-    return found
-
-
-def _imprecise(result: Fit) -> int:
-    """How many curves are known to have lost their digits."""
-    lost = Status.IMPRECISE, Status.INVALID
-    return int(np.isin(result.status, lost).sum()) if is_readable(result.status) else 0
-
-
-def with_calmed_gaps(result: Fit, gaps: Gaps) -> Fit:
+def finished(outcome: Outcome[Denoised]) -> Fit:
     """With a profile by order, if it needs one. A compiled function would copy it for each."""
-    first, any_long = gaps
-    if first is None or (is_readable(any_long) and not any_long):
+    (result, first), (needs, any_long) = outcome.result, outcome.findings
+    result = simplified(result, needs)
+    if not possibly(any_long):
         return result
     profile = _by_order(result.penalty, result.penalty.profile, first)
     return dataclasses.replace(result, penalty=replaced(result.penalty, profile=profile))
 
 
 @compiled
-def _denoise_all(
+def denoise_all(
     given: Curves,
     penalty: Penalty,
     noise: AbstractNoise | None,
     peers: Curves | None,
     parameters: Parameters,
-) -> tuple[Fit, Gaps]:
+) -> Outcome[Denoised]:
+    """Each curve consults only the `peers`. `finished` makes a `Fit` of the outcome."""
     sample = peers and sample_of(constant(peers), PEERS)
     choose = chooser(parameters, sample, constant(noise), given.y.dtype)
     plan, angles = by_chunks(lambda part: _planned(part, penalty, choose), constant(given), _FINER)
     model = _pooled(angles) if noise is None else noise
 
     def solved(part: Curves, plan: _Plan) -> tuple[dict[str, Array], Array]:
-        profile = _by_order(penalty, plan.profile, plan.gaps[0])
+        profile = _by_order(penalty, plan.profile, plan.first)
         own = replaced(penalty, strengths=plan.strengths, profile=profile)
         (plain, unit), part = part.normalised(), part.weighted(plan.factors)
         alpha = plan.alpha[..., 0] * (unit / part.normalised()[1])
         choice = Choice(alpha, jnp.array(False), plan.doubtful)
-        guard = (plain.weights, None) if noise is None else None
-        result = diagnose(part, own, choice, model, "gcv", False, "simultaneous", guard=guard)
+        guard = Guard(plain.weights) if noise is None else None
+        result = diagnose(part, own, choice, AssumedNoise(model), _SEARCH, guard)
         fields = {name: getattr(result, name) for name in ("values", "alpha", "edf", "score")}
         # The residuals show only the share of the noise that was removed.
         weights = part.weights_at_points()
@@ -116,16 +106,19 @@ def _denoise_all(
         return fields | {"weights": weights, "scale": scale, "status": result.status}, part.weights
 
     fields, weights = by_chunks(jax.checkpoint(solved), given, _COARSER, plan)
-    fields |= {k: jnp.moveaxis(fields[k], -1, given.caller_axis) for k in ("values", "weights")}
+    fields |= {
+        k: jnp.moveaxis(fields[k], -1, given.layout.caller_axis) for k in ("values", "weights")
+    }
     result = Fit(
         **fields,
         penalty=replaced(penalty, strengths=plan.strengths, profile=plan.profile),
         noise=model,
-        criterion="gcv",
-        scheme="simultaneous",
+        criterion=_SEARCH.criterion,
+        scheme=_SEARCH.scheme,
         _design=Design.of(given.arranged().replace(weights=weights)),
     )
-    return result, (plan.gaps[0], jax.tree.map(jnp.any, plan.gaps[1]))
+    findings = needs_of(result, estimated=noise is None), jax.tree.map(jnp.any, plan.any_long)
+    return Outcome(Denoised(result, plan.first), result.status, findings)
 
 
 def _planned(
@@ -143,20 +136,20 @@ def _planned(
     profile = jnp.where(exact_edges(y), _FREE, chosen.profile + top)
     chosen = chosen._replace(profile=profile, strengths=strengths - top)
     first, any_long, strengths = None, None, chosen.strengths
-    if may_have_gaps(curves):
+    if curves.may_have_gaps:
         profile, first, any_long = calmed(curves, chosen)
         strengths = jnp.where(any_long & (np.array(penalty.orders) == 1), 0, strengths)
 
     seen = (weights > 0).astype(weights.dtype)
     typical, heaviness = mean(profile, seen), mean(jnp.log(jnp.where(seen, weights, 1)), seen)
     alpha, logs = jnp.exp(typical + heaviness), (profile, first)
-    profile, first = jax.tree.map(lambda a: gather(jnp.exp(a - typical), part.places), logs)
+    profile, first = jax.tree.map(lambda a: gather(jnp.exp(a - typical), part.layout.places), logs)
     factors = jnp.exp(-chosen.variance * float(curves.length >= _SHORTEST))
     doubtful = chosen.doubt > _DOUBTFUL
     varies = (jnp.nanmax(y, -1) > jnp.nanmin(y, -1)) & (seen.sum(-1) >= _SHORTEST)
     size = jnp.exp(chosen.size + heaviness[..., 0] / 2) * jnp.nanstd(y, -1)
     scale = units.of_scale(jnp.nan_to_num(size, posinf=0))
-    plan = _Plan(alpha, jnp.exp(strengths), profile, (first, any_long), factors, doubtful, scale)
+    plan = _Plan(alpha, jnp.exp(strengths), profile, first, any_long, factors, doubtful, scale)
     return plan, jnp.where(varies[..., None], chosen.angles, np.nan)
 
 
@@ -166,5 +159,7 @@ def _pooled(angles: Float[Array, "*batch 4"]) -> Spectral:
     return Spectral(jnp.where(matters, jnp.tanh(angles), 0))
 
 
-def _by_order(penalty: Penalty, profile: Points, first: Points | None) -> Any:
+def _by_order(
+    penalty: Penalty, profile: Points, first: Points | None
+) -> Points | dict[int, Points]:
     return profile if first is None else dict.fromkeys(penalty.orders, profile) | {1: first}

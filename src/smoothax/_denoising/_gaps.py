@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from smoothax._arrays._indexing import gather, next_mark, previous_mark
 from smoothax._arrays._shapes import Points
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import gather, next_mark, previous_mark
 from smoothax._denoising._network import Chosen
 from smoothax._denoising._pyramid import mean
 
@@ -27,8 +27,8 @@ def calmed(curves: Curves, chosen: Chosen) -> tuple[Points, Points, Bool[Array, 
     d, dtype = curves.length, curves.y.dtype
     seen = jnp.broadcast_to(curves.observed_weights() > 0, curves.y.shape)
     x = jnp.arange(d, dtype=dtype).reshape(*[1] * (seen.ndim - 1), d)
-    if curves.spacing is not None:
-        x = jnp.pad(curves.spacing.cumsum(-1), [(0, 0)] * (seen.ndim - 1) + [(1, 0)])
+    if curves.layout.spacing is not None:
+        x = jnp.pad(curves.layout.spacing.cumsum(-1), [(0, 0)] * (seen.ndim - 1) + [(1, 0)])
     before, after = previous_mark(seen, -1), next_mark(seen, d)
     left, right = (gather(x, jnp.clip(index, 0, d - 1)) for index in (before, after))
     distance = jnp.minimum(
@@ -40,8 +40,8 @@ def calmed(curves: Curves, chosen: Chosen) -> tuple[Points, Points, Bool[Array, 
     near = jnp.maximum(reach, _NEAREST)
     at_end = (before < 0) | (after == d)
     long = ~seen & ((right - left > 2 * near) | at_end)
-    if curves.ages is not None:
-        long &= curves.ages >= 0
+    if curves.layout.ages is not None:
+        long &= curves.layout.ages >= 0
     far = long & (distance > jnp.where(at_end, reach / 2, near))
 
     # A step of the walk has twice the curve's variance, over the gap's length.

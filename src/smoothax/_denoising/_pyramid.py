@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
+from smoothax._arrays._indexing import gather, next_mark, previous_mark, shifted
 from smoothax._arrays._linalg import matmul, total
-from smoothax._curves._layout import gather, next_mark, previous_mark, shifted
 
 Rows = Float[Array, "#curves n"]
 PerRow = Float[Array, "#curves 1"]

@@ -6,15 +6,17 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from smoothax._arrays._compile import compiled
+from smoothax._arrays._indexing import gather, next_mark, previous_mark, shifted
 from smoothax._arrays._shapes import Column, Points
 from smoothax._arrays._tracing import constant
 from smoothax._curves._chunks import by_chunks
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import gather, next_mark, previous_mark, profile_on_grid, shifted
+from smoothax._curves._ties import profile_on_grid
 from smoothax._penalty import whittaker
 from smoothax._reweighting._reweight import THRESHOLDS, reweight_all
 from smoothax._selection._criteria import standardised
 from smoothax._selection._removed import local_variance
+from smoothax._smoothing._iteration import Stop
 
 _AMONG_SPIKES = 200.0  # the strength that spikes stand out at. It halves a period of 24 points.
 _AGREES = 3.5  # noise sizes: a point this near to the curve, or to a good neighbour, is no spike
@@ -29,19 +31,19 @@ def without_spikes(given: Curves) -> Array:
         curves = jax.lax.optimization_barrier(standardised(constant(part))[0])  # keeps ties exact
         return jnp.where(_is_spike(curves), 0, part.weights_at_points())
 
-    return jnp.moveaxis(by_chunks(kept, given), -1, given.caller_axis)
+    return jnp.moveaxis(by_chunks(kept, given), -1, given.layout.caller_axis)
 
 
 def _is_spike(curves: Curves) -> Bool[Array, "*batch n"]:
-    dtype, places = curves.y.dtype, curves.places
+    dtype, places = curves.y.dtype, curves.layout.places
     noisy, step = _noise_and_step(curves.y)
     variance = jnp.where(noisy, local_variance(_squared_steps(curves), _RANGE), (step / 4) ** 2)
     curves, y = curves.weighted(1 / variance), curves.unpooled().y
     # Stuck points would set the robust scale to 0, and make a spike of every other.
     moving = curves.weighted((~(noisy & _is_stuck(curves))).astype(dtype))
-    settings = np.asarray(THRESHOLDS["bisquare"], dtype), (np.asarray(1e-2, dtype), 20)
+    threshold, stop = np.asarray(THRESHOLDS["bisquare"], dtype), Stop(np.asarray(1e-2, dtype), 20)
     penalty = whittaker(min(2, curves.length - 1))
-    found = reweight_all(moving, penalty, _AMONG_SPIKES, *settings, "bisquare", False)
+    found = reweight_all(moving, penalty, _AMONG_SPIKES, "bisquare", threshold, stop, False).result
 
     def agrees(values: Points) -> Bool[Array, "*batch n"]:
         return curves.weights_at_points() * (y - values) ** 2 < _AGREES**2

@@ -1,16 +1,16 @@
 """The noise of curves, estimated from the curves themselves."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
-from smoothax._arrays._tracing import anywhere, is_readable
+from smoothax._arrays._tracing import anywhere
 from smoothax._curves._chunks import spread_indices
 from smoothax._curves._curves import Curves
 from smoothax._estimation._contrasts import SHORTEST, local_contrasts
@@ -28,9 +28,8 @@ from smoothax._estimation._spectrum import (
 )
 from smoothax._interface._status import Status, first_status
 from smoothax._interface._storage import Stored, public, widening
-from smoothax._interface._summaries import statuses
+from smoothax._interface._summaries import statuses, summarising
 from smoothax._noise import AR1, AbstractNoise, Spectral, White, astype, ravel
-from smoothax._runtime._together import together
 
 _PARTIALS = 4  # Of the model for choosing alpha. Traces cost their square, and more gain nothing.
 _ENOUGH_POINTS = 100_000  # For its spectrum, of which more would only cost time.
@@ -55,60 +54,52 @@ class NoiseEstimate(Stored):
     scale: Float[Array, ""]
     status: Int[Array, ""]
 
+    @summarising
     def __repr__(self) -> str:
-        if not is_readable(self) or np.ndim(self.scale):
+        if np.ndim(self.scale):
             return eqx.tree_pformat(self)
         scale, status = float(self.scale), statuses(self.status)
         return f"NoiseEstimate(noise={self.noise!r}, scale={scale:.4g}, status={status})"
 
 
-def estimate(batches: list[Curves]) -> list[tuple[AbstractNoise, Bool[Array, ""]]]:
-    """For each batch, a model for choosing alpha, and whether signal and noise are ambiguous.
+class AssumedNoise(NamedTuple):
+    """The noise that a criterion assumes."""
 
-    The model is AR(1) unless the noise is clearly filtered. Under a trace its type cannot depend
-    on the values, so there it is always `Spectral`, with the same autocorrelation. A spectrum that
-    is too steep for AR(1), and is not clearly filtered noise, gets a cautious correlation. It
-    never raises.
-    """
-    found = list(together(_estimate_ar1, [(curves,) for curves in batches]))
-    doubtful = [k for k, (_, departs) in enumerate(found) if not is_readable(departs) or departs]
-    again = together(_estimate_filtered, [(batches[k], *found[k]) for k in doubtful])
-    for k, (spectral, trusted, ambiguous) in zip(doubtful, again, strict=True):
-        found[k] = found[k][0] if is_readable(trusted) and not trusted else spectral, ambiguous
-    return found
+    model: AbstractNoise
+    ambiguous: Bool[ArrayLike, ""] | None = None  # whether it may be signal; None if it was given
 
 
 @compiled
-def _estimate_ar1(curves: Curves) -> tuple[AbstractNoise, Bool[Array, ""]]:
+def estimate_ar1(curves: Curves) -> AssumedNoise:
+    """A model for choosing alpha. It is ambiguous if no AR(1) fits, and then has a cautious ρ."""
     start = astype(AR1(0.0), curves.y.dtype)
     found, spectrum = _fit_short_windows(_as_rows(curves), start, capped=True)
-    return found.noise, departs_from_ar1(spectrum) & (curves.length >= FEWEST_POINTS)
+    return AssumedNoise(found.noise, departs_from_ar1(spectrum) & (curves.length >= FEWEST_POINTS))
 
 
 @compiled
-def _estimate_filtered(
-    curves: Curves, ar1: AbstractNoise, departs: Bool[Array, ""]
-) -> tuple[Spectral, Bool[Array, ""], Bool[Array, ""]]:
-    """The spectrum, or `ar1` if that is not trusted; whether it is; whether it is ambiguous."""
+def estimate_filtered(curves: Curves, first: AssumedNoise) -> tuple[AssumedNoise, Bool[Array, ""]]:
+    """A `Spectral`, and whether it is trusted. If not, it has the correlation of the `first`."""
+    ar1, departs = first.model, jnp.asarray(first.ambiguous)
     fallback = jnp.pad(ravel(ar1)[0], (0, _PARTIALS - 1))
     if curves.length < FEWEST_POINTS:
-        return Spectral(fallback), departs, departs
+        return AssumedNoise(Spectral(fallback), departs), departs
 
     def filtered() -> tuple[Array, Array, Array]:
-        found = periodogram(*_sampled(_as_rows(curves)[:3]), count=curves.count)
+        found = periodogram(*_sampled(_as_rows(curves)[:3]), count=curves.layout.count)
         plateau = fit_plateau(found)
         trusted = departs & plateau.trusted
         partials = jnp.where(trusted, partials_of(plateau.power, _PARTIALS), fallback)
         return partials, trusted, departs & plateau.ambiguous
 
     with jax.named_scope("filtered"):
-        partials, *flags = _loops.cond(
+        partials, trusted, ambiguous = _loops.cond(
             anywhere(departs), filtered, lambda: (fallback, departs, departs)
         )
-    return Spectral(partials), *flags
+    return AssumedNoise(Spectral(partials), ambiguous), trusted
 
 
-def _sampled(arrays: tuple[Any, ...]) -> tuple[Any, ...]:
+def _sampled(arrays: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
     """Enough rows of a large batch."""
     count, d = arrays[0].shape
     index = spread_indices(count, max(_ENOUGH_POINTS // d, 16))
@@ -136,7 +127,7 @@ class _Rows(NamedTuple):
 
 def _as_rows(given: Curves) -> _Rows:
     curves, d = given.arranged(), given.length
-    rows, relative = (curves if given.count is None else given).y.reshape(-1, d), None
+    rows, relative = (curves if given.layout.count is None else given).y.reshape(-1, d), None
     if given.weights is not None:
         relative = jnp.broadcast_to(curves.weights, curves.y.shape).reshape(-1, d)
     observed, invalid = None, False
@@ -147,7 +138,7 @@ def _as_rows(given: Curves) -> _Rows:
             bad = (bad & observed) | ~((relative >= 0) & (relative < jnp.inf))
         bad = bad.any(axis=1, keepdims=True)
         observed, invalid = observed & ~bad, bad.all()
-    return _Rows(rows, observed, relative, given.count, invalid)
+    return _Rows(rows, observed, relative, given.layout.count, invalid)
 
 
 def _fit_spectral(rows: _Rows, count: int) -> NoiseEstimate:

@@ -32,8 +32,12 @@ class Verb(NamedTuple):
     returns: Any
     pools: bool | Callable[..., str | None]
     joint: str
-    listed: Callable[..., list[Any]] | None
     roles: dict[str, Role]
+
+    @property
+    def check(self) -> Callable[..., Any] | None:
+        """If the driver runs it: the function that checks its arguments, and returns its job."""
+        return getattr(self.on_arrays, "check", None)
 
     def named(self, role: Role) -> str:
         """The name of the argument with this role, or an empty one."""

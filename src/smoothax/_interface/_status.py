@@ -1,11 +1,12 @@
 """How a numerical result turned out."""
 
 import enum
-from typing import Any
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
+from smoothax._arrays._compile import Output
 from smoothax._interface._storage import public
 
 
@@ -39,9 +40,28 @@ class Status(enum.IntEnum):
     UNRESOLVED = 9
 
 
-def first_status(*cases: tuple[Any, Status]) -> Array:
+class Outcome(NamedTuple, Generic[Output]):
+    """What the pure core of a verb gives the driver.
+
+    Attributes:
+        result: What the caller gets.
+        status: Each curve's code, or from `any_status` those that some curve has.
+        findings: Any other flags that the verb wants to read. They come in the same wait.
+    """
+
+    result: Output
+    status: Int[Array, "..."]
+    findings: PyTree = None
+
+
+def first_status(*cases: tuple[Bool[ArrayLike, "..."], Status]) -> Int[Array, "..."]:
     """The status of the first case that holds, or `OK`."""
     status = jnp.int32(Status.OK)
     for holds, code in reversed(cases):
         status = jnp.where(holds, jnp.int32(code), status)
     return status
+
+
+def any_status(*cases: tuple[Bool[Array, "..."], Status]) -> Int[Array, " cases"]:
+    """For each case its status, if it holds for any curve. This spares a code for every curve."""
+    return jnp.stack([first_status((holds.any(), code)) for holds, code in cases])

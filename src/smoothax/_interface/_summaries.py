@@ -1,12 +1,20 @@
 """The pieces that models and results describe themselves with."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import ArrayLike
 
+from smoothax._arrays._compile import Output
 from smoothax._arrays._tracing import is_readable
 from smoothax._interface._status import Status
+
+
+def summarising(text: Callable[[Output], str]) -> Callable[[Output], str]:
+    """For a `__repr__` that reads values. Where they cannot be read, it gives their shapes."""
+    return lambda result: text(result) if is_readable(result) else eqx.tree_pformat(result)
 
 
 def brief(value: Any, digits: int, container: type = list) -> str:
@@ -19,7 +27,7 @@ def brief(value: Any, digits: int, container: type = list) -> str:
     return repr(container(numbers)).replace("'", "") if np.ndim(value) else numbers[0]
 
 
-def spread(values: Any, digits: int) -> str:
+def spread(values: ArrayLike, digits: int) -> str:
     """The median and range of the finite values."""
     finite = np.ravel(values)[np.isfinite(np.ravel(values))]
     if finite.size <= 1:
@@ -28,7 +36,7 @@ def spread(values: Any, digits: int) -> str:
     return f"median {middle}, from {low} to {high}"
 
 
-def statuses(status: Any) -> str:
+def statuses(status: ArrayLike) -> str:
     """The name of one status, or how many of a batch have each."""
     counts = zip(*np.unique(np.asarray(status), return_counts=True), strict=True)
     return ", ".join(f"{n} " * bool(np.ndim(status)) + Status(int(code)).name for code, n in counts)
@@ -36,8 +44,6 @@ def statuses(status: Any) -> str:
 
 def iterated(name: str, result: Any) -> str:
     """Of a result with `values`, `iterations` and `status`."""
-    if not is_readable(result):
-        return eqx.tree_pformat(result)
     most, counts = np.ravel(result.iterations).max(initial=0), statuses(result.status)
     return f"{name}(shape={result.values.shape}, at most {most} iterations, {counts})"
 

@@ -5,6 +5,7 @@ their application to the values is compiled.
 """
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,13 +26,13 @@ class Stretch(NamedTuple):
     first: Int[np.ndarray, "*#batch 1"]
     last: Int[np.ndarray, "*#batch 1"]
 
-    def window(self, start: Any, count: int, d: int, xp: Any = np) -> Indices:
+    def window(self, start: Indices, count: int, d: int, xp: ModuleType = np) -> Indices:
         """The nearest start of so many points. Where they do not fit, they take in a NaN."""
         return xp.clip(xp.clip(start, self.first, self.last + 1 - count), 0, d - count)
 
 
 def interpolation(
-    grid: Any, new: Any, order: int, stretch: Stretch, xp: Any
+    grid: Reals, new: Reals, order: int, stretch: Stretch, xp: ModuleType
 ) -> tuple[Indices, list[Reals]]:
     """For each new position on a rising grid, the first point of its window and their weights."""
     d = grid.shape[-1]

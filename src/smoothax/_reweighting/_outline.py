@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from smoothax._arrays import _loops
 from smoothax._arrays._shapes import Column, Points
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import Ties
+from smoothax._curves._ties import Ties
 from smoothax._penalty import Penalty
 from smoothax._penalty._levels import typical
 from smoothax._reweighting._rules import Residuals, robust_scale
@@ -58,7 +58,7 @@ def find_outline(
     count, rank = observed.sum(dtype=np.int32), observed.cumsum(dtype=np.int32) - 1
     target = jnp.where(observed, rank, curve.length)
     source = jnp.zeros_like(rank).at[target].set(index, mode="drop")
-    x = index if curve.spacing is None else jnp.pad(curve.spacing.cumsum(), (1, 0))
+    x = index if curve.layout.spacing is None else jnp.pad(curve.layout.spacing.cumsum(), (1, 0))
     y, gain = curve.y[source], jnp.sqrt(weights[source]) / unit
     run = jnp.diff(x[source]).astype(y.dtype)
     run = jnp.where(run > 0, run, 1)  # beyond the observed points
@@ -102,7 +102,7 @@ def find_tied_outline(
     grid: Curves, penalty: Penalty, alpha: Array, unit: Array, least_noise: Array
 ) -> Outline:
     """The outline through the median at each place of `grid`, for the points that share them."""
-    (y, _, weights), places = cast(Ties, grid.ties), jnp.maximum(grid.places, 0)
+    (y, _, weights), places = cast(Ties, grid.ties), jnp.maximum(grid.layout.places, 0)
     used = weights > 0
     ranked = y[jnp.lexsort((y, jnp.where(used, places, grid.length)))]
     counts = jax.ops.segment_sum(used.astype(np.int32), places, grid.length)

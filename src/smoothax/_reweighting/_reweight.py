@@ -5,24 +5,26 @@ from typing import Any, ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
+from smoothax._arrays._indexing import gather
 from smoothax._arrays._shapes import Column, FlagColumn, Points
 from smoothax._arrays._tracing import constant
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import ages_of, gather, pool
+from smoothax._curves._segments import ages_of
+from smoothax._curves._ties import pool_ties
 from smoothax._interface._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
-from smoothax._interface._status import Status, first_status
+from smoothax._interface._status import Outcome, Status, first_status
 from smoothax._interface._storage import public
-from smoothax._interface._summaries import iterated
+from smoothax._interface._summaries import iterated, summarising
 from smoothax._penalty import Penalty, width_of
 from smoothax._reweighting import _rules as rules
 from smoothax._reweighting._outline import Outline, find_outline, find_tied_outline
 from smoothax._reweighting._rules import Bias, Residuals, Rule
 from smoothax._smoothing._fills import is_far
-from smoothax._smoothing._iteration import Settled, settle
+from smoothax._smoothing._iteration import Settled, Stop, settle
 from smoothax._smoothing._precision import amplification
 from smoothax._smoothing._smooth import smooth_one
 
@@ -51,6 +53,7 @@ class Reweighted(Result, Generic[Held]):
     _roles: ClassVar = {"values": VALUES, "weights": PER_POINT}
     _roles |= dict.fromkeys(("iterations", "status"), PER_CURVE)
 
+    @summarising
     def __repr__(self) -> str:
         return iterated("Reweighted", self)
 
@@ -61,7 +64,7 @@ class _State(NamedTuple):
     bias: Bias | None
 
 
-class _Problem(NamedTuple):
+class _Reweighting(NamedTuple):
     """What stays the same from one iteration to the next."""
 
     curves: Curves  # the points that get a factor each: those of the grid, or before its pooling
@@ -75,16 +78,20 @@ class _Problem(NamedTuple):
     def solve(self, factors: Points) -> Points:
         grid, weights = self.grid, self.curves.weights * factors
         if grid.ties is not None:
-            y, weights, _ = pool(self.curves.y, weights, self.curves.places, grid.length)
+            y, weights, _ = pool_ties(
+                self.curves.y, weights, self.curves.layout.places, grid.length
+            )
             grid = grid.replace(y=y)
         grid = grid.replace(weights=weights)
-        if grid.ages is not None:  # a segment may have lost the points that held it
+        if grid.layout.ages is not None:  # a segment may have lost the points that held it
             seen = grid.observed_weights() > 0
-            grid = grid.replace(ages=ages_of(grid.ages <= 0, seen, width_of(self.penalty)))
+            grid = grid.with_layout(
+                ages=ages_of(grid.layout.ages <= 0, seen, width_of(self.penalty))
+            )
         one = functools.partial(smooth_one, scheme="simultaneous")
         values = grid.map(one, self.penalty, self.alpha)
-        if grid.ages is not None:
-            values = jnp.where(grid.ages < 0, jnp.nan_to_num(self.grid.y), values)
+        if grid.layout.ages is not None:
+            values = jnp.where(grid.layout.ages < 0, jnp.nan_to_num(self.grid.y), values)
         return values
 
     def rounding(self) -> Float[Array, "*#batch"]:
@@ -93,7 +100,7 @@ class _Problem(NamedTuple):
         growth = amplification(self.penalty, relative, self.curves.length, "simultaneous", jnp)
         return _MARGIN * float(np.finfo(dtype).eps) * jnp.maximum(growth, 1)
 
-    def outlined(self) -> "_Problem":
+    def outlined(self) -> "_Reweighting":
         least_noise = self.rounding() / _EVIDENT_BIAS  # without noise, all but rounding is bias
         per_curve = self.alpha, self.unit[..., 0], least_noise
         find = find_outline if self.grid.ties is None else find_tied_outline
@@ -102,11 +109,11 @@ class _Problem(NamedTuple):
             outline = outline._replace(regular=outline.regular | self.free)
         return self._replace(outline=outline)
 
-    def with_free_points(self) -> "_Problem":
+    def with_free_points(self) -> "_Reweighting":
         if self.penalty.profile is None:
             return self
         read = self.grid.map(lambda c, *args: c.system(*args).penalised(), self.penalty, self.alpha)
-        return self._replace(free=~gather(read, self.curves.places))
+        return self._replace(free=~gather(read, self.curves.layout.places))
 
     def start(self) -> Settled[_State]:
         """The plain fit, less the spikes and bursts of an outline: their pull would feign bias."""
@@ -125,7 +132,7 @@ class _Problem(NamedTuple):
     def residuals(self, state: _State) -> Residuals:
         observed = self.curves.observed_weights() > 0
         observed = observed if self.free is None else observed & ~self.free
-        scaled = (self.curves.y - gather(state.values, self.curves.places)) * (
+        scaled = (self.curves.y - gather(state.values, self.curves.layout.places)) * (
             jnp.sqrt(self.curves.weights) / self.unit
         )
         scaled, bias = jnp.where(observed, scaled, 0), state.bias
@@ -135,9 +142,7 @@ class _Problem(NamedTuple):
             bias = bias._replace(found=bias.found | (strayed & ~self.outline.burst))
         return Residuals(scaled, observed, self.rounding()[..., None], bias)
 
-    def iterate(
-        self, rule: Rule, start: Settled[_State], tolerance: Array, limit: Array
-    ) -> Settled[_State]:
+    def iterate(self, rule: Rule, start: Settled[_State], stop: Stop) -> Settled[_State]:
         """Apply `rule` until no curve moves. One that has stopped keeps its factors.
 
         A curve that comes in `moving` has factors that are not the rule's, and always takes a step.
@@ -146,12 +151,12 @@ class _Problem(NamedTuple):
         def step(old: _State, restless: FlagColumn, allowed: Array) -> tuple[_State, FlagColumn]:
             residuals = self.residuals(old)
             new, change = rule(residuals, old.factors)
-            moving = (change > tolerance) | restless
+            moving = (change > stop.tolerance) | restless
             factors = jnp.where(update := moving & allowed, new, old.factors)
             values = _loops.cond(update.any(), lambda: self.solve(factors), lambda: old.values)
             return _State(factors, values, residuals.bias), moving
 
-        found = settle(step, start.state, start.moving, limit)
+        found = settle(step, start.state, start.moving, stop.iterations)
         return found._replace(iterations=start.iterations + found.iterations)
 
 
@@ -171,47 +176,50 @@ def _unit(curves: Curves, robust: bool) -> Column:
 def reweight_all(
     given: Curves,
     penalty: Penalty,
-    alpha: Any,
-    setting: Any,
-    limits: Any,
+    alpha: ArrayLike,
     method: str,
+    setting: ArrayLike,
+    stop: Stop,
     traced: bool,
-) -> Reweighted:
+) -> Outcome[Reweighted]:
+    """`setting` is the method's own parameter: its `threshold`, or `p`."""
     grid, unit = given.normalised()
     curves, alpha = grid.unpooled(), jnp.asarray(alpha, grid.y.dtype) / unit
-    live = _Problem(curves, grid, penalty, alpha, _unit(curves, method in THRESHOLDS))
+    live = _Reweighting(curves, grid, penalty, alpha, _unit(curves, method in THRESHOLDS))
     problem, dtype = constant(live).with_free_points(), curves.y.dtype
     setting = constant(jnp.asarray(setting, dtype)[..., None])
-    limits = constant(jnp.asarray(limits[0], dtype)), limits[1]
+    stop = Stop(constant(jnp.asarray(stop.tolerance, dtype)), stop.iterations)
 
     problem = problem.outlined() if method in THRESHOLDS else problem
     found = problem.start()
     if method == "bisquare":
         start = jnp.asarray(THRESHOLDS["huber"], dtype)
-        found = problem.iterate(functools.partial(rules.huber, start), found, *limits)
+        found = problem.iterate(functools.partial(rules.huber, start), found, stop)
         scale = rules.robust_scale(problem.residuals(found.state))
         rule = functools.partial(rules.bisquare, setting, scale)
     elif method == "arpls":
         rule = rules.arpls
     else:
         rule = functools.partial(rules.asls if method == "asls" else rules.huber, setting)
-    state, iterations, moving = problem.iterate(rule, found, *limits)
+    state, iterations, moving = problem.iterate(rule, found, stop)
 
     # Derivatives come from one more solve, outside the loop.
     values = live.solve(state.factors) if traced else state.values
     invalid = grid.map(lambda c, *args: c.has_invalid_input(c.system(*args)), penalty, alpha)
-    invalid |= jnp.isnan(setting[..., 0] + limits[0])
-    may_fill = given.gapped or given.weights is not None
+    invalid |= jnp.isnan(setting[..., 0] + stop.tolerance)
     status = first_status(
         (invalid, Status.INVALID),
         (~jnp.isfinite(values[..., 0]), Status.TOO_FEW_POINTS),
         (moving[..., 0], Status.NOT_CONVERGED),
-        (may_fill and is_far(grid, grid.restored(values)), Status.EXTRAPOLATED),
+        (given.may_have_gaps and is_far(grid, grid.layout.restored(values)), Status.EXTRAPOLATED),
     )
     weights = curves.observed_weights() * state.factors * unit[..., None]
-    return Reweighted(
-        values=given.restored(jnp.where(invalid[..., None], np.nan, values) if traced else values),
-        weights=jnp.moveaxis(weights, -1, given.caller_axis),
+    result = Reweighted(
+        values=given.layout.restored(
+            jnp.where(invalid[..., None], np.nan, values) if traced else values
+        ),
+        weights=jnp.moveaxis(weights, -1, given.layout.caller_axis),
         iterations=iterations[..., 0],
         status=status,
     )
+    return Outcome(result, status)

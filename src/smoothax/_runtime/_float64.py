@@ -1,7 +1,6 @@
 """Computing in float64 for one call, whatever JAX's global switch says."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ from smoothax._arrays._compile import Output, compiled
 from smoothax._arrays._tracing import is_traced
 
 
-def in_dtype_of(data: Any, function: Callable[[], Output]) -> Output:
+def in_dtype_of(data: np.ndarray, function: Callable[[], Output]) -> Output:
     """`function()`, with x64 on meanwhile if the host array `data` is float64.
 
     What it then returns is moved to NumPy, since JAX would narrow it at its next use. Inside a

@@ -2,35 +2,33 @@
 
 import collections
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from smoothax._arrays._compile import Output, Skeleton, compiled, split
-from smoothax._arrays._tracing import eagerly, is_readable
+from smoothax._arrays._compile import Leaves, Output, Skeleton, compiled, split
+from smoothax._arrays._tracing import eagerly
 
-FEWEST = 6  # calls that are worth a chunk
+FEWEST_CALLS = 6  # calls that are worth a chunk
 _CHUNK = 32  # calls. It is fixed, so that their number compiles nothing.
 _LARGEST = 2**15  # entries in an argument
 _TINY = 8  # entries
 
 
-def together(function: Callable[..., Output], calls: list[tuple[Any, ...]]) -> Iterable[Output]:
+def together(function: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> Iterable[Output]:
     """`function(*args)` for each. Alike calls go through `vmap`, and their results are NumPy's.
 
     All are started at once, and each is read when it is asked for. So the later ones run while the
     caller deals with the earlier.
     """
-    if len(calls) < FEWEST or not is_readable(calls):
-        return [function(*args) for args in calls]
     groups, sources = collections.defaultdict(list), {}
     for k, args in enumerate(calls):
         arrays, skeleton = split(args)
         types = tuple((a.shape, a.dtype) for a in arrays if a is not None)
         groups[skeleton, types].append((k, arrays))
     for (skeleton, types), group in groups.items():
-        if len(group) < FEWEST or max(np.prod(shape) for shape, _ in types) > _LARGEST:
+        if len(group) < FEWEST_CALLS or max(np.prod(shape) for shape, _ in types) > _LARGEST:
             sources |= {k: iter([function(*calls[k])]) for k, _ in group}
             continue
         for start in range(0, len(group), _CHUNK):
@@ -40,7 +38,7 @@ def together(function: Callable[..., Output], calls: list[tuple[Any, ...]]) -> I
     return (next(sources[k]) for k in range(len(calls)))
 
 
-def _rows(found: Any) -> Iterator[Any]:
+def _rows(found: tuple[Leaves, Skeleton]) -> Iterator[PyTree]:
     arrays, skeleton = jax.device_get(found)
     for row in range(_CHUNK):
         yield skeleton.filled([a if a is None else a[row, ...] for a in arrays])
@@ -62,12 +60,14 @@ def _same(arrays: Output) -> Output:
     return arrays
 
 
-def _stacked(chunk: list[tuple[int, list[Any]]]) -> list[Any]:
+def _stacked(chunk: list[tuple[int, Leaves]]) -> Leaves:
     """The arguments along a new first axis, with the last repeated to fill the chunk."""
     rows = [arrays for _, arrays in chunk] + [chunk[-1][1]] * (_CHUNK - len(chunk))
     return [None if column[0] is None else np.array(column) for column in zip(*rows, strict=True)]
 
 
 @compiled
-def _mapped(function: Callable[..., Any], arrays: list[Any], skeleton: Skeleton) -> Any:
+def _mapped(
+    function: Callable[..., PyTree], arrays: Leaves, skeleton: Skeleton
+) -> tuple[Leaves, Skeleton]:
     return jax.vmap(lambda arrays: split(function(*skeleton.filled(arrays))))(arrays)

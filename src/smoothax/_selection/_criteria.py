@@ -1,27 +1,27 @@
 """The criteria that judge a smoothed curve, exact and in O(d)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from smoothax import _banded
 from smoothax._arrays._compile import compiled
+from smoothax._arrays._indexing import gather
 from smoothax._arrays._linalg import square_root
-from smoothax._arrays._shapes import Scalar
+from smoothax._arrays._shapes import PerCurve, Scalar
 from smoothax._banded import System, Toeplitz
-from smoothax._curves._curves import Curves
-from smoothax._curves._layout import gather
-from smoothax._interface._checks import one_of
+from smoothax._curves._curves import Curves, Mapper
+from smoothax._interface._status import Outcome, Status, any_status
 from smoothax._interface._storage import replaced
-from smoothax._noise import AbstractNoise, White, astype, check_noise
-from smoothax._penalty import Penalty, recheck_penalty, stages
+from smoothax._noise import AbstractNoise, astype
+from smoothax._penalty import Penalty, stages
 from smoothax._penalty._levels import has_zeros
 from smoothax._selection._determinant import pseudo_determinant
-from smoothax._smoothing._smooth import SCHEMES, smooth_one
+from smoothax._smoothing._smooth import smooth_one
 
 CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
 WITH_NOISE = ("gcv", "aic", "bic")  # these need only the residuals and tr(SΣ)
@@ -30,42 +30,8 @@ WITH_CURVES = ("loo", "vcurve")  # these hold the smoothed curves in memory
 _DIGITS = 200  # how many times its own rounding a difference must be, to count as known
 
 
-def check_criterion(
-    criterion: Any, penalty: Any, noise: Any, scheme: Any, whole_scheme: bool
-) -> None:
-    """Raise unless the criterion can honour the noise, and the scheme if it must judge it whole."""
-    one_of(criterion, CRITERIA, "criterion")
-    one_of(scheme, SCHEMES, "scheme")
-    if isinstance(penalty, Penalty) and penalty.periodic:
-        if scheme == "sequential":
-            raise ValueError(
-                'With `periodic=True`, only `smooth` takes `scheme="sequential"`. Leave it out.'
-            )
-        if criterion == "reml" and penalty.profile is not None:
-            raise ValueError(
-                '`criterion="reml"` does not work with both `periodic=True` and a `profile`. Use '
-                "another criterion."
-            )
-    if noise is not None:
-        check_noise(noise)
-    if criterion in WITH_NOISE:
-        return
-    others = ", ".join(map(repr, WITH_NOISE))
-    if noise is not None and type(noise) is not White:
-        raise ValueError(
-            f"`criterion={criterion!r}` assumes white noise, and cannot honour `noise={noise!r}`. "
-            f"Use one of {others}, or `noise=sx.White()`."
-        )
-    if whole_scheme and scheme == "sequential":
-        raise ValueError(
-            f"`criterion={criterion!r}` is not defined for the sequential scheme as a whole. "
-            f"Use one of {others}."
-        )
-
-
-def recheck_models(curves: Curves, penalty: Penalty, noise: AbstractNoise) -> None:
-    """Raise if the penalty or the noise is to blame for a NaN result."""
-    recheck_penalty(penalty)
+def check_realisable(noise: AbstractNoise, curves: Curves) -> None:
+    """Raise if the noise is to blame for a NaN result."""
     if not all(np.isfinite(part).all() for part in realise(noise, curves)):
         raise ValueError(
             f"The criterion cannot honour `noise={noise!r}`: its autocorrelation is not valid, or "
@@ -95,7 +61,7 @@ class Units(NamedTuple):
     def of_score(self, found: "Assessment", criterion: str) -> Array:
         if criterion in ("gcv", "loo"):
             return self.of_scale(self.of_scale(found.score))
-        shift = 2 * found.freedom * jnp.log(self.size) + found.points * jnp.log(self.weight)
+        shift = 2 * found.sample_size * jnp.log(self.size) + found.points * jnp.log(self.weight)
         return found.score if criterion == "vcurve" else found.score + shift
 
 
@@ -116,7 +82,7 @@ def standardised(given: Curves, shared: bool = False) -> tuple[Curves, Units]:
     y, ties = kept / units.size[..., None], curves.ties
     if ties:
         deviations = ties.deviations / units.size[..., None]
-        points = jnp.nan_to_num(gather(y, curves.places)) + deviations
+        points = jnp.nan_to_num(gather(y, curves.layout.places)) + deviations
         ties = ties._replace(y=points, deviations=deviations)
     return curves.replace(y=y, ties=ties), units
 
@@ -130,7 +96,7 @@ class Assessment(NamedTuple):
     edf: Scalar
     scale: Scalar
     points: Scalar
-    freedom: Scalar  # what log RSS is multiplied by, where the score has one
+    sample_size: Scalar  # what log RSS is multiplied by: n, or for REML n − m
     too_few: Bool[Array, ""]  # whether the inputs are valid, and the points too few
     inexact: Bool[Array, ""]  # whether the score and the scale are mostly rounding
 
@@ -167,7 +133,7 @@ def assess(
         squares += known(jnp.sum(ties.weights * ties.deviations**2), 0)
     # Below this the residuals are rounding, and the smoothest fit should win.
     rounding = known((256 * eps) ** 2 * jnp.minimum(lax.stop_gradient(weights), 16).sum(), 1)
-    rss, freedom, left = squares + rounding, count, count - trace
+    rss, sample_size, left = squares + rounding, count, count - trace
     inexact = (edf < 0) | (left < _DIGITS * eps * count)
     # Heavy points, or a fit that all but interpolates, can sink real residuals below the rounding.
     lost = _DIGITS * eps**2 * jnp.sum(weights * (1 + jnp.nan_to_num(curve.y) ** 2)) > squares
@@ -180,19 +146,19 @@ def assess(
     elif criterion == "loo":
         own, errors, diagonal = weights, residuals, known(inverse.diagonal, 0)
         if ties:
-            own, diagonal = ties.weights, gather(diagonal, curve.places)
-            errors = known(ties.deviations, 0) + gather(residuals, curve.places)
+            own, diagonal = ties.weights, gather(diagonal, curve.layout.places)
+            errors = known(ties.deviations, 0) + gather(residuals, curve.layout.places)
         if system.profile is not None:  # the others cannot predict a point that no row reads
-            places = curve.places if ties else None
+            places = curve.layout.places if ties else None
             tied = gather(weights, places) > own
             own = jnp.where(gather(system.penalised(), places) | tied, own, 0)
         apart = 1 - own * diagonal
         value = (jnp.sum(own * (errors / apart) ** 2) + rounding) / count
         inexact |= apart.min() < _DIGITS * eps
     elif criterion == "reml":
-        freedom = count - nullity
+        sample_size = count - nullity
         logdets = known(inverse.logdet, 0) - log_penalty
-        misfit = freedom * jnp.log((rss + roughness) / freedom)
+        misfit = sample_size * jnp.log((rss + roughness) / sample_size)
         value = misfit + logdets
         # The first term only grows with alpha, and the second falls no further than this.
         floor = known(misfit + nullity * jnp.log(lax.stop_gradient(weights).min()), floor)
@@ -206,9 +172,11 @@ def assess(
     scale = square_root(squares / jnp.maximum(count - trace, eps))
     values, value, edf, scale = (known(result, np.nan) for result in (values, value, edf, scale))
     too_few = ~usable & ~curve.has_invalid_input(system)
-    if curve.spacing is not None:  # with enough points, what failed is the range of the dtype
+    if (
+        curve.layout.spacing is not None
+    ):  # with enough points, what failed is the range of the dtype
         too_few &= (jnp.sum(weights > 0).astype(count.dtype) <= nullity) | has_zeros(penalty)
-    return Assessment(values, value, floor, edf, scale, count, freedom, too_few, inexact)
+    return Assessment(values, value, floor, edf, scale, count, sample_size, too_few, inexact)
 
 
 def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list[System]:
@@ -226,18 +194,31 @@ def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list
 
 
 def assess_all(
-    curves: Curves, penalty: Penalty, alpha: Any, noise: Toeplitz, *method: str, **how: Any
+    curves: Curves,
+    penalty: Penalty,
+    alpha: ArrayLike,
+    noise: Toeplitz,
+    criterion: str,
+    scheme: str = "simultaneous",
+    over: Mapper = _banded.over_batch,
 ) -> Assessment:
-    """`assess` by a criterion and a scheme, for standardised curves. `how` is for their `map`."""
-    return curves.map(lambda c, p, a: assess(c, p, a, noise, *method), penalty, alpha, **how)
+    """`assess` for a batch of standardised curves."""
+    one = functools.partial(assess, noise=noise, criterion=criterion, scheme=scheme)
+    return curves.map(one, penalty, alpha, over=over)
 
 
 @compiled
 def score_all(
-    curves: Curves, penalty: Penalty, alpha: Any, noise: AbstractNoise, criterion: str, scheme: str
-) -> tuple[Array, Bool[Array, ""]]:
-    """The scores, and whether any is mostly rounding."""
-    curves, units = standardised(curves)
+    given: Curves,
+    penalty: Penalty,
+    alpha: ArrayLike,
+    noise: AbstractNoise,
+    criterion: str,
+    scheme: str,
+) -> Outcome[PerCurve]:
+    curves, units = standardised(given)
     alpha = jnp.asarray(alpha, curves.y.dtype) / units.weight
     found = assess_all(curves, penalty, alpha, realise(noise, curves), criterion, scheme)
-    return units.of_score(found, criterion), found.inexact.any()
+    scores = units.of_score(found, criterion)
+    status = any_status((jnp.isnan(scores), Status.INVALID), (found.inexact, Status.IMPRECISE))
+    return Outcome(scores, status)

@@ -1,7 +1,6 @@
 """What REML needs of the penalty alone: its null space, and its other eigenvalues' product."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,7 @@ def pseudo_determinant(curve: Curves, penalty: Penalty, alpha: Scalar) -> tuple[
         return logdet + (d - nullity) * jnp.log(alpha), nullity
     bare = curve.replace(weights=jnp.ones(1, dtype), gapped=False)
     system = bare.system(penalty, jnp.ones((), dtype))
-    points = d if curve.ages is None else jnp.sum(curve.ages >= 0, dtype=dtype)
+    points = d if curve.layout.ages is None else jnp.sum(curve.layout.ages >= 0, dtype=dtype)
     if system.profile is None:
         strengths, orders = lax.stop_gradient(penalty.strengths), np.array(penalty.orders, dtype)
         lowest = jnp.argmin(jnp.where(strengths > 0, orders, np.inf))
@@ -38,7 +37,7 @@ def pseudo_determinant(curve: Curves, penalty: Penalty, alpha: Scalar) -> tuple[
     return logdet + (points - nullity) * jnp.log(alpha), nullity
 
 
-def _circulant(penalty: Penalty, d: int, dtype: Any) -> tuple[Scalar, Scalar]:
+def _circulant(penalty: Penalty, d: int, dtype: np.dtype) -> tuple[Scalar, Scalar]:
     """The eigenvalues are the spectrum at k / d. One of those may be a blind frequency."""
     frequencies = (np.minimum(k := np.arange(1, d), d - k) / d).astype(dtype)
     plain = spectrum(replaced(penalty, eta=Endpoint(0)), jnp.asarray(frequencies))

@@ -35,22 +35,24 @@ class Lattice(eqx.Module):
     def high(self) -> PerCurve:
         return self.low + self.step * self.last
 
-    def pooled(self) -> "Lattice":
+    def shared(self) -> "Lattice":
         """One lattice that covers every curve's."""
         low, step = jnp.nanmin(self.low), jnp.nanmax(self.step)
         last = jnp.minimum(jnp.round((jnp.nanmax(self.high) - low) / step), self.size - 1)
         return Lattice(low, step, last, self.size)
 
 
-def lattice(curves: Curves, penalty: Penalty) -> Lattice:
+def lattice(curves: Curves, penalty: Penalty, shared: bool = False) -> Lattice:
     """From next to no smoothing, to next to a polynomial over each curve's observed stretch.
 
     With a profile, the first holds where that is greatest, and the second where it is least.
     """
     curves, penalty = constant((curves, penalty))
     d, dtype = curves.length, curves.y.dtype
-    even = curves.spacing is None and curves.weights.shape[-1] == 1
-    size = (2 * math.log(d) + 10 + (0 if even else 14 if curves.spacing is None else 28)) / _STEP
+    even = curves.layout.spacing is None and curves.weights.shape[-1] == 1
+    size = (
+        2 * math.log(d) + 10 + (0 if even else 14 if curves.layout.spacing is None else 28)
+    ) / _STEP
     size = math.ceil(size * min(len(penalty.orders), 2))
     if penalty.profile is not None:
         size += math.ceil(_SPAN / _STEP / min(penalty.orders))
@@ -69,15 +71,15 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
         if penalty.profile is not None:
             span = jnp.nanmax(jnp.log(top.strengths) - jnp.log(weakest(penalty).strengths))
             step *= jnp.clip(span / _SPAN, 1, 2)
-        if curve.spacing is not None:  # clustered points are rough on a finer scale
-            low += 2 * order * jnp.maximum(jnp.log(curve.spacing).mean(), -14)
+        if curve.layout.spacing is not None:  # clustered points are rough on a finer scale
+            low += 2 * order * jnp.maximum(jnp.log(curve.layout.spacing).mean(), -14)
             low = jnp.maximum(low, 0.8 * math.log(np.finfo(dtype).tiny))
             low = _first_that_smooths(curve, penalty, low, step)
         return low, step
 
     def end(curve: Curves, penalty: Penalty, low: Array, step: Array) -> Array:
         stretch, used = jnp.asarray(d, dtype), curve.observed_weights() > 0
-        if curve.spacing is None and (curve.gapped or len(curve.weights) > 1):
+        if curve.layout.spacing is None and (curve.gapped or len(curve.weights) > 1):
             stretch -= (jnp.argmax(used) + jnp.argmax(used[::-1])).astype(dtype)
         heaviest = jnp.log(curve.weights.max())
         slowest = jnp.asarray(1 / d, dtype) if penalty.periodic else 0.5 / stretch
@@ -94,7 +96,8 @@ def lattice(curves: Curves, penalty: Penalty) -> Lattice:
 
     low, step = curves.without_values().map(start, penalty)
     last = (curves if curves.gapped else curves.without_values()).map(end, penalty, low, step)
-    return Lattice(low, step, last, size)
+    points = Lattice(low, step, last, size)
+    return points.shared() if shared else points
 
 
 def _least_damping(penalty: Penalty, frequency: Array) -> Array:

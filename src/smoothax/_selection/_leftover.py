@@ -5,13 +5,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from smoothax._arrays import _loops
+from smoothax._arrays._indexing import shifted
 from smoothax._arrays._shapes import Flags, PerCurve, Points
 from smoothax._arrays._tracing import anywhere, constant
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import shifted
 
 Finding = tuple[Flags, Callable[[Points], Flags]]  # who has it; whether smoothed values go too far
 
@@ -24,7 +24,9 @@ _HUM_LEFT = 0.1  # of its amplitude
 _LAGS = range(20, 26)  # Filtered noise has lost its phase by then.
 
 
-def is_unresolved(curves: Curves, edf: Array, ambiguous: Bool[Array, ""] | None) -> Array | bool:
+def is_unresolved(
+    curves: Curves, edf: Array, ambiguous: Bool[ArrayLike, ""] | None
+) -> Array | bool:
     """Whether the noise is `ambiguous`, or a rough curve was hardly smoothed. None marks none."""
     if ambiguous is None:
         return False
@@ -47,7 +49,7 @@ def is_mostly_flat(y: Points, count: PerCurve) -> Flags:
 
 
 def staircase(y: Points, count: PerCurve) -> Finding:
-    """A slow reading in steps of one size. Any curve that rounds to it fits it. NaN is a gap."""
+    """A slow reading in steps of one size. Every curve that rounds to it fits it. NaN is a gap."""
     steps = jnp.abs(jnp.diff(y))
     size = steps.min(-1, keepdims=True, where=steps > 0, initial=np.inf)
     single = (steps > 0) & (steps < 1.5 * size)

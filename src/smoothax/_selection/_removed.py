@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from smoothax._arrays import _loops
+from smoothax._arrays._indexing import shifted
 from smoothax._arrays._linalg import total
 from smoothax._arrays._shapes import Flags, PerCurve, Points
 from smoothax._arrays._tracing import anywhere
-from smoothax._curves._layout import shifted
 from smoothax._selection._criteria import Assessment
 
 _LOG_CHI_SQUARED = -1.27  # the mean log of a squared standard normal

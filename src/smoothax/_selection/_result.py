@@ -7,21 +7,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from smoothax import _banded
 from smoothax._arrays._compile import compiled, with_own_settings
-from smoothax._arrays._tracing import is_readable
+from smoothax._arrays._tracing import known
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import restored
+from smoothax._curves._layout import Layout
 from smoothax._interface._checks import as_real, checked
 from smoothax._interface._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
 from smoothax._interface._status import Status
-from smoothax._interface._storage import Stored, public, replaced
-from smoothax._interface._summaries import spread, statuses, table
+from smoothax._interface._storage import Stored, public
+from smoothax._interface._summaries import spread, statuses, summarising, table
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, whittaker
-from smoothax._runtime._padding import cut
 from smoothax._selection._criteria import realise, systems
 from smoothax._smoothing._fills import REMEDY
 
@@ -43,7 +42,7 @@ class Design(Stored):
     gaps: Bool[Array, "*batch d"] | None
     length: int = eqx.field(static=True)
     axis: int = eqx.field(static=True)
-    ages: Float[Array, "*#batch d"] | None = None  # these three as in `Curves`
+    ages: Float[Array, "*#batch d"] | None = None  # these three as in `Layout`
     places: Int[Array, "*#batch n"] | None = None
     hidden: Bool[Array, "*#batch d"] | None = None
 
@@ -51,8 +50,11 @@ class Design(Stored):
     def of(given: Curves) -> "Design":
         curves = given.arranged()
         gaps = jnp.isnan(curves.y) if curves.gapped else None
-        layout = curves.length, given.caller_axis, curves.ages, curves.places, curves.hidden
-        return Design(curves.weights, curves.spacing, gaps, *layout)
+        layout = curves.layout
+        cuts = layout.ages, layout.places, layout.hidden
+        return Design(
+            curves.weights, layout.spacing, gaps, curves.length, layout.caller_axis, *cuts
+        )
 
 
 @public
@@ -126,8 +128,8 @@ class Fit(Result, Generic[Held]):
         """
         message = "`level` must be between 0 and 1."
         valid = checked(as_real(level, "level"), lambda p: (p > 0) & (p < 1), message)
-        if is_readable(valid):
-            quantile = NormalDist().inv_cdf(0.5 + float(valid) / 2)
+        if (given := known(valid)) is not None:
+            quantile = NormalDist().inv_cdf(0.5 + float(given) / 2)
         else:
             quantile = jax.scipy.special.ndtri(0.5 + valid / 2).astype(self.scale.dtype)
         width = quantile * cast(Any, self.stderr())
@@ -153,9 +155,8 @@ class Fit(Result, Generic[Held]):
             state = state | {"_design": Design(**design)}
         super().__setstate__(state)
 
+    @summarising
     def __repr__(self) -> str:
-        if not is_readable(self):
-            return eqx.tree_pformat(self)
         rows = {name: spread(getattr(self, name), 4) for name in ("alpha", "edf", "scale")}
         rows |= {"penalty": repr(self.penalty), "noise": repr(self.noise)}
         curves = "1 curve" if np.size(self.status) == 1 else f"{np.size(self.status):,} curves"
@@ -179,21 +180,7 @@ def _score_factor(relative: Any) -> Any:
     return (relative / 2 + (1 + relative**2 / 4) ** 0.5) ** 2
 
 
-def unpadded(result: Fit, curves: Curves) -> Fit:
-    """The fit of `padded(curves)` as that of `curves`. What was cut is left on the host."""
-    design, d = result._design, curves.length
-    design = replaced(
-        design,
-        weights=cut(design.weights, d) if len(design.weights) > 1 else design.weights,
-        gaps=np.isnan(curves.y) if curves.gapped else None,
-        length=d,
-        ages=None,
-        hidden=None,
-    )
-    return replaced(result, values=cut(result.values, d), _design=design)
-
-
-def _orders(penalty: Penalty, alpha: Any) -> str:
+def _orders(penalty: Penalty, alpha: ArrayLike) -> str:
     """For how many curves each order reaches furthest."""
     orders = np.array(penalty.orders)
     reach = (np.asarray(alpha)[..., None] * np.asarray(penalty.strengths)) ** (0.5 / orders)
@@ -208,8 +195,8 @@ def _stderr(
     y = jnp.zeros((*[1] * scale.ndim, design.length), scale.dtype)
     if design.gaps is not None:
         y = jnp.where(design.gaps, np.nan, y)
-    curves = Curves(y, design.weights, design.spacing, -1, design.gaps is not None, design.ages)
-    curves, unit = curves.replace(places=design.places).normalised()
+    layout = Layout(-1, design.axis, design.spacing, design.ages, design.places, design.hidden)
+    curves, unit = Curves(y, design.weights, layout, design.gaps is not None).normalised()
     kernel = realise(noise, curves)
 
     def deviation(curve: Curves, penalty: Penalty, alpha: Array) -> Array:
@@ -221,4 +208,4 @@ def _stderr(
         return jnp.sqrt(correlated + trace / edf * bias)
 
     errors = (scale / jnp.sqrt(unit))[..., None] * curves.map(deviation, penalty, alpha / unit)
-    return restored(errors, design.places, design.hidden, design.axis)
+    return layout.restored(errors)

@@ -1,10 +1,10 @@
 """The plain check of an automatic choice of alpha, and the alpha to fall back on."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from smoothax._arrays import _loops
 from smoothax._arrays._shapes import Flags, PerCurve, Points
@@ -15,15 +15,18 @@ from smoothax._penalty import Penalty
 from smoothax._selection._criteria import Assessment
 from smoothax._selection._leftover import hum, is_mostly_flat, staircase
 from smoothax._selection._removed import judge_removed
+from smoothax._selection._search import bisect
 from smoothax._smoothing._smooth import smooth_one
-
-# What is known of the noise's size, as weights; and how far log alpha may rise, if at all.
-Guard = tuple[Points, PerCurve | None]
 
 _SAFE = 0.25  # the share of the white noise's variance that the fallback removes
 _SPAN, _HALVINGS = 50.0, 9  # of the search, in log alpha
 _ROUGH = 0.2  # A curve that keeps less of its degrees of freedom has no hum left.
 _smoothed = functools.partial(smooth_one, scheme="simultaneous")
+
+
+class Guard(NamedTuple):
+    weights: Points  # what is known of the noise's size
+    highest: PerCurve | None = None  # how far log alpha may rise, if at all
 
 
 def safeguarded(
@@ -48,19 +51,17 @@ def safeguarded(
         lower = voted(lost)
         moved = functools.reduce(jnp.logical_or, (voted(found) for found, _ in left), lower)
 
-        def halve(_: Array, ends: tuple[PerCurve, PerCurve]) -> tuple[PerCurve, PerCurve]:
-            middle = (ends[0] + ends[1]) / 2
-            values = curves.map(_smoothed, penalty, jnp.exp(middle), over=chunked(curves))
+        def is_too_smooth(log_alpha: PerCurve) -> Flags:
+            values = curves.map(_smoothed, penalty, jnp.exp(log_alpha), over=chunked(curves))
             too_smooth = jnp.nanmean(weights * (y - values) ** 2, -1) > _SAFE * white
             for found, test in left:
                 too_smooth = jnp.where(found & ~lost, test(values), too_smooth)
-            too_smooth = voted(too_smooth)
-            return jnp.where(too_smooth, ends[0], middle), jnp.where(too_smooth, middle, ends[1])
+            return voted(too_smooth)
 
         top = start if highest is None else jnp.maximum(highest, start)
         ends = jnp.where(lower, start - _SPAN, start), jnp.where(lower, start, top)
         halvings = jnp.where(anywhere(moved), _HALVINGS, 0)
-        return _loops.fori_loop(0, halvings, halve, ends)[0], moved
+        return bisect(is_too_smooth, *ends, halvings), moved
 
     unmoved = jnp.zeros_like(start, bool)
     found, moved = _loops.cond(anywhere(suspect), corrected, lambda: (start, unmoved))

@@ -8,27 +8,38 @@ finds the bottom. The cost is bounded, and no two points are close enough for ro
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._linalg import partial_jvp, product
-from smoothax._arrays._shapes import PerCurve
+from smoothax._arrays._shapes import Flags, PerCurve, Reals
 from smoothax._arrays._tracing import anywhere, constant
 from smoothax._selection._lattice import Lattice
 
 # The values, and a floor under those at any greater alpha.
-Objective = Callable[[PerCurve, Any], tuple[PerCurve, Any]]
+Objective = Callable[[PerCurve, PyTree], tuple[PerCurve, PerCurve]]
+OfLogAlpha = Callable[[PerCurve], tuple[PerCurve, PerCurve | float]]
 
 _NODES = -np.cos(np.pi * np.array([0, 4, 8, 1, 2, 3, 5, 6, 7]) / 8)  # three are on the lattice
 _MARGIN = 1e-3  # by which a floor must be above the best value, lest rounding end the search
+
+
+class Search(NamedTuple):
+    """How alpha is chosen."""
+
+    criterion: str
+    scheme: str
+    shared: bool
+    grid: Reals | None = None  # of the values to choose from
+    guarded: bool = False  # whether a simultaneous choice must pass a plain check
 
 
 class Choice(NamedTuple):
@@ -63,7 +74,7 @@ def continuous(
     """
     arrays, static = eqx.partition(args, eqx.is_array)
 
-    def function(log_alpha: PerCurve, arrays: PyTree) -> tuple[PerCurve, Any]:
+    def function(log_alpha: PerCurve, arrays: PyTree) -> tuple[PerCurve, PerCurve]:
         return objective(jnp.exp(log_alpha), eqx.combine(arrays, static))
 
     @jax.custom_jvp
@@ -72,7 +83,7 @@ def continuous(
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     @with_own_settings
-    def implicit_jvp(primals: Any, tangents: Any) -> Any:
+    def implicit_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
         t, at_bound = solve(*primals)
 
         def slope(t: PerCurve, arrays: PyTree) -> PerCurve:
@@ -89,7 +100,7 @@ def continuous(
 
 
 def descend(
-    function: Callable[[PerCurve], tuple[PerCurve, Any]],
+    function: OfLogAlpha,
     points: Lattice,
     interior: bool,
     lanes: int = 1,
@@ -124,7 +135,20 @@ def descend(
     return points.low + points.step * position, at_bound.astype(dtype)
 
 
-def _on_lattice(function: Any, points: Lattice, lanes: int) -> Float[Array, "size *batch"]:
+def bisect(
+    is_beyond: Callable[[PerCurve], Flags], low: PerCurve, high: PerCurve, halvings: ArrayLike
+) -> PerCurve:
+    """The greatest value between the ends that is not yet beyond, within so many halvings."""
+
+    def halve(_: Array, ends: tuple[PerCurve, PerCurve]) -> tuple[PerCurve, PerCurve]:
+        middle = (ends[0] + ends[1]) / 2
+        beyond = is_beyond(middle)
+        return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
+
+    return _loops.fori_loop(0, halvings, halve, (low, high))[0]
+
+
+def _on_lattice(function: OfLogAlpha, points: Lattice, lanes: int) -> Float[Array, "size *batch"]:
     """The values as far as any curve could still improve, and infinity beyond."""
     dtype, shape = points.low.dtype, jax.eval_shape(function, points.low)[0].shape
 

@@ -6,9 +6,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from smoothax._arrays._compile import compiled
+from smoothax._arrays._indexing import gather
 from smoothax._curves._curves import Curves
-from smoothax._curves._layout import gather
-from smoothax._interface._checks import warn
 
 REMEDY = "Pass `extrapolate=False` or `max_gap` to leave them NaN, or use a lower order."
 
@@ -23,8 +22,8 @@ def exceeds(ranges: Float[Array, "*batch 4"]) -> Bool[Array, "*batch"]:
 def is_far(given: Curves, values: Float[Array, "..."]) -> Bool[Array, "*batch"]:
     """For `restored` values. Two points have no range to speak of, and give only a line."""
     curves = given.arranged()
-    values, seen = jnp.moveaxis(values, given.caller_axis, -1), curves.observed_weights() > 0
-    filled = ~gather(seen, curves.places) & ~jnp.isnan(values)
+    values, seen = jnp.moveaxis(values, given.layout.caller_axis, -1), curves.observed_weights() > 0
+    filled = ~gather(seen, curves.layout.places) & ~jnp.isnan(values)
     ends = *_range(curves.y, seen), *_range(values, filled)
     enough = seen.sum(-1, dtype=values.dtype) > 2
     return exceeds(jnp.stack(jnp.broadcast_arrays(*ends), -1)) & enough
@@ -44,8 +43,3 @@ def _range(values: Array, mask: Array) -> tuple[Array, Array]:
 @compiled
 def any_far(curves: Curves, values: Float[Array, "..."]) -> Bool[Array, ""]:
     return is_far(curves, values).any()
-
-
-def warn_extrapolated(can_cut: bool = True) -> None:
-    remedy = REMEDY if can_cut else "Mask them, or use a lower order."
-    warn(f"Gaps were filled with values far outside the range of the data. {remedy}")

@@ -1,17 +1,24 @@
 """The one loop of solves, which outliers, baselines, constraints and counts all run on."""
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from smoothax._arrays import _loops
-from smoothax._arrays._shapes import FlagColumn
+from smoothax._arrays._shapes import FlagColumn, Reals
 
 State = TypeVar("State")
+
+
+class Stop(NamedTuple):
+    """When an iteration ends."""
+
+    tolerance: Reals
+    iterations: Int[ArrayLike, ""]  # the most
 
 
 class Settled(NamedTuple, Generic[State]):
@@ -24,7 +31,7 @@ def settle(
     step: Callable[[State, FlagColumn, Bool[Array, ""]], tuple[State, FlagColumn]],
     start: State,
     restless: FlagColumn,
-    limit: Any,
+    limit: Int[ArrayLike, ""],
 ) -> Settled[State]:
     """Repeat a step for a batch until no curve moves, or `limit` times.
 

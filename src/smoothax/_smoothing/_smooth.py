@@ -1,21 +1,19 @@
-"""Smoothing at a given alpha, by either scheme."""
+"""Smoothing at a given alpha, by either scheme, or causally."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from smoothax import _banded
 from smoothax._arrays._compile import compiled
-from smoothax._arrays._tracing import is_readable
+from smoothax._arrays._shapes import Flags, PerCurve, Points
 from smoothax._curves._curves import Curves
+from smoothax._interface._status import Outcome, Status, any_status
 from smoothax._penalty import Penalty, stages, whittaker
 from smoothax._smoothing._fills import exceeds
 
 SCHEMES = ("simultaneous", "sequential")
-CAUSAL = "causal"  # in place of a scheme, for `smooth_all`
 SECOND_ORDER = whittaker(2)
 
 
@@ -33,38 +31,34 @@ def smooth_one(curve: Curves, penalty: Penalty, alpha: Array, scheme: str) -> Fl
     return values
 
 
-def _causal(curve: Curves, penalty: Penalty, alpha: Array) -> tuple[Array, Array]:
-    return _banded.causal(curve.system(penalty, alpha), curve.y)
+@compiled
+def smooth_all(
+    given: Curves, penalty: Penalty, alpha: ArrayLike, scheme: str, traced: bool
+) -> Outcome[Array]:
+    """`EXTRAPOLATED` is only suspected, for `any_far` to confirm."""
+    curves, alpha = given.at(alpha)
+    if traced or scheme == "sequential" or penalty.periodic:
+        values = curves.map(functools.partial(smooth_one, scheme=scheme), penalty, alpha)
+        suspect = jnp.array(curves.may_have_gaps)
+    else:  # the kernel gives the ranges, which spares most calls another pass over the curves
+        layout = given.layout
+        in_place = given.y.ndim > 1 and layout.places is None and layout.hidden is None
+        first = [in_place and -axis == given.y.ndim for axis in (layout.axis, layout.caller_axis)]
+        fill = functools.partial(_banded.fill, across=(first[0], first[1]))
+        values, ranges = curves.map(lambda c, *args: fill(c.system(*args), c.y), penalty, alpha)
+        suspect = exceeds(ranges)
+    # The solve ends at the first point, so whatever goes wrong anywhere shows there.
+    return _outcome(curves, values, values[..., 0], suspect)
 
 
 @compiled
-def smooth_all(
-    given: Curves, penalty: Penalty, alpha: Any, scheme: str, traced: bool
-) -> tuple[Array, Bool[Array, " 2"]]:
-    """The curves; whether any is not finite; and whether `any_far` could be true of them."""
+def filter_all(given: Curves, penalty: Penalty, alpha: ArrayLike) -> Outcome[Array]:
+    """`smooth_all` with no later value in any result. Its sweep ends at the last point."""
     curves, alpha = given.at(alpha)
-    if scheme == CAUSAL:
-        values, gaps = curves.map(_causal, penalty, alpha)
-        # The sweep ends at the last point, so whatever goes wrong anywhere shows there.
-        flags = [~jnp.isfinite(values[..., -1]).all(), (gaps > 0).any()]
-        return curves.restored(values), jnp.stack(flags)
-    if traced or scheme == "sequential" or penalty.periodic:
-        values = curves.map(functools.partial(smooth_one, scheme=scheme), penalty, alpha)
-        suspect = jnp.array(curves.gapped or given.weights is not None)
-    else:  # the kernel gives the ranges, which spares most calls another pass over the curves
-        rank, in_place = given.y.ndim, given.places is None and given.hidden is None
-        first = [-axis == rank > 1 and in_place for axis in (given.axis, given.caller_axis)]
-        fill = functools.partial(_banded.fill, across=(first[0], first[1]))
-        values, ranges = curves.map(lambda c, *args: fill(c.system(*args), c.y), penalty, alpha)
-        suspect = exceeds(ranges).any()
-    # The solve ends at the first point, so whatever goes wrong anywhere shows there.
-    return curves.restored(values), jnp.stack([~jnp.isfinite(values[..., 0]).all(), suspect])
+    values, gaps = curves.map(lambda c, *args: _banded.causal(c.system(*args), c.y), penalty, alpha)
+    return _outcome(curves, values, values[..., -1], gaps > 0)
 
 
-def smooth_hopefully(given: Curves, *args: Any) -> tuple[Array, Bool[Array, " 2"]]:
-    """`smooth_all` for periodic curves. That they have no gaps is sooner tried than checked."""
-    if given.gapped and is_readable(given, args):
-        values, flags = smooth_all(given.replace(gapped=False), *args)
-        if is_readable(flags) and not np.asarray(flags)[0]:
-            return values, flags
-    return smooth_all(given, *args)
+def _outcome(curves: Curves, values: Points, end: PerCurve, suspect: Flags) -> Outcome[Array]:
+    status = any_status((~jnp.isfinite(end), Status.INVALID), (suspect, Status.EXTRAPOLATED))
+    return Outcome(curves.layout.restored(values), status)

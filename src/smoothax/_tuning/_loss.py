@@ -66,7 +66,7 @@ def as_loss(function: Callable[[Values], ArrayLike], curves: Curves) -> Loss:
     unique = Loss([], _Program(lambda _, values: checked(values)))
     if not jax.sharding.get_abstract_mesh().empty:  # its types there are not those in `compiled`
         return unique
-    like = jax.eval_shape(lambda curves: curves.restored(curves.arranged().y), curves)
+    like = jax.eval_shape(lambda curves: curves.layout.restored(curves.arranged().y), curves)
     like = jax.ShapeDtypeStruct(like.shape, like.dtype)
     traced = jax.make_jaxpr(checked)(like)
     jaxpr, types = traced.jaxpr, [jax.typeof(array) for array in traced.consts]

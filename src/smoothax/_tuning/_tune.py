@@ -2,39 +2,41 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from smoothax._arrays import _loops
-from smoothax._arrays._compile import compiled
+from smoothax._arrays._compile import Output, compiled
 from smoothax._arrays._shapes import Scalar
-from smoothax._arrays._tracing import constant, is_readable, is_traced
 from smoothax._banded import Toeplitz, over_batch
 from smoothax._curves._curves import Curves
+from smoothax._estimation._estimate import AssumedNoise
+from smoothax._interface._status import Outcome
 from smoothax._interface._storage import replaced
 from smoothax._noise import AbstractNoise
 from smoothax._optimise._minimise import optax_update
 from smoothax._optimise._quasi_newton import Model
 from smoothax._penalty import Penalty
-from smoothax._runtime._rounds import rounds
 from smoothax._selection._criteria import UNBOUNDED, assess_all, realise, standardised
-from smoothax._selection._fit import diagnose, report, shared_score
+from smoothax._selection._diagnose import diagnose
+from smoothax._selection._fit import shared_score
 from smoothax._selection._lattice import lattice
 from smoothax._selection._result import Fit
-from smoothax._selection._search import Choice, descend
+from smoothax._selection._search import Choice, Search, descend
 from smoothax._smoothing._smooth import smooth_one
 from smoothax._tuning._loss import Loss, without_nan_slopes
 
-_ROUND = 20  # steps between looks at the clock
+Optimizer = optax.GradientTransformation | None
+
 _PATIENCE = 25  # steps without a move, after which a start is given up whatever its gradient
 _HANDICAP = 3.0  # how far below its own best, in log strength, another order starts
 _OFF = 15.0  # how far below the range of its search an order may sink
@@ -58,7 +60,7 @@ class _State(NamedTuple):
     idle: Int[Array, "*starts"]  # steps since the last that moved; `_PATIENCE` once converged
 
 
-class Problem(eqx.Module):
+class Tuning(eqx.Module):
     """One penalty to tune: for all `curves` if `whole`, or else, after `each`, for one curve."""
 
     curves: Curves
@@ -74,22 +76,24 @@ class Problem(eqx.Module):
         eta = jnp.sin(point.angle) ** 2 if self.tune_eta else self.penalty.eta
         return replaced(self.penalty, strengths=jnp.exp(point.log_strengths), eta=eta)
 
-    def each(self, function: Callable[..., Any], *args: Any) -> Any:
+    def each(self, function: Callable[..., Output], *args: PyTree) -> Output:
         """`function(objective, curves, penalty_at, *args)` for the batch, or for each curve."""
         curves, units = standardised(self.curves, self.whole)
         kernel: Toeplitz = realise(self.noise, curves)
 
-        def run(curves: Curves, profile: Any, *args: Any) -> Any:
+        def run(curves: Curves, profile: PyTree, *args: PyTree) -> Output:
             def penalty_at(point: _Point) -> Penalty:
                 return replaced(self.penalty_at(point), profile=profile)
 
-            def objective(penalty: Penalty, alpha: Any = 1.0) -> Array:
+            def objective(penalty: Penalty, alpha: ArrayLike = 1.0) -> Array:
                 if self.loss is None:
                     found = assess_all(curves, penalty, alpha, kernel, self.criterion, self.scheme)
                     return shared_score(found.score)
                 one = functools.partial(smooth_one, scheme=self.scheme)
                 values = curves.map(one, penalty, alpha)
-                return self.loss(without_nan_slopes(self.curves.restored(units.of_values(values))))
+                return self.loss(
+                    without_nan_slopes(self.curves.layout.restored(units.of_values(values)))
+                )
 
             return function(objective, curves, penalty_at, *args)
 
@@ -99,27 +103,8 @@ class Problem(eqx.Module):
         return over_batch(run, 0 if self.whole else len(curves.batch))(curves, profile, *args)
 
 
-def optimise(problem: Problem, optimizer: Any, steps: int, progress: bool | None) -> Fit:
-    curves, penalty, loss = problem.curves, problem.penalty, problem.loss
-    state = _start(constant(problem), optimizer)
-    if not is_readable(state):
-        state = _advance(constant(problem), optimizer, state, np.int32(steps))
-    else:
-        for done in rounds(math.ceil(steps / _ROUND), "tune", progress):
-            count = np.int32(min(_ROUND, steps - done * _ROUND))
-            state = _advance(constant(problem), optimizer, state, count)
-            if (state.idle >= _PATIENCE).all():
-                break
-    result = _finish(problem, state)
-    if loss is not None and not is_traced(result.score) and np.isnan(result.score):
-        report(_finish(dataclasses.replace(problem, loss=None), state), curves, penalty)
-        raise ValueError("`loss` is NaN at every start. Use `jnp.nanmean` if some curves are NaN.")
-    report(result, curves, penalty)
-    return result
-
-
 @compiled
-def _start(problem: Problem, optimizer: Any) -> _State:
+def start_descent(problem: Tuning, optimizer: Optimizer) -> _State:
     dtype, count = problem.curves.y.dtype, len(problem.penalty.orders)
     mixes = jnp.eye(count, dtype=dtype)
     if count > 1:
@@ -130,10 +115,12 @@ def _start(problem: Problem, optimizer: Any) -> _State:
     angles = jnp.arcsin(jnp.sqrt(etas))
     seeds = _Point(jnp.tile(jnp.log(mixes), (len(angles), 1)), jnp.repeat(angles, len(mixes)))
 
-    def start(objective: Any, curves: Curves, penalty_at: Any) -> _State:
+    def start(
+        objective: Callable[..., Scalar], curves: Curves, penalty_at: Callable[[_Point], Penalty]
+    ) -> _State:
         def search(seed: _Point) -> tuple[Array, ...]:
             penalty = penalty_at(seed)
-            points = lattice(curves, penalty).pooled()
+            points = lattice(curves, penalty, shared=True)
 
             def function(log_alpha: Array) -> Array:
                 return lax.stop_gradient(objective(penalty, jnp.exp(log_alpha)))
@@ -162,8 +149,17 @@ def _start(problem: Problem, optimizer: Any) -> _State:
 
 
 @compiled
-def _advance(problem: Problem, optimizer: Any, state: _State, steps: Any) -> _State:
-    def advance(objective: Any, _: Curves, penalty_at: Any, state: _State) -> _State:
+def advance_descent(
+    problem: Tuning, optimizer: Optimizer, state: _State, steps: Int[Array, ""]
+) -> tuple[_State, Bool[Array, ""]]:
+    """With whether any start has yet to converge."""
+
+    def advance(
+        objective: Callable[..., Scalar],
+        _: Curves,
+        penalty_at: Callable[[_Point], Penalty],
+        state: _State,
+    ) -> _State:
         # The optimiser sees the loss relative to its best start, so that its units do not matter.
         def function(point: _Point) -> Array:
             return objective(penalty_at(point)) / state.unit[0]
@@ -183,7 +179,8 @@ def _advance(problem: Problem, optimizer: Any, state: _State, steps: Any) -> _St
         start = np.int32(0), state
         return _loops.while_loop(unfinished, lambda c: (c[0] + 1, jax.vmap(step)(c[1])), start)[1]
 
-    return problem.each(advance, state)
+    state = problem.each(advance, state)
+    return state, (state.idle < _PATIENCE).any()
 
 
 def _by_quasi_newton(state: _State, value: Scalar, gradient: _Point) -> _State:
@@ -195,7 +192,7 @@ def _by_quasi_newton(state: _State, value: Scalar, gradient: _Point) -> _State:
 
 
 def _by_optax(
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     function: Callable[[_Point], Scalar],
     state: _State,
     value: Scalar,
@@ -226,7 +223,8 @@ def _free_slope(state: _State, gradient: _Point) -> Scalar:
 
 
 @compiled
-def _finish(problem: Problem, state: _State) -> Fit:
+def finish_descent(problem: Tuning, state: _State) -> Outcome[Fit]:
+    """Its finding, with a loss, is whether that is NaN."""
     winner = jnp.argmin(state.value, axis=-1, keepdims=True)
     logs = jnp.take_along_axis(state.best.log_strengths, winner[..., None], axis=-2).squeeze(-2)
     angle = jnp.take_along_axis(state.best.angle, winner, axis=-1).squeeze(-1)
@@ -235,8 +233,9 @@ def _finish(problem: Problem, state: _State) -> Fit:
     penalty = problem.penalty_at(_Point(logs - top[..., None], angle))
     low, high = state.low[..., 0, :] + _OFF, state.high[..., 0, :]
     choice = Choice(jnp.exp(top), (logs >= high).any(-1) | (logs <= low + 1e-3).all(-1))
-    settings = problem.noise, problem.criterion, problem.whole, problem.scheme
-    result = diagnose(problem.curves, penalty, choice, *settings)
+    search = Search(problem.criterion, problem.scheme, problem.whole)
+    result = diagnose(problem.curves, penalty, choice, AssumedNoise(problem.noise), search)
     if problem.loss is None:
-        return result
-    return dataclasses.replace(result, score=problem.loss(result.values), criterion="loss")
+        return Outcome(result, result.status)
+    result = dataclasses.replace(result, score=problem.loss(result.values), criterion="loss")
+    return Outcome(result, result.status, jnp.isnan(result.score))

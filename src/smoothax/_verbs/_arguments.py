@@ -1,64 +1,110 @@
-"""What several verbs do with their arguments."""
-
-import contextlib
-from typing import Any
+"""The checks that several verbs share."""
 
 import numpy as np
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import constant, deferring, fetch, is_readable, is_traced
-from smoothax._banded import is_accelerated
+from smoothax._arrays._tracing import constant, is_readable, is_traced
 from smoothax._curves._curves import Curves
-from smoothax._curves._prepare import prepare
-from smoothax._interface._checks import non_negative
-from smoothax._interface._status import Status
+from smoothax._curves._inspect import without_infinities
+from smoothax._estimation._estimate import AssumedNoise
+from smoothax._interface._checks import non_negative, one_of, positive_integer, scalar
+from smoothax._interface._status import Outcome, Status
+from smoothax._noise import AbstractNoise, White, astype, check_noise
 from smoothax._penalty import Penalty, recheck_penalty
-from smoothax._smoothing._fills import warn_extrapolated
-from smoothax._smoothing._precision import warn_if_imprecise
+from smoothax._penalty._levels import stiffest
+from smoothax._runtime._job import Later
+from smoothax._selection._criteria import CRITERIA, WITH_NOISE
+from smoothax._smoothing._iteration import Stop
+from smoothax._smoothing._smooth import SCHEMES
+
+TOO_FEW_POINTS = (
+    "`y` has too few points of positive weight to determine a curve. Use a penalty of lower order, "
+)
+OUT_OF_RANGE = (
+    "`y`, `weights` or the clusters of `x` span more than {dtype} can hold. Round `x` so that near "
+    f"ties are pooled, rescale, or {USE_FLOAT64}"
+)
 
 
-def prepare_at(
-    y: Any, alpha: Any, penalty: Penalty, weights: Any, x: Any, axis: Any, *options: Any
-) -> tuple[Curves, Reals]:
-    """The checked curves, and the checked alpha to smooth them at."""
-    curves = prepare(y, penalty, weights, x, axis, *options)
+def as_alpha(alpha: object, curves: Curves, penalty: Penalty) -> Reals:
+    """The checked strength to smooth these curves at."""
     strength = non_negative(alpha, "alpha")
-    curves.per_curve(strength.shape, "alpha")
+    curves.check_per_curve(strength.shape, "alpha")
     if is_traced(penalty):  # an optimiser may have spoilt its leaves, and plain `grad` knows them
         recheck_penalty(constant(penalty))
-    return curves, strength
+    return strength
 
 
-def waiting_once(
-    y: list[Any], x: list[Any], *others: Any
-) -> contextlib.AbstractContextManager[bool]:
-    """On an accelerator, an eager call starts all its work before it reads anything.
-
-    Bad values then give NaN, as under a trace, and the caller checks again if they did. The context
-    gives whether reads are deferred. They are not for a list of several `y`, or with an `x`.
-    """
-    wanted = len(y) == 1 and x[0] is None and is_accelerated(y[0]) and is_readable(y, others)
-    return deferring() if wanted else contextlib.nullcontext(False)
+def as_stop(tolerance: object, max_iterations: int) -> Stop:
+    positive_integer(max_iterations, "max_iterations")
+    return Stop(non_negative(scalar(tolerance, "tolerance"), "tolerance"), np.int32(max_iterations))
 
 
-def report_iteration(
-    status: Any, problem: tuple[Curves, Penalty, Reals], check: Any, remedy: str, *others: Any
-) -> None:
-    """Raise or warn. If reads were deferred, `check()` names a bad value, and `others` are read."""
-    curves, penalty, alpha = problem
-    if check:
-        fetch(status, others, alpha, penalty.strengths, penalty.eta, curves.extremes)
-    warn_if_imprecise(curves, penalty, alpha, "simultaneous")
-    if not is_readable(status):
-        return
-    if ((status := np.asarray(status)) == Status.INVALID).any() and check:
-        check()
-    if np.isin(status, (Status.TOO_FEW_POINTS, Status.INVALID)).any():
-        recheck_penalty(penalty)
-    if (status == Status.EXTRAPOLATED).any():
-        warn_extrapolated(can_cut=not penalty.periodic)
-    if status.ndim == 0 and status == Status.TOO_FEW_POINTS:
+def blame_solve(curves: Curves, penalty: Penalty, alpha: Reals, _: Outcome) -> None:
+    """Raise if an argument is why a curve is NaN, and not its lack of points."""
+    without_infinities(curves)
+    if not (np.any(alpha) and np.any(penalty.strengths)):
         raise ValueError(
-            "`y` has too few points of positive weight to determine a curve. Use a penalty of "
-            f"lower order, {remedy}."
+            "`alpha` times `strengths` is 0, which leaves nothing to fill gaps and zero weights "
+            "with. To interpolate, use a small `alpha`, such as 1e-4."
         )
+
+
+def check_strength(penalty: Penalty) -> None:
+    if is_readable(penalty.strengths) and not np.any(penalty.strengths, axis=-1).all():
+        raise ValueError("`strengths` are all 0, so that alpha does nothing. Make one positive.")
+    if penalty.profile is not None and is_readable(penalty.strengths, penalty.profile):
+        reaches = np.any(stiffest(penalty, np).strengths, axis=-1)
+        if reaches.size and not reaches.any():
+            raise ValueError("`profile` is all 0, so that alpha does nothing. Make some positive.")
+
+
+def check_criterion(
+    criterion: str, penalty: object, noise: object, scheme: str, whole_scheme: bool
+) -> None:
+    """Raise unless the criterion can honour the noise, and the scheme if it must judge it whole."""
+    one_of(criterion, CRITERIA, "criterion")
+    one_of(scheme, SCHEMES, "scheme")
+    if isinstance(penalty, Penalty) and penalty.periodic:
+        if scheme == "sequential":
+            raise ValueError(
+                'With `periodic=True`, only `smooth` takes `scheme="sequential"`. Leave it out.'
+            )
+        if criterion == "reml" and penalty.profile is not None:
+            raise ValueError(
+                '`criterion="reml"` does not work with both `periodic=True` and a `profile`. Use '
+                "another criterion."
+            )
+    if noise is not None:
+        check_noise(noise)
+    if criterion in WITH_NOISE:
+        return
+    others = ", ".join(map(repr, WITH_NOISE))
+    if noise is not None and type(noise) is not White:
+        raise ValueError(
+            f"`criterion={criterion!r}` assumes white noise, and cannot honour `noise={noise!r}`. "
+            f"Use one of {others}, or `noise=sx.White()`."
+        )
+    if whole_scheme and scheme == "sequential":
+        raise ValueError(
+            f"`criterion={criterion!r}` is not defined for the sequential scheme as a whole. "
+            f"Use one of {others}."
+        )
+
+
+def assumed_noise(
+    noise: AbstractNoise | None, curves: Curves, criterion: str
+) -> AssumedNoise | Later:
+    """The noise that was given, or else the best that the criterion can honour."""
+    if noise is not None or not curves.y.size:
+        return AssumedNoise(astype(White() if noise is None else noise))
+    return Later.NOISE if criterion in WITH_NOISE else AssumedNoise(White(), np.False_)
+
+
+def fit_errors(penalty: Penalty) -> dict[Status, str]:
+    hint = "" if penalty.profile is None else " Keep `profile` above 0 in and around gaps."
+    too_few = (
+        "`y` has too few points, outside its gaps and zero `weights`, to determine a fit with "
+        "{penalty!r}. Use a lower order, or `eta` below 1."
+    )
+    return {Status.TOO_FEW_POINTS: too_few + hint, Status.INVALID: OUT_OF_RANGE}

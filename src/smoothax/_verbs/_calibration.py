@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import is_readable, is_traced
+from smoothax._arrays._tracing import is_traced
 from smoothax._calibration._consistency import warn_if_contradicted
 from smoothax._calibration._estimator import FAMILY, FEWEST_BLOCKS, by_moments
 from smoothax._calibration._moments import check_weighting
@@ -15,7 +15,7 @@ from smoothax._calibration._result import Calibration
 from smoothax._calibration._roughness import check_max_order, select_window
 from smoothax._calibration._whittle import by_spectrum
 from smoothax._containers._call import verb
-from smoothax._interface._checks import as_real, checked, one_of, positive, scalar
+from smoothax._interface._checks import as_real, one_of, positive, require, scalar
 from smoothax._interface._roles import Numbers
 from smoothax._interface._status import Status
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise, ravel
@@ -150,12 +150,11 @@ def calibrate(
             data, noise, known, matrix, efficient, bounds, optimizer, int(neighbours)
         )
     else:
-        if is_readable(data):
-            checked(data, lambda v: abs(v) != np.inf, "`samples` must not be infinite. Use NaN.")
+        require(lambda v: ~np.isinf(v), data, message="`samples` must not be infinite. Use NaN.")
         result = by_spectrum(data, noise, known, bounds, optimizer, int(neighbours))
-    if not (throw and is_readable(result)):
+    if not throw or is_traced(result) or (code := known(result.status)) is None:
         return result
-    if (status := Status(int(result.status))) in _FAILURES:
+    if (status := Status(int(code))) in _FAILURES:
         message = (_FAILURES if method == "moments" else _FAILURES | _SPECTRUM_FAILURES)[status]
         raise (RuntimeError if status == Status.NOT_CONVERGED else ValueError)(message)
     if method == "moments":
@@ -163,7 +162,7 @@ def calibrate(
     return result
 
 
-def _as_samples(samples: Any) -> Reals:
+def _as_samples(samples: object) -> Reals:
     """As floats. Host data that must be narrowed lose their offsets first, and keep their noise."""
     array = as_real(samples, "samples")
     if array.dtype == np.float32 and array.ndim and array.size and isinstance(array, np.ndarray):
@@ -175,7 +174,7 @@ def _as_samples(samples: Any) -> Reals:
 
 
 def _check_sizes(
-    samples: Reals, noise: AbstractNoise, max_order: int | None, scale: Any, neighbours: Any
+    samples: Reals, noise: AbstractNoise, max_order: int | None, scale: object, neighbours: object
 ) -> None:
     if samples.size == 0:
         raise ValueError(f"`samples` has too few points: it is empty, of shape {samples.shape}.")

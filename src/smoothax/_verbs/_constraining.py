@@ -1,37 +1,39 @@
 """The verb that keeps curves within bounds, or monotone."""
 
-from typing import Any, Literal
+from typing import Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import is_readable
+from smoothax._arrays._tracing import own_namespace, surely
 from smoothax._constraining._constrain import Constrained, Limits, constrain_all
 from smoothax._containers._call import verb
+from smoothax._curves._arguments import along, as_points
 from smoothax._curves._curves import Curves
-from smoothax._curves._prepare import along, as_curves, grid_of, prepare
+from smoothax._curves._grid import Grid
+from smoothax._curves._inspect import inspected
+from smoothax._curves._prepare import laid_out, segments_of
 from smoothax._interface._checks import (
     as_real,
     checked,
-    non_negative,
     one_of,
-    positive_integer,
-    scalar,
 )
 from smoothax._interface._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
-from smoothax._penalty import Penalty, whittaker
+from smoothax._interface._status import Outcome, Status
+from smoothax._penalty import Penalty, check_penalty
+from smoothax._runtime._driver import driven
+from smoothax._runtime._job import Job, Solve
 from smoothax._smoothing._smooth import SECOND_ORDER
-from smoothax._verbs._arguments import prepare_at, report_iteration, waiting_once
+from smoothax._verbs._arguments import TOO_FEW_POINTS, as_alpha, as_stop
 
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
-_FIRST_ORDER = whittaker(1)
+_ERRORS = {Status.TOO_FEW_POINTS: TOO_FEW_POINTS + "or a positive `alpha`."}
 
 
 @verb(
     Constrained, alpha=PER_CURVE, lower=PER_POINT, upper=PER_POINT, weights=PER_POINT, x=POSITIONS
 )
+@driven(waits_once=True)
 def constrain(
     y: Like | Plain,
     alpha: Numbers,
@@ -43,11 +45,11 @@ def constrain(
     tolerance: float | None = None,
     max_iterations: int = 100,
     weights: Numbers | None = None,
-    x: Any = None,
-    max_gap: Any = None,
+    x: object = None,
+    max_gap: object = None,
     extrapolate: bool = True,
     axis: Axis = None,
-) -> Constrained[Like]:
+) -> Job[Constrained[Like]]:
     """Smooth curves within bounds, or so that they only rise or only fall.
 
     This minimises what `smooth` does, over the curves that meet the constraints. Those hold
@@ -75,64 +77,52 @@ def constrain(
         >>> print(z.min(), z.max(), np.diff(z).min())
         0.0 1.0 0.0
     """
-    positive_integer(max_iterations, "max_iterations")
+    check_penalty(penalty)
     if monotone is not None:
         one_of(monotone, _DIRECTIONS, "monotone")
-        if isinstance(penalty, Penalty) and penalty.periodic:
+        if penalty.periodic:
             raise ValueError(
                 "`monotone` does not work with `periodic=True`: only a constant would be both. "
                 "Leave one of them out."
             )
+    given, grid = as_points(y, weights, x, axis)
+    curves = inspected(laid_out(given, grid, penalty, max_gap, extrapolate))
+    strength, direction, pieces = as_alpha(alpha, curves, penalty), None, None
+    if monotone is not None:
+        direction = _direction(given, grid, _DIRECTIONS[monotone])
+        if max_gap is not None and given.length > 1:
+            pieces, _ = segments_of(curves, grid, max_gap, True, width=1)
+    elif lower is None and upper is None:
+        lower = -np.inf
+    limits = Limits(_bound(lower, "lower", given), _bound(upper, "upper", given), direction, pieces)
+    if tolerance is None:
+        tolerance = 1e-8 if given.y.dtype == np.float64 else 1e-5
 
-    def prepared() -> tuple[Curves, Reals, Limits, Reals]:
-        curves, strength = prepare_at(y, alpha, penalty, weights, x, axis, max_gap, extrapolate)
-        given, direction, pieces = as_curves(y, None, axis), None, None
-        if monotone is not None:
-            direction = _direction(given, x, _DIRECTIONS[monotone])
-            if max_gap is not None and given.length > 1:
-                pieces = _pieces(prepare(y, _FIRST_ORDER, weights, x, axis, max_gap), curves.length)
-        bounds = _bound(lower, "lower", given), _bound(upper, "upper", given)
-        if monotone is None and lower is None and upper is None:
-            bounds = _bound(-np.inf, "lower", given), None
-        default = 1e-8 if given.y.dtype == np.float64 else 1e-5
-        close = scalar(default if tolerance is None else tolerance, "tolerance")
-        limits = Limits(*bounds, direction, pieces)
-        return curves.inspected(), strength, limits, non_negative(close, "tolerance")
+    def blame(outcome: Outcome) -> None:
+        if surely(outcome.findings):
+            raise ValueError(
+                "No curve meets these constraints: `lower` exceeds `upper` at some point"
+                + (", or at a point that `monotone` puts above it." if monotone else ".")
+            )
 
-    with waiting_once([y], [x], alpha, weights, penalty, lower, upper, tolerance) as deferred:
-        curves, strength, *settings = prepared()
-        result, clash = constrain_all(
-            curves, penalty, strength, *settings, np.int32(max_iterations)
-        )
-    remedy, problem = "or a positive `alpha`", (curves, penalty, strength)
-    report_iteration(result.status, problem, deferred and prepared, remedy, clash)
-    if is_readable(clash) and np.asarray(clash):
-        raise ValueError(
-            "No curve meets these constraints: `lower` exceeds `upper` at some point"
-            + (", or at a point that `monotone` puts above it." if monotone else ".")
-        )
-    return result
+    arguments, solve = (strength, limits, as_stop(tolerance, max_iterations)), Solve(strength)
+    return Job(constrain_all, curves, penalty, arguments, solve=solve, errors=_ERRORS, blame=blame)
 
 
-def _bound(value: Any, name: str, given: Curves) -> Reals | None:
+def _bound(value: object, name: str, given: Curves) -> Array | None:
     """With the rank of `y`, and its points last."""
     if value is None:
         return None
-    array = along(as_real(value, name), given.y.shape, given.axis, name)
+    array = along(as_real(value, name), given.y.shape, given.layout.axis, name)
     message = f"`{name}` must not be NaN. Use an infinity where there is no bound."
     array = checked(array, lambda v: v == v, message)
     array = array.reshape((1,) * (given.y.ndim - array.ndim) + array.shape)
-    xp: Any = jnp if isinstance(array, jax.Array) else np
-    return xp.moveaxis(array, given.axis, -1)
+    return own_namespace(array).moveaxis(array, given.layout.axis, -1)
 
 
-def _direction(given: Curves, x: Any, sign: int) -> Any:
+def _direction(given: Curves, grid: Grid | None, sign: int) -> Array:
     """Along the grid, which may run against `x`."""
-    if (grid := grid_of(x, given)) is None:
-        return np.full((1,) * given.y.ndim, sign)
-    xp = np if is_readable(grid.x) else jnp
-    return xp.where(grid.x[..., -1:] < grid.x[..., :1], -sign, sign)
-
-
-def _pieces(curves: Curves, length: int) -> Any:
-    return jnp.pad(curves.ages, [(0, 0)] * (curves.y.ndim - 1) + [(0, length - curves.length)])
+    falls = (
+        np.zeros((1,) * given.y.ndim, bool) if grid is None else grid.x[..., -1:] < grid.x[..., :1]
+    )
+    return own_namespace(falls).where(falls, -sign, sign)

@@ -1,35 +1,48 @@
 """The verb that chooses a strength for every point."""
 
-from typing import Any
+import math
 
-from smoothax._arrays._tracing import is_readable
+import numpy as np
+from jaxtyping import PyTree
+
+from smoothax._arrays._tracing import known
 from smoothax._containers._call import verb
+from smoothax._curves._arguments import as_points
 from smoothax._curves._curves import Curves
-from smoothax._curves._prepare import as_curves, prepare
-from smoothax._denoising._denoise import candidates, denoise_all, with_calmed_gaps
+from smoothax._curves._inspect import inspected
+from smoothax._curves._prepare import laid_out
+from smoothax._denoising._denoise import Denoised, candidates, denoise_all, finished
+from smoothax._denoising._network import trained
 from smoothax._denoising._spikes import without_spikes
 from smoothax._interface._checks import flag
 from smoothax._interface._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
-from smoothax._interface._status import Status
-from smoothax._noise import AbstractNoise, check_noise
-from smoothax._selection._fit import report
-from smoothax._selection._read_back import read_back
+from smoothax._interface._status import Outcome, Status
+from smoothax._noise import AbstractNoise, astype, check_noise
+from smoothax._penalty import Penalty
+from smoothax._runtime._driver import driven
+from smoothax._runtime._job import Job
 from smoothax._selection._result import Fit
-from smoothax._verbs._arguments import waiting_once
+from smoothax._verbs._arguments import OUT_OF_RANGE
+
+_ERRORS = {
+    Status.TOO_FEW_POINTS: "`y` needs at least 2 points, outside its gaps and zero `weights`.",
+    Status.INVALID: OUT_OF_RANGE,
+}
 
 
 @verb(Fit, weights=PER_POINT, x=POSITIONS)
+@driven(waits_once=True)
 def denoise(
     y: Like | Plain,
     *,
     noise: AbstractNoise | None = None,
     robust: bool = False,
     weights: Numbers | None = None,
-    x: Any = None,
-    max_gap: Any = None,
+    x: object = None,
+    max_gap: object = None,
     extrapolate: bool = True,
     axis: Axis = None,
-) -> Fit[Like]:
+) -> Job[Fit[Like]]:
     """Remove noise with a strength that varies along the curve: sharp at features, calm elsewhere.
 
     A small network, trained on simulated curves, chooses each curve's mix of the orders 1 to 4, its
@@ -69,19 +82,34 @@ def denoise(
     """
     if noise is not None:
         check_noise(noise)
-    robust = flag(robust, "robust")
-    penalty = candidates(as_curves(y, None, axis).length)
+    given, grid = as_points(y, weights, x, axis)
+    penalty = candidates(given.length)
+    curves = inspected(laid_out(given, grid, penalty, max_gap, extrapolate))
+    # A wide spike's flanks stand out once its top is gone. New gaps may cut the curves anew.
+    for _ in range(2 if flag(robust, "robust") else 0):
+        given = given.replace(weights=without_spikes(curves), weight_range=None)
+        curves = inspected(laid_out(given, grid, penalty, max_gap, extrapolate))
+    return denoising(curves, penalty, noise, peers=curves)
 
-    def prepared(weights: Any = weights) -> Curves:
-        return prepare(y, penalty, weights, x, axis, max_gap, extrapolate).inspected()
 
-    with waiting_once([y], [x], weights, noise):
-        curves = prepared()
-        for _ in range(2 if robust else 0):  # a wide spike's flanks stand out once its top is gone
-            curves = prepared(without_spikes(curves))
-        result, gaps = denoise_all(curves, penalty, noise, peers=curves)
-    result = read_back(result, prepared, noise is None, gaps[1])
-    if not curves.batch and is_readable(result.status) and result.status == Status.TOO_FEW_POINTS:
-        raise ValueError("`y` needs at least 2 points, outside its gaps and zero `weights`.")
-    report(result, curves, penalty)
-    return with_calmed_gaps(result, gaps)
+def denoising(
+    curves: Curves, penalty: Penalty, noise: AbstractNoise | None, peers: Curves | None
+) -> Job[Fit]:
+    """The job in which each of the curves consults the `peers`."""
+    arguments = noise and astype(noise), peers if peers and math.prod(peers.batch) > 1 else None
+    return Job(_denoised, curves, penalty, arguments, noise=noise, errors=_ERRORS, finish=finished)
+
+
+def _denoised(curves: Curves, penalty: Penalty, *arguments: PyTree) -> Outcome[Denoised]:
+    """High orders can lose their digits on a clustered grid. Then all curves try lower ones."""
+    found = denoise_all(curves, penalty, *arguments, trained())
+    if curves.layout.spacing is None or len(penalty.orders) == 1 or not _lost(found):
+        return found
+    lower = Penalty(penalty.orders[: len(penalty.orders) // 2], eta=0)
+    return min(found, _denoised(curves, lower, *arguments), key=_lost)
+
+
+def _lost(outcome: Outcome) -> int:
+    """How many curves are known to have lost their digits."""
+    status = known(outcome.status)
+    return 0 if status is None else int(np.isin(status, (Status.IMPRECISE, Status.INVALID)).sum())

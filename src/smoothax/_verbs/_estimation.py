@@ -1,7 +1,8 @@
 """The verb that fits a noise model to the curves themselves."""
 
 from smoothax._containers._call import verb
-from smoothax._curves._prepare import as_curves
+from smoothax._curves._arguments import as_curves
+from smoothax._curves._inspect import inspected
 from smoothax._estimation._estimate import NoiseEstimate, estimate_all
 from smoothax._interface._roles import PER_POINT, Axis, Numbers
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise
@@ -46,7 +47,7 @@ def estimate_noise(
         0.6 0.2
     """
     check_noise(noise)
-    curves = as_curves(y, weights, axis).inspected()
+    curves = inspected(as_curves(y, weights, axis))
     if curves.y.size == 0:
         raise ValueError(f"`y` must hold a curve with points. Got shape {curves.y.shape}.")
     return estimate_all(curves, astype(noise, curves.y.dtype))

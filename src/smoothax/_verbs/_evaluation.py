@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import constant, is_readable
+from smoothax._arrays._tracing import constant, is_traced, known, namespace
 from smoothax._containers._call import verb
-from smoothax._curves._grid import Grid, as_grid, as_positions, offsets, relative_spacing
-from smoothax._curves._layout import pool, restored
-from smoothax._curves._prepare import as_curves
+from smoothax._curves._arguments import as_curves
+from smoothax._curves._grid import Grid, Positions, as_grid, as_positions, offsets, relative_spacing
+from smoothax._curves._layout import Layout
 from smoothax._curves._rounding import warn_if_differences_round
-from smoothax._interface._checks import as_real, positive_integer
+from smoothax._curves._ties import pool_ties
+from smoothax._interface._checks import as_real, positive_integer, require
 from smoothax._interface._roles import (
     NEW_POSITIONS,
     PER_POINT,
@@ -79,19 +80,18 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
     _check_order(order)
     data, along = _as_values(values, axis, max(order, 2))
     data, x, _ = _in_order(data, _as_grid(x, data.shape, along, True), along, max(order, 2))
-    at = as_positions(at, "at") if is_readable(at) else as_real(at, "at")
+    at = as_real(at, "at") if is_traced(at) else as_positions(at, "at")
     scalar = at.ndim == 0
     at = _curves_last(at.reshape(-1) if scalar else at, data.shape, along, "at")
     if _kind(at) != _kind(x):
         raise TypeError(f"`at` holds {_kind(at)}, so `x` must too. It holds {_kind(x)}.")
-    if is_readable(at) and not np.isfinite(at).all():
-        raise ValueError("`at` must be finite, with none missing.")
+    require(np.isfinite, at, message="`at` must be finite, with none missing.")
 
-    grid, origin = _from_first(x, data.dtype), x[..., :1]
-    if is_readable(x, at):
-        xp, new = np, offsets(at, origin)
+    grid, origin, xp = _from_first(x, data.dtype), x[..., :1], namespace(x, at)
+    if xp is np:
+        new = offsets(at, origin)
     else:
-        xp, grid = jnp, jnp.asarray(grid, data.dtype)
+        grid = jnp.asarray(grid, data.dtype)
         new = jnp.asarray(at, data.dtype) - jnp.asarray(origin, data.dtype)
     direction = xp.sign(grid[..., -1:])
     stretch = _stretch(data, along)
@@ -138,7 +138,7 @@ def derivative(
     x = _as_grid(x, data.shape, along, differentiable=stencil is None)
     data, x, places = _in_order(data, x, along, order + 1)
     d = data.shape[along]
-    xp: Any = np if is_readable(x) else jnp
+    xp = namespace(x)
     grid = _from_first(x, data.dtype, stencil is not None) / _seconds(unit, x)
 
     count = min((order + 2) | 1, d)
@@ -163,14 +163,14 @@ def derivative(
         result = with_stencil(result, data, quotient, factor, order, along)
     warn_if_differences_round(data, weights, result, along, abs(grid[..., -1]) ** order)
     if places is not None:
-        result = restored(jnp.moveaxis(result, along, -1), places, None, along)
+        result = Layout(-1, along, places=places).restored(jnp.moveaxis(result, along, -1))
     return result
 
 
-def _in_order(values: Reals, x: Any, axis: int, needed: int) -> tuple[Reals, Any, Any]:
+def _in_order(values: Reals, x: Positions, axis: int, needed: int) -> tuple[Reals, Positions, Any]:
     """The values at the distinct positions, those positions, and the places of the given ones."""
-    known = constant(x)  # which plain `grad` can still read
-    if not is_readable(known) or (grid := as_grid(np.asarray(known))).places is None:
+    host = known(constant(x))  # which plain `grad` can still read
+    if host is None or (grid := as_grid(host)).places is None:
         return values, x, None
     if grid.size is not None or grid.x.shape[-1] < needed or (grid.places < 0).any():
         raise ValueError(
@@ -178,34 +178,34 @@ def _in_order(values: Reals, x: Any, axis: int, needed: int) -> tuple[Reals, Any
             f"at least {needed}. Pass the curves one at a time."
         )
     last = jnp.moveaxis(values, axis, -1)
-    means = pool(last, np.ones((), last.dtype), grid.places, grid.x.shape[-1])[0]
+    means = pool_ties(last, np.ones((), last.dtype), grid.places, grid.x.shape[-1])[0]
     x = (
-        grid.x
-        if is_readable(x)
-        else pool(x, np.ones((), x.dtype), grid.places, grid.x.shape[-1])[0]
+        pool_ties(x, np.ones((), x.dtype), grid.places, grid.x.shape[-1])[0]
+        if is_traced(x)
+        else grid.x
     )
     return jnp.moveaxis(means, -1, axis), x, grid.places
 
 
-def _check_order(order: Any) -> None:
+def _check_order(order: object) -> None:
     positive_integer(order, "order")
     check_order(order, "order")
 
 
-def _as_values(values: Any, axis: Any, needed: int) -> tuple[Reals, int]:
+def _as_values(values: object, axis: object, needed: int) -> tuple[Reals, int]:
     curves = as_curves(as_real(values, "values"), None, axis)
     if curves.length < needed:
         raise ValueError(
             f"`values` has {curves.length} points, and this `order` needs {needed}. Use a lower "
             "one, or set `axis` to the one along the curves."
         )
-    return curves.y, curves.axis
+    return curves.y, curves.layout.axis
 
 
 def _stretch(values: Reals, axis: int) -> Stretch:
     """It is taken to be whole if the values are traced. A NaN then spoils its neighbours."""
     d, ones = values.shape[axis], np.ones((1,) * values.ndim, np.int32)
-    if not is_readable(values) or (finite := np.isfinite(host := np.asarray(values))).all():
+    if (host := known(values)) is None or (finite := np.isfinite(host)).all():
         return Stretch(0 * ones, (d - 1) * ones)
     finite = np.moveaxis(finite, axis, -1)
     first, after = (ends.argmax(-1, keepdims=True) for ends in (finite, finite[..., ::-1]))
@@ -218,7 +218,7 @@ def _stretch(values: Reals, axis: int) -> Stretch:
     return Stretch(first.astype(np.int32), (d - 1 - after).astype(np.int32))
 
 
-def _as_grid(x: Any, shape: tuple[int, ...], axis: int, differentiable: bool) -> Any:
+def _as_grid(x: object, shape: tuple[int, ...], axis: int, differentiable: bool) -> Positions:
     x = np.arange(shape[axis]) if x is None else as_positions(x, "x", differentiable)
     x = _curves_last(x, shape, axis, "x")
     if x.shape[-1] != shape[axis]:
@@ -228,7 +228,7 @@ def _as_grid(x: Any, shape: tuple[int, ...], axis: int, differentiable: bool) ->
     return x
 
 
-def _curves_last(positions: Any, shape: tuple[int, ...], axis: int, name: str) -> Any:
+def _curves_last(positions: Positions, shape: tuple[int, ...], axis: int, name: str) -> Positions:
     """Shared or per-curve positions with the rank of `shape`, running along the last axis."""
     given = positions.shape
     if len(given) == 1:
@@ -243,14 +243,14 @@ def _curves_last(positions: Any, shape: tuple[int, ...], axis: int, name: str) -
     return positions.reshape(full).transpose(*others, axis)
 
 
-def _kind(positions: Any) -> str:
+def _kind(positions: Positions) -> str:
     return {"M": "dates", "m": "durations"}.get(positions.dtype.kind, "numbers")
 
 
-def _from_first(x: Any, dtype: Any, must_be_even: bool = False) -> Reals:
+def _from_first(x: Positions, dtype: np.dtype, must_be_even: bool = False) -> Reals:
     """The checked positions less the first. An even grid is rid of its rounding, as in `smooth`."""
     spacing, grid = relative_spacing(Grid(x), must_be_even=False), offsets(x, x[..., :1])
-    if not is_readable(x):
+    if not Grid(x).is_known:
         usable = ~jnp.isnan(relative_spacing(Grid(x), must_be_even)[..., :1])  # pyright: ignore[reportOptionalSubscript]
         return jnp.where(usable, grid, np.nan).astype(dtype)
     if spacing is None:
@@ -260,7 +260,7 @@ def _from_first(x: Any, dtype: Any, must_be_even: bool = False) -> Reals:
     return grid
 
 
-def _seconds(unit: Any, x: Any) -> float:
+def _seconds(unit: object, x: Positions) -> float:
     """The length of `unit` on the scale of `offsets`."""
     if _kind(x) == "numbers":
         if unit is not None:
@@ -282,5 +282,5 @@ def _seconds(unit: Any, x: Any) -> float:
     return seconds
 
 
-def _narrowed(arrays: list[Any], dtype: Any) -> list[Reals]:
+def _narrowed(arrays: list[Reals], dtype: np.dtype) -> list[Reals]:
     return [as_real(array, "x").astype(dtype) for array in arrays]

@@ -1,5 +1,6 @@
 """The verbs that measure what the error of a calibration does to the curves."""
 
+import functools
 from typing import Any, cast
 
 import jax
@@ -9,10 +10,11 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._linalg import square_root
-from smoothax._arrays._tracing import is_readable
 from smoothax._calibration._result import Calibration, check_calibration
 from smoothax._calibration._sensitivity import jacobian, propagated
 from smoothax._containers._call import verb
+from smoothax._curves._arguments import as_points
+from smoothax._curves._prepare import laid_out
 from smoothax._interface._checks import as_real, one_of
 from smoothax._interface._roles import (
     PER_CURVE,
@@ -26,13 +28,15 @@ from smoothax._interface._roles import (
 from smoothax._interface._storage import in_research
 from smoothax._noise import AbstractNoise, check_noise, ravel
 from smoothax._penalty import Penalty, check_penalty
-from smoothax._smoothing._precision import warn_if_imprecise
+from smoothax._runtime._driver import driven
+from smoothax._runtime._job import Job, Solve
 from smoothax._smoothing._smooth import SCHEMES
-from smoothax._verbs._arguments import prepare_at
+from smoothax._verbs._arguments import as_alpha, blame_solve
 from smoothax._verbs._smoothing import smooth
 
 
 @verb(PER_PARAMETER, alpha=PER_CURVE, weights=PER_POINT)
+@driven()
 def sensitivity(
     y: Plain | Labelled,
     alpha: Numbers,
@@ -41,7 +45,7 @@ def sensitivity(
     weights: Numbers | None = None,
     scheme: str = "simultaneous",
     axis: Axis = None,
-) -> Any:
+) -> Job[Any]:
     """L(y), the derivative of `smooth` in the parameters ϑ of `penalty.noise`.
 
     With unit weights and the simultaneous scheme, column j is −S (∂P/∂ϑ_j) S y, where S is the
@@ -59,12 +63,11 @@ def sensitivity(
         (50, 1)
     """
     one_of(scheme, SCHEMES, "scheme")
-    curves, strength = prepare_at(y, alpha, penalty, weights, None, axis)
-    warn_if_imprecise(curves, penalty, strength, scheme)
-    columns, failed = jacobian(curves, penalty, strength, scheme)
-    if is_readable(failed) and np.asarray(failed):
-        smooth(y, alpha, penalty, weights=weights, scheme=scheme, axis=axis)  # raises the cause
-    return columns
+    check_penalty(penalty)
+    curves = laid_out(*as_points(y, weights, None, axis), penalty, None, True)
+    solve = Solve(strength := as_alpha(alpha, curves, penalty), scheme)
+    blame = functools.partial(blame_solve, curves, penalty, strength)
+    return Job(jacobian, curves, penalty, (strength, scheme), solve=solve, blame=blame)
 
 
 @verb(PER_CURVE, alpha=PER_CURVE, weights=PER_POINT)
@@ -195,7 +198,7 @@ def first_order_curve(
 
 
 def _variance(
-    y: Any, alpha: Any, penalty: Penalty, calibration: Calibration, **options: Any
+    y: Plain | Labelled, alpha: Numbers, penalty: Penalty, calibration: Calibration, **options: Any
 ) -> Float[Array, "..."]:
     """The diagonal of L · covariance · Lᵀ, in the shape of `y`."""
     check_calibration(calibration)

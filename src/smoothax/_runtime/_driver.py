@@ -1,0 +1,127 @@
+"""The driver. It runs a verb's checks, then its core, reads the device, and calls the reporter."""
+
+import contextlib
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import get_args
+
+import numpy as np
+from jaxtyping import PyTree
+
+from smoothax._arrays._compile import Output, Params
+from smoothax._arrays._tracing import deferring, fetch, is_readable, is_traced, possibly
+from smoothax._banded import is_accelerated
+from smoothax._curves._curves import Curves
+from smoothax._estimation._estimate import AssumedNoise, estimate_ar1, estimate_filtered
+from smoothax._interface._status import Outcome, Status
+from smoothax._runtime._job import Job, Later, Padding
+from smoothax._runtime._padding import padded, unpadded
+from smoothax._runtime._report import report
+from smoothax._runtime._together import FEWEST_CALLS, on_device, together
+
+Check = Callable[[], Job[Output]]
+Naming = Callable[[int], AbstractContextManager[object]]  # names the kth curve of a list in errors
+
+
+def driven(
+    waits_once: bool = False,
+) -> Callable[[Callable[Params, Job[Output]]], Callable[Params, Output]]:
+    """Turn a function that checks its arguments and returns a `Job` into one that does that job.
+
+    Args:
+        waits_once: Whether an eager call on an accelerator starts all its work before it reads
+            anything. A bad value must then give the status `INVALID`, as it does under a trace.
+    """
+
+    def decorate(check: Callable[Params, Job[Output]]) -> Callable[Params, Output]:
+        @functools.wraps(check)
+        def call(*args: Params.args, **kwargs: Params.kwargs) -> Output:
+            deferred = waits_once and _can_defer(args, kwargs)
+            return run([functools.partial(check, *args, **kwargs)], deferred=deferred)[0]
+
+        signature = inspect.signature(check)
+        (result,) = get_args(signature.return_annotation)
+        vars(call).update(check=check, __signature__=signature.replace(return_annotation=result))
+        return call
+
+    return decorate
+
+
+def run(
+    checks: Sequence[Check[Output]], about: Naming = contextlib.nullcontext, deferred: bool = False
+) -> list[Output]:
+    """The result of each check's job, as if it were alone. Alike jobs run together."""
+    jobs, batches, results = [], [], []
+    with deferring() if deferred else contextlib.nullcontext():
+        for k, check in enumerate(checks):
+            with about(k):
+                jobs.append(job := check())
+                batches.append(padded(job, in_list=len(checks) > 1))
+        outcomes = _started(jobs, batches, deferred)
+    for k, (job, batch, outcome) in enumerate(zip(jobs, batches, outcomes, strict=True)):
+        if deferred:
+            _wait(job, outcome, checks[k])
+        with about(k):
+            report(job, batch, outcome)
+            result = job.finish(outcome)
+        if batch.layout.count is not None:
+            result = on_device(unpadded(result, job.curves))
+        elif type(outcome.status) is np.ndarray:
+            result = on_device(result)
+        results.append(result)
+    return results
+
+
+def _can_defer(args: tuple[object, ...], kwargs: Mapping[str, object]) -> bool:
+    """Positions are read in any case, to be sorted."""
+    y = args[0] if args else kwargs.get("y")
+    return kwargs.get("x") is None and is_accelerated(y) and is_readable(args, kwargs)
+
+
+def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable[Outcome]:
+    """All jobs come from one call of one verb, so that the first speaks for the others."""
+    first = jobs[0]
+    grouped = first.padding is not Padding.NEVER and len(jobs) >= FEWEST_CALLS
+    wanted = {argument for argument in first.arguments if type(argument) is Later}
+    noises = _estimated_noise(batches) if Later.NOISE in wanted else [None] * len(jobs)
+    calls = []
+    for job, batch, noise in zip(jobs, batches, noises, strict=True):
+        inputs = batch, job.penalty, job.arguments, noise
+        given = {Later.NOISE: noise, Later.DEFERRED: deferred}
+        if Later.TRACED in wanted:
+            given[Later.TRACED] = is_traced(inputs)
+        if Later.ALONE in wanted:
+            given[Later.ALONE] = not grouped and math.prod(batch.batch) == 1 and is_readable(inputs)
+        arguments = (given[a] if type(a) is Later else a for a in job.arguments)
+        calls.append((batch, job.penalty, *arguments))
+    return _together(first.core, calls) if grouped else [first.core(*call) for call in calls]
+
+
+def _together(core: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> Iterable[Output]:
+    if len(calls) < FEWEST_CALLS or not is_readable(calls):
+        return [core(*call) for call in calls]
+    return together(core, calls)
+
+
+def _estimated_noise(batches: list[Curves]) -> list[AssumedNoise]:
+    """AR(1), unless the noise is clearly filtered. Only a batch that may be so gets a second look.
+
+    Under a trace the model's type cannot depend on the values, so there it is always `Spectral`.
+    """
+    found = list(_together(estimate_ar1, [(batch,) for batch in batches]))
+    doubtful = [k for k, assumed in enumerate(found) if possibly(assumed.ambiguous)]
+    again = _together(estimate_filtered, [(batches[k], found[k]) for k in doubtful])
+    for k, (spectral, trusted) in zip(doubtful, again, strict=True):
+        found[k] = spectral if possibly(trusted) else spectral._replace(model=found[k].model)
+    return found
+
+
+def _wait(job: Job, outcome: Outcome, check: Check) -> None:
+    """The one read of a deferred call. If a value was bad, the checks can now name it."""
+    judged = job.solve and (job.solve.alpha, job.penalty.strengths, job.penalty.eta)
+    fetch(outcome.status, outcome.findings, judged, job.curves.weight_range)
+    if (np.asarray(outcome.status) == Status.INVALID).any():
+        check()

@@ -1,0 +1,69 @@
+"""The reporter, which turns statuses into errors and warnings."""
+
+import numpy as np
+
+from smoothax._arrays._tracing import known
+from smoothax._curves._curves import Curves
+from smoothax._interface._checks import USE_FLOAT64, warn
+from smoothax._interface._status import Outcome, Status
+from smoothax._penalty import recheck_penalty
+from smoothax._runtime._job import Job, Solve
+from smoothax._runtime._precision import is_imprecise
+from smoothax._selection._criteria import check_realisable
+from smoothax._smoothing._fills import REMEDY
+
+_FAILURES = {Status.INVALID, Status.TOO_FEW_POINTS}  # such a curve is NaN
+
+
+def report(job: Job, batch: Curves, outcome: Outcome) -> None:
+    """Raise or warn about what can be read of an outcome. `batch` is what the core was given."""
+    status = known(outcome.status)
+    codes = set(np.unique(status).tolist()) if status is not None and status.any() else set()
+    if codes & _FAILURES:
+        _blame_arguments(job, outcome, codes)
+    if codes and outcome.status.ndim == 0 and (message := job.errors.get(Status(*codes))):
+        raise ValueError(message.format(penalty=job.penalty, dtype=job.curves.y.dtype))
+
+    if Status.INVALID in codes and Status.INVALID in job.errors:  # no argument was to blame
+        codes.add(Status.IMPRECISE)
+    if job.solve and _has_lost_digits(job, job.solve, outcome):
+        codes = codes - {Status.EXTRAPOLATED} | {Status.IMPRECISE}  # the fills may be rounding
+    if Status.EXTRAPOLATED in codes and job.confirm and not job.confirm(batch, outcome.result):
+        codes.remove(Status.EXTRAPOLATED)
+    for code, text in _WARNINGS.items():
+        if code in codes:
+            warn(text(job))
+
+
+def _blame_arguments(job: Job, outcome: Outcome, codes: set[int]) -> None:
+    """A model's leaves can be changed after its checks, so those are made again."""
+    recheck_penalty(job.penalty)
+    if job.noise is not None and Status.INVALID in codes:
+        check_realisable(job.noise, job.curves)
+    if job.blame:
+        job.blame(outcome)
+
+
+def _has_lost_digits(job: Job, solve: Solve, outcome: Outcome) -> bool:
+    alpha = solve.alpha
+    if alpha is None and (found := known(outcome.result)) is not None:
+        alpha = np.nan_to_num(found)
+    return alpha is not None and is_imprecise(
+        job.curves, job.penalty, alpha, solve.scheme, solve.traces
+    )
+
+
+def _imprecise(job: Job) -> str:
+    dtype = job.curves.y.dtype
+    remedy = "use a less extreme `alpha`, `weights`, `x` or `profile`, or `sx.whittaker`."
+    remedy = USE_FLOAT64 if dtype == np.float32 else remedy
+    return f"At this `alpha`, {dtype} may give fewer than 3 right digits. Instead, {remedy}"
+
+
+def _extrapolated(job: Job) -> str:
+    may_cut = job.may_cut and not job.penalty.periodic
+    remedy = REMEDY if may_cut else "Mask them, or use a lower order."
+    return f"Gaps were filled with values far outside the range of the data. {remedy}"
+
+
+_WARNINGS = {Status.IMPRECISE: _imprecise, Status.EXTRAPOLATED: _extrapolated}

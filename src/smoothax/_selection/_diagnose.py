@@ -1,0 +1,106 @@
+"""Smoothing at a chosen alpha, with its check and its status."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from smoothax import _banded
+from smoothax._arrays import _loops
+from smoothax._arrays._shapes import PerCurve
+from smoothax._arrays._tracing import anywhere, constant
+from smoothax._curves._chunks import chunked
+from smoothax._curves._curves import Curves, Mapper
+from smoothax._estimation._estimate import AssumedNoise
+from smoothax._interface._status import Status, first_status
+from smoothax._penalty import Penalty
+from smoothax._selection._criteria import Assessment, assess_all, realise, standardised
+from smoothax._selection._leftover import is_unresolved
+from smoothax._selection._result import Design, Fit
+from smoothax._selection._safeguard import Guard, safeguarded
+from smoothax._selection._search import Choice, Search
+from smoothax._smoothing._fills import is_far
+from smoothax._smoothing._precision import REFINABLE, TOLERATED, amplification, is_inexact
+
+
+def diagnose(
+    given: Curves,
+    penalty: Penalty,
+    choice: Choice,
+    noise: AssumedNoise,
+    search: Search,
+    guard: Guard | None = None,
+) -> Fit:
+    """Smooth and diagnose at the chosen alpha, which is for the standardised weights."""
+    criterion, scheme, shared = search.criterion, search.scheme, search.shared
+    curves, units = standardised(given, shared)
+
+    def assessed(alpha: PerCurve, over: Mapper = _banded.over_batch) -> Assessment:
+        kernel = realise(noise.model, curves)
+        return assess_all(curves, penalty, alpha, kernel, criterion, scheme, over)
+
+    found = assessed(choice.alpha)
+    if guard:
+        with jax.named_scope("safeguard"):
+            safe, moved, doubtful = safeguarded(curves, penalty, choice.alpha, found, guard)
+            safe = jnp.where(moved, safe, choice.alpha)
+            choice = Choice(safe, choice.at_bound, choice.doubtful | doubtful)
+            few = chunked(curves)  # so that the first values and these fit in memory together
+            found = _loops.cond(anywhere(moved), lambda: assessed(safe, few), lambda: found)
+    ambiguous = noise.ambiguous if search.grid is None else None
+    alpha, info = choice.alpha * units.weight, np.finfo(curves.y.dtype)
+    finite = jnp.isfinite(found.values[..., 0]) & ~jnp.isnan(found.scale)
+    inexact = found.inexact | _is_imprecise(curves, penalty, choice.alpha, scheme, given.gapped)
+    inexact |= (alpha > info.max) | (alpha < info.tiny)
+    # The values are rounded to the digits that their level leaves, which must hold their noise.
+    spacing = float(info.eps) * jnp.abs(units.centre) / units.size
+    inexact |= (spacing > TOLERATED / 10) & (spacing > found.scale) & (found.scale > 0)
+    status = first_status(
+        (found.too_few, Status.TOO_FEW_POINTS),
+        (~finite, Status.INVALID),
+        (inexact, Status.IMPRECISE),
+        (
+            given.may_have_gaps and is_far(curves, curves.layout.restored(found.values)),
+            Status.EXTRAPOLATED,
+        ),
+        (choice.doubtful | is_unresolved(curves, found.edf, ambiguous), Status.UNRESOLVED),
+        (choice.at_bound, Status.AT_BOUND),
+    )
+    return Fit(
+        values=given.layout.restored(
+            jnp.where(finite[..., None], units.of_values(found.values), np.nan)
+        ),
+        alpha=alpha if shared else jnp.where(finite, alpha, np.nan),
+        edf=jnp.where(finite, found.edf, np.nan),
+        score=units.of_score(found, criterion),
+        scale=units.of_scale(found.scale),
+        penalty=penalty,
+        noise=noise.model,
+        status=status,
+        criterion=criterion,
+        scheme=scheme,
+        _design=Design.of(given),
+    )
+
+
+def _is_imprecise(
+    curves: Curves, penalty: Penalty, alpha: Array, scheme: str, gapped: bool
+) -> Array:
+    if penalty.profile is not None:
+        return is_inexact(curves, penalty, alpha, scheme, traces=True)
+    eps, heaviest = float(np.finfo(alpha.dtype).eps), curves.weights.max(-1)
+    stiff = eps * amplification(penalty, alpha / heaviest, curves.length, scheme, jnp) > TOLERATED
+    if curves.layout.spacing is not None or curves.weights.shape[-1] > 1:
+        return stiff | is_inexact(curves, penalty, alpha, scheme, traces=True)
+    if not gapped:
+        return stiff
+
+    def is_lossy(gap: int | None) -> Array:
+        loss = constant(curves).map(
+            lambda c, *args: _banded.gap_loss(c.system(*args), gap), *constant((penalty, alpha))
+        )
+        return eps * loss > REFINABLE
+
+    could_be = is_lossy(curves.length)  # which is known without a pass over the curves
+    with jax.named_scope("long_gaps"):
+        return stiff | _loops.cond(anywhere(could_be), lambda: is_lossy(None), lambda: could_be)
