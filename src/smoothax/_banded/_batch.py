@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jaxtyping import Array, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._banded._system import System
+
+T = TypeVar("T")
 
 
 def batch_shape(tree: PyTree, rank: int) -> tuple[int, ...]:
@@ -27,10 +29,10 @@ def largest_batch(tree: PyTree, rank: int) -> int:
     return max(batch_size(leaf, rank) for leaf in jax.tree.leaves(tree))
 
 
-def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
+def over_batch(function: Callable[..., T], rank: int) -> Callable[..., T]:
     """`function` of one curve, mapped over `rank` axes. What is shared is computed once."""
 
-    def mapped(*args: Any) -> Any:
+    def mapped(*args: PyTree) -> T:
         inner = over_batch(function, rank - 1)
         leaves, structure = jax.tree.flatten(args)
         axes = [None if len(leaf) == 1 else 0 for leaf in leaves]
@@ -43,24 +45,24 @@ def over_batch(function: Callable[..., Any], rank: int) -> Callable[..., Any]:
 
 
 def in_chunks(
-    function: Callable[..., Any],
+    function: Callable[..., T],
     rank: int,
     curves: int,
     side_by_side: int = 1,
     axis: int | None = None,
-) -> Callable[..., Any]:
+) -> Callable[..., T]:
     """A batched `function`, run on about `curves` curves at a time along `axis`, or the longest.
 
     Each round takes `side_by_side` such chunks, which XLA is free to run on separate threads.
     """
 
-    def looped(*args: Any) -> Any:
+    def looped(*args: PyTree) -> T:
         cuts = _Cuts.of(batch_shape(args, rank), curves, axis)
         if cuts.parts == 1:
             return function(*args)
         once = jax.jit(function, inline=True)  # the shapes and the loop share its trace
 
-        def step(i: Array, results: Any) -> Any:
+        def step(i: Array, results: T) -> T:
             indices = [i * side_by_side + k for k in range(side_by_side)]
             for k, part in zip(indices, [once(*cuts.part(args, k)) for k in indices], strict=True):
                 results = cuts.pasted(results, part, k)
@@ -110,7 +112,7 @@ class _Cuts(NamedTuple):
         count = -(-shape[axis] // max(1, curves * shape[axis] // math.prod(shape)))
         return _Cuts(count, axis, -(-shape[axis] // count), shape[axis])
 
-    def part(self, tree: PyTree, index: Any) -> PyTree:
+    def part(self, tree: PyTree, index: Array | int) -> PyTree:
         def cut(array: Array) -> Array:
             if self.parts == 1 or array.shape[self.axis] == 1:
                 return array
@@ -118,24 +120,24 @@ class _Cuts(NamedTuple):
 
         return jax.tree.map(cut, tree)
 
-    def pasted(self, tree: PyTree, part: PyTree, index: Any) -> PyTree:
+    def pasted(self, tree: PyTree, part: PyTree, index: Array | int) -> PyTree:
         def paste(whole: Array, part: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(whole, part, index * self.size, self.axis)
 
         return part if self.parts == 1 else jax.tree.map(paste, tree, part)
 
-    def blank(self, part: Any) -> Array:
+    def blank(self, part: jax.ShapeDtypeStruct) -> Array:
         shape = list(part.shape)
         shape[self.axis] = self.total if shape[self.axis] == self.size else 1
         return jnp.zeros(shape, part.dtype)
 
 
 def by_gaps(
-    system: System, gapped: Callable[[], Any], whole: Callable[[], Any], shape: tuple[int, ...]
-) -> Any:
+    system: System, gapped: Callable[[], T], whole: Callable[[], T], shape: tuple[int, ...]
+) -> T:
     """`whole()` if no curve has a gap, so that the curves can share work, or else `gapped()`."""
 
-    def filled(function: Callable[[], Any]) -> Callable[[], Any]:
+    def filled(function: Callable[[], T]) -> Callable[[], T]:
         rank = len(shape)
         return lambda: jax.tree.map(
             lambda a: jnp.broadcast_to(a, shape + a.shape[rank:]), function()
@@ -148,8 +150,8 @@ def by_gaps(
 
 
 def shared_unless_gapped(
-    function: Callable[[System], Any], system: System, operands: PyTree, rank: int
-) -> Any:
+    function: Callable[[System], T], system: System, operands: PyTree, rank: int
+) -> T:
     """A batched `function(system)` that needs no curve's values, run once for all who share it."""
     bare, shape = system.replace(gaps=None), batch_shape((system, operands), rank)
     if batch_shape((bare, operands), rank) == shape:

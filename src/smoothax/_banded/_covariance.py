@@ -6,7 +6,7 @@ cancels down to a tiny variance, and loses the ratio of the weights. This square
 epsilon times less, as the refined solve does.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,9 @@ from jaxtyping import Array, Float
 from smoothax._arrays import _loops
 from smoothax._arrays._linalg import product, square_root
 from smoothax._banded._scans import chunks, joined, prefixes, recur
-from smoothax._banded._system import Curve, Factor, System, Toeplitz
+from smoothax._banded._system import Curve, Factor, Steps, System, Toeplitz
 
+_Item = tuple[Array, Steps]  # a point's row of the factor's band, and its steps
 _WIDEST_PARALLEL = 6  # a chunk's own innovations have to span the state
 
 
@@ -37,19 +38,22 @@ class _Gaussian(NamedTuple):
         return _Gaussian(jnp.tril(columns.T), variances), sources
 
 
+_Summary = tuple[Array, _Gaussian]  # a chunk multiplies the state, and adds independent noise
+
+
 def chain(system: System, factor: Factor, chunk: int) -> tuple[Curve, Float[Array, "d p p"]]:
     """diag(A⁻¹), and at each point the regression of the previous point's sources on its own."""
     p, deviations = system.width, jnp.diag(factor.root)
     last = _Gaussian(factor.root / _nonzero(deviations)[None], deviations**2)
     items = jax.tree.map(lambda a: a[::-1], (factor.band, system.steps))
 
-    def step(state: _Gaussian, item: Any) -> tuple[_Gaussian, Any]:
+    def step(state: _Gaussian, item: _Item) -> tuple[_Gaussian, tuple[Array, Array]]:
         extended = _extended(state, item[0])
         earlier = extended._replace(loading=system.retreat(extended.loading.T, item[1]).T)
         new, sources = earlier.triangular()
         return new, (extended.variances[0], sources[:, :-1])
 
-    def sweep(start: _Gaussian, items: Any) -> Any:
+    def sweep(start: _Gaussian, items: _Item) -> tuple[Array, Array]:
         return _loops.scan(step, start, items)[1]
 
     if chunk and p <= _WIDEST_PARALLEL:
@@ -97,14 +101,12 @@ def _extended(state: _Gaussian, band: Float[Array, " p+1"]) -> _Gaussian:
     return _Gaussian(extended, jnp.append(state.variances, band[-1]))
 
 
-def _boundaries(system: System, last: _Gaussian, parts: Any) -> _Gaussian:
+def _boundaries(system: System, last: _Gaussian, parts: _Item) -> _Gaussian:
     """The state that the sequential sweep would carry into each chunk, in logarithmic depth."""
     p = system.width
 
-    def summarise(part: Any) -> tuple[Array, _Gaussian]:
-        """The state after a chunk is a matrix times that before it, plus independent noise."""
-
-        def extend(loading: Array, item: Any) -> tuple[Array, None]:
+    def summarise(part: _Item) -> _Summary:
+        def extend(loading: Array, item: tuple[_Item, Array]) -> tuple[Array, None]:
             (band, steps), impulse = item
             oldest = impulse - product(band[:-1], loading)
             return system.retreat(jnp.concatenate([loading, oldest[None]]).T, steps).T, None
@@ -113,7 +115,7 @@ def _boundaries(system: System, last: _Gaussian, parts: Any) -> _Gaussian:
         wide = _loops.scan(extend, impulses[:p], (part, impulses[p:]))[0]
         return wide[:, :p], _Gaussian(wide[:, p:], part[0][:, p]).triangular()[0]
 
-    def join(first: tuple[Array, _Gaussian], then: tuple[Array, _Gaussian]) -> Any:
+    def join(first: _Summary, then: _Summary) -> _Summary:
         passed = first[1]._replace(loading=product(then[0], first[1].loading))
         both = jax.tree.map(lambda a, b: jnp.concatenate([a, b], axis=-1), passed, then[1])
         return product(then[0], first[0]), both.triangular()[0]

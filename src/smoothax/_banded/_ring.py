@@ -14,7 +14,7 @@ Each function here stands in for the primitive of its name, and passes an open s
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ from smoothax._banded._rules import _inverse, _products, _solve
 from smoothax._banded._rules._inverse import Inverse
 from smoothax._banded._system import Curve, System, Toeplitz
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 Columns = Float[Array, "p d"]
 
 
@@ -132,16 +132,16 @@ class _Ring(NamedTuple):
         )
 
 
-def _or_open(primitive: Function) -> Callable[[Callable[..., Any]], Function]:
+def _or_open(primitive: Function) -> Callable[[Callable[..., object]], Function]:
     """Make a function of a `_Ring` take a system. Curves that have no gap share the ring."""
 
-    def decorate(function: Callable[..., Any]) -> Function:
+    def decorate(function: Callable[..., object]) -> Function:
         @functools.wraps(primitive)
-        def call(system: System, *args: Any, **options: Any) -> Any:
+        def call(system: System, *args: object, **options: object) -> object:
             if not system.periodic:
                 return primitive(system, *args, **options)
 
-            def run(gaps: Array | None) -> Any:
+            def run(gaps: Array | None) -> object:
                 return function(_Ring.of(system.replace(gaps=gaps)), *args, **options)
 
             if (gaps := system.gaps) is None:

@@ -1,7 +1,7 @@
 """Affine recurrences, point by point or in low sequential depth."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jaxtyping import Array, PyTree
 from smoothax._arrays import _loops
 from smoothax._arrays._linalg import product
 
-Step = Callable[[Any, Any], tuple[Any, Any]]
+T = TypeVar("T")
+Step = Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
 _LARGEST_STATE = 48  # a chunk's transition matrix has the square of this many entries
 
 
-def chunks(xs: PyTree, size: int) -> PyTree:
+def chunks(xs: T, size: int) -> T:
     """Split the leading axis into chunks. The last is padded with zeros, or −1 for integers."""
 
     def split(x: Array) -> Array:
@@ -28,22 +29,22 @@ def chunks(xs: PyTree, size: int) -> PyTree:
     return jax.tree.map(split, xs)
 
 
-def joined(ys: PyTree, length: int) -> PyTree:
+def joined(ys: T, length: int) -> T:
     """The inverse of `chunks`."""
     return jax.tree.map(lambda y: y.reshape(len(y) * y.shape[1], *y.shape[2:])[:length], ys)
 
 
-def prefixes(join: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
+def prefixes(join: Callable[[T, T], T], items: T) -> T:
     """The running `join(earlier, later)` along the leading axis, by doubling.
 
     Unlike `lax.associative_scan`, this compiles `join` once and not twice per level.
     """
     count = len(jax.tree.leaves(items)[0])
 
-    def join_if(wanted: Array, earlier: Any, later: Any) -> Any:
+    def join_if(wanted: Array, earlier: T, later: T) -> T:
         return jax.tree.map(lambda a, b: jnp.where(wanted, a, b), join(earlier, later), later)
 
-    def double(later: PyTree, reach: Array) -> tuple[PyTree, None]:
+    def double(later: T, reach: Array) -> tuple[T, None]:
         sources = jnp.arange(count, dtype=reach.dtype) - reach
         earlier = jax.tree.map(lambda a: a[jnp.maximum(sources, 0)], later)
         return jax.vmap(join_if)(sources >= 0, earlier, later), None
@@ -51,7 +52,7 @@ def prefixes(join: Callable[[Any, Any], Any], items: PyTree) -> PyTree:
     return _loops.scan(double, items, 2 ** jnp.arange((count - 1).bit_length(), dtype=np.int32))[0]
 
 
-def recur(step: Step, start: Any, xs: Any, chunk: int, reverse: bool = False) -> tuple[Any, Any]:
+def recur(step: Step, start: T, xs: PyTree, chunk: int, reverse: bool = False) -> tuple[T, PyTree]:
     """`lax.scan` for a step that is affine in its carry.
 
     Unless the length of a `chunk` is 0, it finds the affine map of every chunk at once, composes
@@ -65,14 +66,14 @@ def recur(step: Step, start: Any, xs: Any, chunk: int, reverse: bool = False) ->
         return end, jax.tree.map(lambda y: y[::-1], ys)
     flat, unravel = ravel_pytree(start)
 
-    def padded_step(carry: Array, item: tuple[Array, Any]) -> tuple[Array, Any]:
+    def padded_step(carry: Array, item: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         new, y = step(unravel(carry), item[1])
         return jnp.where(item[0] < 0, carry, ravel_pytree(new)[0]), y
 
-    def sweep(carry: Array, part: Any) -> tuple[Array, Any]:
+    def sweep(carry: Array, part: PyTree) -> tuple[Array, PyTree]:
         return _loops.scan(padded_step, carry, part)
 
-    def affine_map(part: Any) -> tuple[Array, Array]:
+    def affine_map(part: PyTree) -> tuple[Array, Array]:
         return jax.jacfwd(lambda c: (sweep(c, part)[0],) * 2, has_aux=True)(jnp.zeros_like(flat))
 
     parts = chunks((jnp.arange(length), xs), chunk)

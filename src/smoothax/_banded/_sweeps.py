@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from smoothax._arrays._linalg import product
 from smoothax._banded._scans import recur
-from smoothax._banded._system import Curve, Factor, Mode, Point, System
+from smoothax._banded._system import Curve, Factor, Mode, Point, Rows, States, Steps, System
 
 CLIFF = 8  # the number of points over which a profile's fall is measured
 
@@ -25,7 +25,7 @@ def solve(
     step = functools.partial(eliminate, system.depth)
     form, innovations = recur(step, start, (rhs.T, factor.band, system.steps), chunk)
 
-    def back(state: list[Array], item: Any) -> tuple[list[Array], Array]:
+    def back(state: list[Array], item: tuple[Array, Array, Steps]) -> tuple[list[Array], Array]:
         state, e = substitute(system.depth, state, item)
         return state, jnp.stack(e if mode.states else e[:1])
 
@@ -38,7 +38,7 @@ def solve(
 # coordinates, lie in the vector lanes.
 
 
-def eliminate(depth: int, form: list[Any], item: Any) -> tuple[list[Array], Array]:
+def eliminate(depth: int, form: list[Array], item: Any) -> tuple[list[Array], Array]:
     """Forward substitution at one point: the right-hand side so far, and the point's innovation."""
     (source, band, h), p = item, len(form)
     wide = advance(depth, form, h)
@@ -54,7 +54,7 @@ def substitute(depth: int, state: list[Array], item: Any) -> tuple[list[Array], 
     return retreat(depth, e := [*state, oldest], h), e
 
 
-def advance(depth: int, form: list[Any], h: Any) -> list[Any]:
+def advance(depth: int, form: list[Any], h: Steps) -> list[Any]:
     """`System.advance`, for a form that may stop short of the last coordinates."""
     kept = [_kept(form[k], h, k) for k in range(min(depth, len(form)))]
     wide = [kept[0]]
@@ -64,19 +64,19 @@ def advance(depth: int, form: list[Any], h: Any) -> list[Any]:
     return wide
 
 
-def retreat(depth: int, e: list[Any], h: Any) -> list[Any]:
+def retreat(depth: int, e: list[Any], h: Steps) -> list[Any]:
     """`System.retreat`."""
     moved = [e[k + 1] if h is None else h[k] * e[k + 1] for k in range(depth)]
     return [_kept(e[k], h, k) + moved[k] for k in range(depth)] + e[depth + 1 :]
 
 
-def _kept(coordinate: Array, steps: Any, k: int) -> Array:
+def _kept(coordinate: Array, steps: Steps, k: int) -> Array:
     """Coordinate k, unless it belongs to an earlier segment."""
     return coordinate if steps is None else jnp.where(steps[-1] > k, coordinate, 0)
 
 
 def level(system: System, y: Curve) -> Float[Array, ""]:
-    """The weighted mean. Any constant passes A⁻¹W, and this one spares it the most rounding."""
+    """The weighted mean. A⁻¹W keeps constants, so a solve can subtract it to round less."""
     weights = system.masked(system.weights)
     mass = jnp.maximum(weights.sum(), jnp.finfo(y.dtype).tiny)
     return jnp.sum(weights * system.observed(y)) / mass
@@ -107,14 +107,12 @@ def finish(system: System, singular: Array, result: Array, centre: Array, mode: 
     return jnp.where(singular, fill, result)
 
 
-def roughness(
-    system: System, rows: Float[Array, "rows p+1"], states: Float[Array, "p+1 d"]
-) -> Float[Array, "rows d"]:
+def roughness(system: System, rows: Rows, states: States) -> Float[Array, "rows d"]:
     """Each row applied at every point, and 0 before the row starts."""
     return jnp.where(system.active(system.points()).T, product(rows, states), 0)
 
 
-def pull(system: System, z: Curve, rows: int) -> Float[Array, "p+1 d"]:
+def pull(system: System, z: Curve, rows: int) -> States:
     """The first so many rows' part of A z, as a form in each extended state.
 
     As a curve it would carry a rounding error that A⁻¹ magnifies, most of all in a gap.
@@ -142,9 +140,7 @@ def norms(system: System, y: Float[Array, " d"], states: Array) -> Float[Array, 
     return jnp.stack([misfit, jnp.sum(system.strengths[:, None] * squares)])
 
 
-def gram(
-    system: System, first: Float[Array, "p+1 d"], second: Float[Array, "p+1 d"]
-) -> Float[Array, "rows p+1"]:
+def gram(system: System, first: States, second: States) -> Rows:
     """For each row r, Σ profile ((r · first) second + (r · second) first), in its span."""
     rough = (system.profiled(roughness(system, system.rows, a)) for a in (first, second))
     sums = sum((a[:, None] * b).sum(-1) for a, b in zip(rough, (second, first), strict=True))
@@ -156,7 +152,7 @@ def gram(
 def factor_tangent(
     system: System,
     factor: Factor,
-    directions: Float[Array, "rows p+1"],
+    directions: Rows,
     weights_dot: Float[Array, " d"],
     profile_dot: Float[Array, "rows d"] | None,
     chunk: int,
@@ -170,7 +166,7 @@ def factor_tangent(
     p = system.width
     newest = np.diag(np.eye(p + 1, dtype=directions.dtype)[0])
 
-    def step(change: Array, item: tuple[Array, Array, Any, Point]) -> tuple[Array, Array]:
+    def step(change: Array, item: tuple[Array, Array, Array | None, Point]) -> tuple[Array, Array]:
         band, weight_dot, local_dot, point = item
         moves = directions if point.profile is None else point.profile[:, None] * directions
         if local_dot is not None:
@@ -218,7 +214,7 @@ def least_stiffness(system: System) -> Float[Array, ""]:
     return totals.min(where=counted, initial=np.inf)
 
 
-def gap_loss(system: System, gap: Any = None) -> Float[Array, ""]:
+def gap_loss(system: System, gap: Array | float | None = None) -> Float[Array, ""]:
     """About how many epsilons an unrefined solve loses through a gap: by default, its longest."""
     weights, index = system.weights, jnp.arange(system.length, dtype=np.int32)
     if gap is None:

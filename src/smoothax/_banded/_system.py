@@ -25,8 +25,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from smoothax._arrays._linalg import product
+from smoothax._arrays._shapes import Curve
 
-Curve = Float[Array, " d"]
+Rows = Float[Array, "rows p+1"]
+States = Float[Array, "p+1 d"]  # each point's extended state, or a linear form in it
+Steps = Float[Array, "m+1 *batch"] | None  # one point's entry of `System.steps`
+Pair = tuple[Array, Array]
 
 
 @jax.tree_util.register_dataclass
@@ -77,7 +81,7 @@ class System:
     def width(self) -> int:
         return self.rows.shape[-1] - 1
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)
 
     def with_batch_axis(self, axis: int) -> Self:
@@ -130,18 +134,18 @@ class System:
         """The part of log det A that the factor's pivots leave out."""
         return 0 if self.steps is None else -2 * jnp.log(self.steps[:, :-1]).sum()
 
-    def retreat(self, e: Float[Array, "*lead p+1"], steps: Any) -> Float[Array, "*lead p"]:
+    def retreat(self, e: Float[Array, "*lead p+1"], steps: Steps) -> Float[Array, "*lead p"]:
         """The previous point's state, from this point's extended state."""
         keep, h = self._shift(steps)
         return keep * e[..., :-1] + h * e[..., 1:]
 
-    def advance(self, form: Float[Array, "*lead p"], steps: Any) -> Float[Array, "*lead p+1"]:
+    def advance(self, form: Float[Array, "*lead p"], steps: Steps) -> Float[Array, "*lead p+1"]:
         """The transpose of `retreat`: a linear form in the previous state, rewritten."""
         keep, h = self._shift(steps)
         lead = [(0, 0)] * (form.ndim - 1)
         return jnp.pad(keep * form, [*lead, (0, 1)]) + jnp.pad(h * form, [*lead, (1, 0)])
 
-    def _shift(self, steps: Any) -> tuple[Any, Any]:
+    def _shift(self, steps: Steps) -> tuple[Any, Array | int]:
         k, lagged = np.arange(self.width, dtype=self.rows.dtype), (0, self.width - self.depth)
         if steps is None:
             return (k < self.depth).astype(k.dtype), 1
@@ -218,7 +222,7 @@ class Toeplitz(NamedTuple):
     outflow: Float[Array, " q"]
 
     @staticmethod
-    def identity(dtype: Any) -> "Toeplitz":
+    def identity(dtype: jax.typing.DTypeLike) -> "Toeplitz":
         return Toeplitz(jnp.zeros((0, 0), dtype), jnp.zeros(0, dtype), jnp.zeros(0, dtype))
 
 
@@ -236,9 +240,7 @@ def coordinates(order: int, size: int, depth: int, width: int) -> np.ndarray:
     return np.pad(matrix, ((0, width + 1 - len(matrix)), (0, 0)))
 
 
-def grid_steps(
-    spacing: Float[Array, " d-1"], ages: Float[Array, " d"], depth: int
-) -> Float[Array, "d m+1"]:
+def grid_steps(spacing: Float[Array, " d-1"], ages: Curve, depth: int) -> Float[Array, "d m+1"]:
     """h_k = (x_j − x_{j−k−1}) / (k + 1), or 1 where that leaves the segment; and the age."""
     steps, span = [], spacing
     for k in range(1, depth + 1):

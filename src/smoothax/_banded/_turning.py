@@ -4,16 +4,15 @@ An open system extrapolates into a gap at either end, and closing the ring would
 that. So the ring is turned until its ends are well observed.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from smoothax._arrays._linalg import product
+from smoothax._banded._backends._portable._curve_by_curve import CurveByCurve
 from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._scans import recur
-from smoothax._banded._system import System, Toeplitz
+from smoothax._banded._system import Pair, System, Toeplitz
 
 Vectors = Float[Array, "n d"]
 Cut = Int[Array, ""]
@@ -53,7 +52,9 @@ def reordering(system: System, toeplitz: Toeplitz, cut: Cut) -> tuple[Vectors, V
     return jnp.where(early, left, 0), jnp.where(early, 0, right)
 
 
-def _off_diagonal(form: Any, _: System, toeplitz: Toeplitz, vectors: Vectors) -> list[Vectors]:
+def _off_diagonal(
+    form: CurveByCurve, _: System, toeplitz: Toeplitz, vectors: Vectors
+) -> list[Vectors]:
     def step(state: Array, values: Array) -> tuple[Array, Array]:
         moved = product(toeplitz.transition, state) + toeplitz.inflow[:, None] * values
         return moved, product(toeplitz.outflow, state)
@@ -64,10 +65,10 @@ def _off_diagonal(form: Any, _: System, toeplitz: Toeplitz, vectors: Vectors) ->
     return [earlier + later[:, ::-1]]
 
 
-def _powers(form: Any, system: System, toeplitz: Toeplitz) -> list[Vectors]:
+def _powers(form: CurveByCurve, system: System, toeplitz: Toeplitz) -> list[Vectors]:
     """outflow · transitionⁿ and transitionⁿ · inflow, for each n below the length."""
 
-    def step(pair: tuple[Array, Array], _: Array) -> tuple[Any, Any]:
+    def step(pair: Pair, _: Array) -> tuple[Pair, Pair]:
         return (product(pair[0], toeplitz.transition), product(toeplitz.transition, pair[1])), pair
 
     start, points = (toeplitz.outflow, toeplitz.inflow), jnp.zeros(system.length, np.int32)

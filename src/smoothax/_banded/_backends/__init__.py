@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 import sys
-from typing import Any
+from types import ModuleType
 
 import jax
 from jax.core import Tracer
@@ -15,6 +15,7 @@ from smoothax._banded._plan import CPU, GPU
 from smoothax._interface._checks import one_of, warn
 from smoothax._interface._storage import public
 
+BackEnd = Portable | ModuleType  # the module is `_native`
 BACKENDS = ("native", "portable", "parallel")
 # On a CPU, the steps of a GPU's long turns would each be compiled apart.
 PLANS = {"portable": CPU, "parallel": dataclasses.replace(GPU, unroll=2)}
@@ -61,14 +62,14 @@ def _fallback(reason: str) -> str:
     return "portable"
 
 
-def implementation(name: str, on_cpu: bool) -> Any:
+def implementation(name: str, on_cpu: bool) -> BackEnd:
     """The object that has the operations on batches, `solve` and the rest, for a platform."""
     if not on_cpu:
         return Portable(GPU)
     return _native if name == "native" else Portable(PLANS[name])
 
 
-def is_accelerated(array: Any) -> bool:
+def is_accelerated(array: object) -> bool:
     """Whether an array's program seems to be for a GPU or TPU, before that is known for certain.
 
     It is for choices that cannot wait until then, and that change no result.

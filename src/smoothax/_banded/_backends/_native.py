@@ -4,13 +4,13 @@ import ctypes
 import functools
 import importlib
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from smoothax._banded._batch import batch_shape, batch_size, shared_unless_gapped
 from smoothax._banded._plan import CPU
@@ -50,7 +50,7 @@ def failure() -> str | None:
     return None
 
 
-def _probe() -> Any:
+def _probe() -> Callable[..., object] | None:
     """jaxlib's own, immediate registration. It is not public, and so may go."""
     return getattr(sys.modules.get("jaxlib._jax"), "register_custom_call_target", None)
 
@@ -70,7 +70,7 @@ def solve(system: System, factor: Factor | None, rhs: Array, *, mode: Mode, rank
     return _call("solve", system, factor, (rhs,), [shape, (0,)], rank, mode)[0]
 
 
-def fill(system: System, y: Array, *, across: tuple[bool, bool], rank: int) -> Any:
+def fill(system: System, y: Array, *, across: tuple[bool, bool], rank: int) -> tuple[Array, Array]:
     factor, rhs = _stored(system, None, y, rank), jnp.expand_dims(y, rank)
     mode = Mode(weigh_in=True, fill_nan=True)
     return _call("solve", system, factor, (rhs,), [(system.length,), (4,)], rank, mode, across)
@@ -88,19 +88,19 @@ def norms(system: System, y: Array, *, rough: bool, rank: int) -> Array:
     return _call("norms", system, factor, (y,), [(2,), (0,)], rank, mode)[0]
 
 
-def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
+def invert(system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> tuple[Array, Array]:
     shapes = [(3,), (system.length if diagonal else 0,)]
     return _call("invert", system, None, (None, None, *toeplitz), shapes, rank)
 
 
 def assess(
     system: System, y: Array, toeplitz: Toeplitz, *, rough: bool, diagonal: bool, rank: int
-) -> Any:
+) -> tuple[Array, Array]:
     shapes, mode = [(5,), (system.length if diagonal else 0,)], Mode(weigh_in=True, states=rough)
     return _call("assess", system, None, (y, None, *toeplitz), shapes, rank, mode)
 
 
-def causal(system: System, y: Array, *, rank: int) -> Any:
+def causal(system: System, y: Array, *, rank: int) -> tuple[Array, Array]:
     return _call("causal", system, None, (y,), [(system.length,), ()], rank)
 
 
@@ -125,7 +125,7 @@ def slopes(
     return _call(name, system, None, (given, None, *toeplitz), shapes, rank, mode)
 
 
-def _stored(system: System, factor: Factor | None, operands: Any, rank: int) -> Factor | None:
+def _stored(system: System, factor: Factor | None, operands: PyTree, rank: int) -> Factor | None:
     """The factor to hand to the kernel.
 
     None makes the kernel factor each curve in its lane. That is faster than writing a factor per
@@ -147,7 +147,7 @@ def _call(
     rank: int,
     mode: Mode = Mode(),  # noqa: B008
     across: tuple[bool, bool] = (False, False),
-) -> Any:
+) -> tuple[Array, Array]:
     dtype, batch = system.rows.dtype, batch_shape((system, operands), rank)
     arrays = [system.rows, system.strengths, system.profile, system.weights, system.steps]
     arrays += [system.gaps, system.nullity, system.floor, *(factor or (None, None))]

@@ -1,9 +1,8 @@
 """The one-sided smoother, from one forward sweep."""
 
-from typing import Any
-
 from jaxtyping import Array, Float
 
+from smoothax._banded._backends._portable import Form
 from smoothax._banded._rules._late import late_jvp
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._system import Curve, System
@@ -17,7 +16,7 @@ def causal(system: System, y: Curve) -> tuple[Curve, Float[Array, ""]]:
     return _causal(system, y)
 
 
-def _definition(form: Any, system: System, y: Curve) -> list[Array]:
+def _definition(form: Form, system: System, y: Curve) -> list[Array]:
     return list(form.causal(system, y))
 
 

@@ -9,9 +9,7 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import product
 from smoothax._banded import _sweeps
-from smoothax._banded._system import System
-
-States = Float[Array, "p+1 d"]
+from smoothax._banded._system import States, System
 
 
 def regridded(

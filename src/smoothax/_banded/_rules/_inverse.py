@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import partial_jvp
+from smoothax._banded._backends import BackEnd
 from smoothax._banded._batch import batch_shape, by_gaps, shared_unless_gapped
 from smoothax._banded._rules._late import late_jvp
 from smoothax._banded._rules._norms import norms_tangent
-from smoothax._banded._rules._primitive import Operation
+from smoothax._banded._rules._primitive import Operation, Rule
 from smoothax._banded._rules._pullback import pullback
 from smoothax._banded._rules._solve import factorise
 from smoothax._banded._system import Curve, System, Toeplitz
@@ -52,7 +53,7 @@ def pivot_variances(system: System) -> Float[Array, " d"]:
     return jnp.append(band[system.width :, -1], jnp.diag(root)[::-1] ** 2)
 
 
-def _run_invert(back_end: Any, system: System, toeplitz: Toeplitz, **options: Any) -> Any:
+def _run_invert(back_end: BackEnd, system: System, toeplitz: Toeplitz, **options: Any) -> Any:
     def invert(system: System) -> tuple[Array, Array]:
         return back_end.invert(system, toeplitz, **options)
 
@@ -60,15 +61,15 @@ def _run_invert(back_end: Any, system: System, toeplitz: Toeplitz, **options: An
 
 
 def _run_assess(
-    back_end: Any, system: System, y: Array, toeplitz: Toeplitz, *, rough: bool, **options: Any
-) -> Any:
+    back_end: BackEnd, system: System, y: Array, toeplitz: Toeplitz, *, rough: bool, **options: Any
+) -> list[Array]:
     bare, rank = system.replace(gaps=None), options["rank"]
     shape = batch_shape((system, y, toeplitz), rank)
 
-    def each() -> Any:
+    def each() -> tuple[Array, ...]:
         return tuple(back_end.assess(system, y, toeplitz, rough=rough, **options))
 
-    def shared() -> Any:
+    def shared() -> tuple[Array, ...]:
         totals, values = back_end.invert(bare, toeplitz, **options)
         norms = back_end.norms(bare, y, rough=rough, rank=rank)
         parts = [jnp.broadcast_to(a, shape + a.shape[rank:]) for a in (totals, norms)]
@@ -85,7 +86,7 @@ def _apart(totals: Array, diagonal: Array) -> list[Array]:
     return [totals[..., 0], totals[..., 1], totals[..., 2], diagonal]
 
 
-def _shapes(*more: tuple[int]) -> Any:
+def _shapes(*more: tuple[int]) -> Rule:
     return lambda system, *_, diagonal, **__: [(), (), (), (system.length * diagonal,), *more]
 
 

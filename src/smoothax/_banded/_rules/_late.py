@@ -12,18 +12,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._linalg import partial_jvp
-from smoothax._banded._backends._portable import Portable
+from smoothax._banded._backends import BackEnd
+from smoothax._banded._backends._portable import Form, Portable
 from smoothax._banded._batch import batch_shape, over_batch
-from smoothax._banded._rules._primitive import Operation
+from smoothax._banded._rules._primitive import Operation, Shape
 from smoothax._banded._system import System, Toeplitz
 
 # Takes a back end, the arguments, cotangents by the result's index, a tree that is None where no
 # gradient is wanted, and the batch's rank. Gives the other leaves' gradients, or else None.
-Pullback = Callable[[Any, Any, dict[int, Array], Any, int], list[Array] | None]
+Pullback = Callable[[BackEnd, PyTree, dict[int, Array], PyTree, int], list[Array] | None]
+Function = Callable[..., Sequence[Array]]
 
 
 class Recurrence(NamedTuple):
@@ -37,34 +39,34 @@ class Recurrence(NamedTuple):
         pullback: For a derivative, a shortcut to its transpose.
     """
 
-    function: Callable[..., Sequence[Array]]
+    function: Function
     arrays: int
     swept: bool
     shortcut: Callable[..., list[Array] | None] | None = None
     pullback: Pullback | None = None
 
     @staticmethod
-    def of(function: Callable[..., Any], args: Any, swept: bool = False) -> "Recurrence":
+    def of(function: Function, args: Sequence[PyTree], swept: bool = False) -> "Recurrence":
         """Its memory is the square of the size of its state, a few times over."""
         size = sum(a.width for a in args if type(a) is System)
         size += sum(a.inflow.shape[-1] for a in args if type(a) is Toeplitz)
         return Recurrence(function, 2 * (1 + size) ** 2, swept)
 
-    def __call__(self, like: Iterable[Any], *args: Any) -> list[Array]:
+    def __call__(self, like: Iterable[Array | jax.ShapeDtypeStruct], *args: PyTree) -> list[Array]:
         """Its results, which have the shapes of those in `like`."""
         return _late(*args, recurrence=self, shapes=tuple(result.shape for result in like))
 
-    def run(self, back_end: Any, *args: Any, rank: int) -> list[Array]:
+    def run(self, back_end: BackEnd, *args: PyTree, rank: int) -> list[Array]:
         found = self.shortcut and self.shortcut(back_end, *args, rank=rank)
         return found or Portable(back_end.plan).mapped(*self[:3], *args, rank=rank)
 
-    def derived(self, function: Callable[..., Any], *shortcuts: Any) -> "Recurrence":
+    def derived(self, function: Function, *shortcuts: Any) -> "Recurrence":
         return Recurrence(function, 2 * self.arrays, self.swept, *shortcuts)
 
     def tangents(
-        self, results: Any, args: Any, tangents: Any, pullback: Pullback | None = None
+        self, results: list[Array], args: PyTree, tangents: PyTree, pullback: Pullback | None = None
     ) -> list[Array]:
-        def derivative(form: Any, *both: Any) -> Any:
+        def derivative(form: Form, *both: PyTree) -> list[Array]:
             *args, tangents = both
             return partial_jvp(lambda a: list(self.function(form, *a)), tuple(args), tangents)[1]
 
@@ -75,7 +77,7 @@ class Recurrence(NamedTuple):
 
 
 def _by_gradients(
-    pullback: Pullback, shapes: list[tuple[int, ...]], back_end: Any, *both: Any, rank: int
+    pullback: Pullback, shapes: list[Shape], back_end: BackEnd, *both: PyTree, rank: int
 ) -> list[Array] | None:
     """The tangents of some scalars, each from its gradient. XLA drops those that are not used."""
     (*args, tangents), batch = both, batch_shape(both, rank)
@@ -92,15 +94,12 @@ def _by_gradients(
 
 
 def late_jvp(
-    operation: Operation,
-    function: Callable[..., Any],
-    swept: bool = False,
-    pullback: Pullback | None = None,
+    operation: Operation, function: Function, swept: bool = False, pullback: Pullback | None = None
 ) -> None:
     """Differentiate an operation as `function(form, *args, **options)`, which equals it."""
 
     @operation.def_jvp
-    def rule(args: Any, tangents: Any, **options: Any) -> Any:
+    def rule(args: PyTree, tangents: PyTree, **options: object) -> tuple[list[Array], list[Array]]:
         recurrence = Recurrence.of(lambda *args: function(*args, **options), args, swept)
         results = operation(*args, **options)
         return results, recurrence.tangents(results, args, tangents, pullback)
@@ -129,7 +128,7 @@ def _transpose(cotangents: Any, *leaves: Any, tree: Any, rank: int, options: Any
     known = [None if k in linear else leaf for k, leaf in enumerate(leaves)]
     like = {k: jax.ShapeDtypeStruct(a.shape[rank:], a.dtype) for k, a in linear.items()}
 
-    def transposed(form: Any, *both: Any) -> Any:
+    def transposed(form: Form, *both: PyTree) -> list[Array]:
         *args, given = both
         known = tree.flatten_up_to(tuple(args))
 
@@ -140,14 +139,14 @@ def _transpose(cotangents: Any, *leaves: Any, tree: Any, rank: int, options: Any
 
         return jax.tree.leaves(jax.linear_transpose(forward, like)(given))
 
-    def shortcut(back_end: Any, *both: Any, rank: int) -> list[Array] | None:
+    def shortcut(back_end: BackEnd, *both: PyTree, rank: int) -> list[Array] | None:
         *args, _, given = both
         moving = tree.unflatten(like.get(k) for k in range(len(known)))[-1]
         return recurrence.pullback and recurrence.pullback(
             back_end, tuple(args), given, moving, rank
         )
 
-    def one(known: list[Any], given: dict[int, Array]) -> list[Array]:
+    def one(known: list[Array | None], given: dict[int, Array]) -> list[Array]:
         derived = recurrence.derived(transposed, shortcut)
         return derived(like.values(), *tree.unflatten(known), given)
 

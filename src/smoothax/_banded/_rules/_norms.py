@@ -7,8 +7,8 @@ from smoothax._arrays._linalg import partial_jvp
 from smoothax._banded import _sweeps
 from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._rules._primitive import Operation
-from smoothax._banded._rules._solve import Rows, directions_of, gram, solve_states
-from smoothax._banded._system import Curve, System
+from smoothax._banded._rules._solve import directions_of, gram, solve_states
+from smoothax._banded._system import Curve, Rows, System
 
 
 def norms_tangent(

@@ -6,7 +6,7 @@ sees the whole batch and what it shares, while derivative rules are written for 
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
 
 from smoothax._arrays import _programs
 from smoothax._arrays._compile import with_own_settings
@@ -24,6 +25,7 @@ from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._rules._sharding import partitioning_marker, per_shard
 
 Rule = Callable[..., Any]
+Shape = tuple[int, ...]
 
 _PLAIN_EQUATIONS = 500  # about what an operation grows to without the kernel
 
@@ -50,7 +52,7 @@ class Operation:
         mlir.register_lowering(primitive, functools.partial(self._lower, False))
         mlir.register_lowering(primitive, functools.partial(self._lower, True), platform="cpu")
 
-    def __call__(self, *args: Any, **options: Any) -> Any:
+    def __call__(self, *args: PyTree, **options: object) -> Any:
         leaves, tree = jax.tree.flatten(args)
         leaves = varying_alike(leaves)
         return self.primitive.bind(
@@ -65,9 +67,9 @@ class Operation:
         """Register `rule(args, tangents, **options)`, in which a zero tangent is None."""
 
         def jvp(
-            primals: Any, tangents: Any, *, tree: Any, rank: int, options: Any, **_: Any
-        ) -> Any:
-            def one(primals: Any, tangents: Any) -> Any:
+            primals: Any, tangents: Any, *, tree: Any, rank: int, options: Any, **_: object
+        ) -> tuple[list[Array], list[Array | ad.Zero]]:
+            def one(primals: list[Array], tangents: list[Array | None]) -> tuple[list[Array], ...]:
                 results, dots = rule(
                     tree.unflatten(primals), tree.unflatten(tangents), **dict(options)
                 )
@@ -84,7 +86,7 @@ class Operation:
     def def_definition(self, definition: Rule) -> Rule:
         """Differentiate the operation as `definition(*args, **options)`, which equals it."""
 
-        def rule(args: Any, tangents: Any, **options: Any) -> Any:
+        def rule(args: PyTree, tangents: PyTree, **options: object) -> tuple[PyTree, PyTree]:
             return partial_jvp(lambda args: definition(*args, **options), args, tangents)
 
         self.def_jvp(rule)
@@ -97,8 +99,8 @@ class Operation:
         """
 
         def transpose(
-            cotangents: Any, *leaves: Any, tree: Any, rank: int, options: Any, **_: Any
-        ) -> Any:
+            cotangents: Any, *leaves: Any, tree: Any, rank: int, options: Any, **_: object
+        ) -> Sequence[Array | None]:
             *known, linear = leaves
             if isinstance(cotangents[0], ad.Zero):
                 return [None] * len(leaves)
@@ -106,7 +108,7 @@ class Operation:
             # Under `linear_transpose` the curve that would mark the gaps is unknown, and has none.
             known = [None if ad.is_undefined_primal(leaf) else leaf for leaf in known]
 
-            def one(cotangent: Any, known: Any) -> Any:
+            def one(cotangent: Array, known: list[Array | None]) -> Array:
                 args = tree.unflatten([*known, None])[:-1]
                 return rule(cotangent, *args, like=shape[rank:], **dict(options))
 
@@ -143,7 +145,7 @@ class Operation:
     def _lower(
         self, on_cpu: bool, context: Any, *values: Any, tree: Any, rank: int, options: Any, **_: Any
     ) -> Any:
-        def run(*leaves: Any) -> Any:
+        def run(*leaves: Array) -> list[Array]:
             if 0 in batch_shape(leaves, rank):
                 return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
             args = tree.unflatten(leaves)

@@ -14,19 +14,20 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import product, square_root
 from smoothax._banded import _covariance
+from smoothax._banded._backends import BackEnd
 from smoothax._banded._rules._late import Recurrence, late_jvp
-from smoothax._banded._rules._primitive import Operation
+from smoothax._banded._rules._primitive import Operation, Shape
 from smoothax._banded._rules._solve import factorise
 from smoothax._banded._scans import recur
 from smoothax._banded._system import Curve, Factor, System, Toeplitz
 
 
-def traces(*args: Any) -> Float[Array, " 2"]:
+def traces(*args: System | Toeplitz) -> Float[Array, " 2"]:
     """`chain_traces` of some open systems and, last, a `Toeplitz`. The systems share W."""
     return _traces(*args)[0]
 
 
-def variances(*args: Any) -> Float[Array, "3 d"]:
+def variances(*args: System | Toeplitz) -> Float[Array, "3 d"]:
     """`chain_variances` of the same."""
     return _variances(*args)[0]
 
@@ -97,7 +98,7 @@ def _multiply(a: _Matrix, b: _Matrix, chunk: int) -> _Matrix:
     return jax.vmap(point)(a, b, sums(a.lower, b.upper, False), sums(a.upper, b.lower, True))
 
 
-def _operation(name: str, shape: Callable[[int], tuple[int, ...]], reduce: Any) -> Operation:
+def _operation(name: str, shape: Callable[[int], Shape], reduce: Callable[..., Array]) -> Operation:
     """The primitive for `reduce(G, √w, T, chunk)`. It holds a few curves' matrices at a time.
 
     A back end may have its own function of this name, for one system, which may decline with None.
@@ -114,7 +115,7 @@ def _operation(name: str, shape: Callable[[int], tuple[int, ...]], reduce: Any) 
         result = reduce(chain, square_root(weights), kernel, chunk)
         return [jnp.where(jnp.stack([f.singular for f in factors]).any(), jnp.nan, result)]
 
-    def run(back_end: Any, *args: Any, rank: int) -> Any:
+    def run(back_end: BackEnd, *args: System | Toeplitz, rank: int) -> Array | list[Array]:
         own = getattr(back_end, name, None) if len(args) == 2 else None
         if (found := own and own(*args, rank=rank)) is not None:
             return found

@@ -1,13 +1,13 @@
 """The gradients of what `invert` gives, for a batch, from a back end's `slopes`."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from smoothax._arrays._linalg import total
+from smoothax._banded._backends import BackEnd
 from smoothax._banded._batch import over_batch, shared_unless_gapped
 from smoothax._banded._system import System, Toeplitz, Wanted
 
@@ -17,7 +17,7 @@ _RESULTS = "logdet", "trace", "toeplitz_trace", "diagonal"
 
 
 def pullback(
-    back_end: Any, args: Arguments, cotangents: dict[int, Array], moving: Arguments, rank: int
+    back_end: BackEnd, args: Arguments, cotangents: dict[int, Array], moving: Arguments, rank: int
 ) -> list[Array] | None:
     """The gradient in each leaf that is not None in `moving`. None if the back end has no sweep."""
     system, toeplitz = args
@@ -35,7 +35,7 @@ def pullback(
         given, scale = (cotangent, 1) if result == "diagonal" else (None, cotangent)
         wanted = Wanted(result == "logdet", noise, channels)
 
-        def slopes(system: System) -> tuple[Array, Array]:
+        def slopes(system: System) -> tuple[Array, ...]:
             return tuple(back_end.slopes(system, own, given, wanted=wanted, rank=rank))
 
         found = shared_unless_gapped(slopes, system, (own, given), rank)

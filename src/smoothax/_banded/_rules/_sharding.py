@@ -2,23 +2,26 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
+from jax.core import ShapedArray
 from jax.experimental.custom_partitioning import custom_partitioning
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Run = Callable[..., Sequence[jax.Array]]
+Shards = Sequence[jax.ShapeDtypeStruct]
 
 
 def per_shard(
-    run: Callable[..., Any], operands: Sequence[Any], results: Sequence[Any], rank: int
-) -> Callable[..., Any]:
+    run: Run, operands: Sequence[ShapedArray], results: Sequence[ShapedArray], rank: int
+) -> Run:
     """`run`, with a rule that lets each device apply it to its own curves.
 
     Batch axes may be split, except where an operand is shared. Everything else is replicated.
     """
     batch, whole = results[0].shape[:rank], []
 
-    def factors(array: Any) -> str:
+    def factors(array: ShapedArray) -> str:
         names = []
         for axis, size in enumerate(array.shape):
             if axis < rank and size == batch[axis] > 1:
@@ -28,10 +31,10 @@ def per_shard(
                 names.append(whole[-1])
         return " ".join(names)
 
-    def partition(mesh: Any, operands: Any, results: Any) -> Any:
+    def partition(mesh: Mesh, operands: Shards, results: Shards) -> tuple[object, ...]:
         spec = getattr(results[0].sharding, "spec", ())
 
-        def sharding(array: Any) -> NamedSharding:
+        def sharding(array: jax.ShapeDtypeStruct) -> NamedSharding:
             split = zip(spec, array.shape[:rank], strict=False)
             return NamedSharding(mesh, PartitionSpec(*(s if n > 1 else None for s, n in split)))
 
@@ -44,7 +47,7 @@ def per_shard(
 
 
 @functools.cache
-def partitioning_marker() -> Any:
+def partitioning_marker() -> object:
     """A jaxpr for an operation to carry as a parameter, or None if there is only one device.
 
     `per_shard` needs the devices, which JAX passes to a lowering only if it has seen a

@@ -6,15 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from smoothax._arrays._linalg import product
+from smoothax._arrays._linalg import product, total
 from smoothax._banded import _sweeps
+from smoothax._banded._backends import BackEnd
 from smoothax._banded._batch import over_batch
 from smoothax._banded._rules._grid import regridded
 from smoothax._banded._rules._late import Recurrence
-from smoothax._banded._rules._primitive import Operation
-from smoothax._banded._system import Curve, Factor, Mode, System
-
-Rows = Float[Array, "rows p+1"]
+from smoothax._banded._rules._primitive import Operation, Shape
+from smoothax._banded._system import Curve, Factor, Mode, Rows, States, System
 
 
 def factorise(system: System) -> Factor:
@@ -77,14 +76,14 @@ _solve = Operation(
 _fill = Operation("fill", lambda system, _, across: [(system.length,), (4,)])
 
 
-def directions_of(system: System, dot: Any) -> Rows | None:
+def directions_of(system: System, dot: System) -> Rows | None:
     """The t_r for which the penalty moves by Σ profile (row_r t_rᵀ + t_r row_rᵀ) at each point."""
     terms = []
     if dot.rows is not None:
         terms.append(system.strengths[:, None] * dot.rows)
     if dot.strengths is not None:
         terms.append(dot.strengths[:, None] * (system.rows / 2))
-    return sum(terms[1:], terms[0]) if terms else None
+    return total(terms) if terms else None
 
 
 @_factorise.def_jvp
@@ -140,12 +139,12 @@ def _solve_jvp(args: Any, tangents: Any, *, mode: Mode) -> Any:
         moved, force = regridded(system, dot.steps, states, rhs)
         terms += [_apply(system, factor, force, **outwards), *[moved] * mode.states]
 
-    return [result], [sum(terms[1:], terms[0]) if terms else None]
+    return [result], [total(terms) if terms else None]
 
 
 @_solve.def_transpose
 def _solve_transpose(
-    cotangent: Array, system: System, factor: Factor | None, *, mode: Mode, like: Any
+    cotangent: Array, system: System, factor: Factor | None, *, mode: Mode, like: Shape
 ) -> Array:
     return _apply(
         system,
@@ -157,7 +156,7 @@ def _solve_transpose(
     )
 
 
-def _force(system: System, directions: Rows, states: Array) -> Float[Array, "p+1 d"]:
+def _force(system: System, directions: Rows, states: Array) -> States:
     """The change in the penalty, applied to a curve, as a form in each extended state."""
     pairs = ((system.rows, directions), (directions, system.rows))
     one, other = (
@@ -171,8 +170,8 @@ def _force(system: System, directions: Rows, states: Array) -> Float[Array, "p+1
 
 
 def _run_perturb(
-    back_end: Any, system: System, factor: Any, y: Any, directions: Any, rank: int
-) -> Any:
+    back_end: BackEnd, system: System, factor: Factor, y: Array, directions: Array, rank: int
+) -> Array:
     rhs = jnp.expand_dims(y, rank)
     states = back_end.solve(system, factor, rhs, mode=Mode(True, states=True), rank=rank)
     force = over_batch(_force, rank)(system, directions, states)
@@ -191,7 +190,7 @@ def _perturb_definition(system: System, factor: Factor, y: Curve, directions: Ro
 
 @_perturb.def_transpose
 def _perturb_transpose(
-    cotangent: Curve, system: System, factor: Factor, y: Curve, *, like: Any
+    cotangent: Curve, system: System, factor: Factor, y: Curve, *, like: Shape
 ) -> Rows:
     return _gram(system, factor, y, cotangent)[0]
 
@@ -206,6 +205,6 @@ def _gram_definition(
 
 @_gram.def_transpose
 def _gram_transpose(
-    directions: Rows, system: System, factor: Factor, y: Curve, *, like: Any
+    directions: Rows, system: System, factor: Factor, y: Curve, *, like: Shape
 ) -> Curve:
     return _perturb(system, factor, y, directions)[0]

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from smoothax._banded import _sweeps
 from smoothax._banded._backends._portable import _matrices, _refine, _slopes, _variances
@@ -28,7 +28,7 @@ from smoothax._banded._batch import (
     shared_unless_gapped,
 )
 from smoothax._banded._plan import Plan
-from smoothax._banded._system import Factor, Mode, System, Toeplitz, Wanted
+from smoothax._banded._system import Factor, Mode, Pair, System, Toeplitz, Wanted
 
 Form = SideBySide | CurveByCurve
 Work = Callable[..., Any]  # of a form, a system and operands
@@ -61,10 +61,10 @@ class Portable:
         def sweep(form: Form, *args: Any) -> Array:
             return form.solve(*args, mode=mode)
 
-        def exactly(form: Form, system: System, rhs: Array) -> tuple[Array, Array]:
+        def exactly(form: Form, system: System, rhs: Array) -> Pair:
             return _refine.solve(form, system, form.factorise(system), rhs, mode)
 
-        def by_product(product: Work, system: System, matrices: Any, rhs: Array) -> Array:
+        def by_product(product: Work, system: System, matrices: PyTree, rhs: Array) -> Array:
             return product(mode, system, matrices, rhs[0])[None]
 
         channels = rhs.shape[rank] + system.width * mode.states
@@ -72,7 +72,7 @@ class Portable:
         refine = None if mode.unrefined else exactly
         return self._solved(sweep, refine, shortcut, channels, system, factor, (rhs,), rank)
 
-    def fill(self, system: System, y: Array, *, rank: int, **_: Any) -> tuple[Array, Array]:
+    def fill(self, system: System, y: Array, *, rank: int, **_: object) -> Pair:
         rhs, mode = jnp.expand_dims(y, rank), Mode(weigh_in=True, fill_nan=True)
         values = self.solve(system, None, rhs, mode=mode, rank=rank).squeeze(rank)
         ranges = functools.partial(over_batch(_sweeps.ranges, rank), system, y, values)
@@ -92,7 +92,7 @@ class Portable:
     ) -> Array:
         """Without a `second` curve, that is the first one's `tension`."""
 
-        def exactly(form: Form, system: System, first: Array, second: Any) -> tuple[Array, Array]:
+        def exactly(form: Form, system: System, first: Array, second: Array | None) -> Pair:
             solve = functools.partial(_refine.solve, form, system, form.factorise(system))
             a, one = solve(first[..., None, :], Mode(weigh_in=True, states=True))
             if second is None:
@@ -110,14 +110,14 @@ class Portable:
         def sweep(form: Form, *args: Any) -> Array:
             return form.norms(*args, rough=rough)
 
-        def by_product(product: Work, system: System, matrices: Any, y: Array) -> Array:
+        def by_product(product: Work, system: System, matrices: PyTree, y: Array) -> Array:
             return _sweeps.norms(system, y, product(Mode(weigh_in=True), system, matrices, y)[None])
 
         exactly, shortcut = functools.partial(_refine.norms, rough), None if rough else by_product
         return self._solved(sweep, exactly, shortcut, 1, system, None, (y,), rank)
 
-    def invert(self, system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Any:
-        def sweep(form: Form, *args: Any) -> Any:
+    def invert(self, system: System, toeplitz: Toeplitz, *, diagonal: bool, rank: int) -> Pair:
+        def sweep(form: Form, *args: Any) -> Pair:
             return form.invert(*args, diagonal=diagonal)
 
         return self._in_pieces(sweep, 1 + diagonal, rank)(system, None, toeplitz)
@@ -131,8 +131,8 @@ class Portable:
         rough: bool,
         diagonal: bool,
         rank: int,
-    ) -> Any:
-        def sweep(form: Form, *args: Any) -> Any:
+    ) -> Pair:
+        def sweep(form: Form, *args: Any) -> Pair:
             return form.assess(*args, rough=rough, diagonal=diagonal)
 
         each = self._in_pieces(_judged(sweep), 2 + diagonal, rank)
@@ -141,7 +141,7 @@ class Portable:
         norms = self._refined(totals[..., 3:], needed, exactly, system, (y,), rank)
         return jnp.concatenate([totals[..., :3], norms], -1), values
 
-    def causal(self, system: System, y: Array, *, rank: int) -> Any:
+    def causal(self, system: System, y: Array, *, rank: int) -> Pair:
         return self._in_pieces(lambda form, *args: form.causal(*args), 0, rank)(system, y)
 
     def variances(self, system: System, toeplitz: Toeplitz, *, rank: int) -> Array | None:
@@ -160,14 +160,14 @@ class Portable:
 
     def slopes(
         self, system: System, toeplitz: Toeplitz, given: Array | None, *, wanted: Wanted, rank: int
-    ) -> tuple[Array, Array]:
+    ) -> Pair:
         """The derivatives of log det A, tr(A⁻¹ √W T √W), or tr(A⁻¹ diag(given)). 0 if singular.
 
         For each row, the first result holds that in its strength and then those in its direction,
         as `gram` has them; and last those in `toeplitz`. The second has the channels.
         """
 
-        def sweep(_: Form, system: System, toeplitz: Toeplitz, given: Array | None) -> Any:
+        def sweep(_: Form, system: System, toeplitz: Toeplitz, given: Array | None) -> Pair:
             lanes = Lanes(system, (toeplitz, given), rank, self.plan.unroll)
             return _slopes.slopes(lanes, toeplitz, given, wanted)
 
@@ -177,7 +177,7 @@ class Portable:
         each = self._in_pieces(sweep, kept + 3 * wanted.channels, rank, _USUAL // 2)
         return each(system, toeplitz, given)
 
-    def mapped(self, work: Work, arrays: int, swept: bool, *args: Any, rank: int) -> Any:
+    def mapped(self, work: Work, arrays: int, swept: bool, *args: PyTree, rank: int) -> list[Array]:
         """`work(form, *args)` of one curve for a batch. It may be a derivative of any order.
 
         It holds so many `arrays` curve by curve. If it can be `swept`, an accelerator does that.
@@ -192,7 +192,7 @@ class Portable:
             form = CurveByCurve(0, self.plan.chunk(size, length))
         return in_chunks(over_batch(lambda *args: list(work(form, *args)), rank), rank, size)(*args)
 
-    def _form(self, system: System, curves: int, rank: int, *operands: Any) -> Form:
+    def _form(self, system: System, curves: int, rank: int, *operands: PyTree) -> Form:
         large = any(a.inflow.shape[-1] > LARGEST_TOEPLITZ for a in operands if type(a) is Toeplitz)
         deep = self.plan.is_deep(curves, system.length) and not system.split
         if large or deep or system.width > WIDEST:
@@ -209,7 +209,7 @@ class Portable:
     def _in_pieces(self, work: Work, channels: int, rank: int, copies: int = _USUAL) -> Work:
         """`work(form, system, *operands)` as a function of the last two, in bounded memory."""
 
-        def run(system: System, *operands: Any) -> Any:
+        def run(system: System, *operands: PyTree) -> PyTree:
             curves = batch_size((system, operands), rank)
             form = self._form(system, curves, rank, *operands)
             size = self._piece(form, system, operands, channels, copies)
@@ -245,10 +245,10 @@ class Portable:
         bare, shape = system.replace(gaps=None), batch_shape((system, operands), rank)
         curves = batch_size((system, operands), rank)
 
-        def each(copies: int) -> tuple[Array, Any]:
+        def each(copies: int) -> tuple[Array, Array | None]:
             return self._in_pieces(_judged(sweep), channels, rank, copies)(system, None, *operands)
 
-        def whole() -> tuple[Array, Any]:
+        def whole() -> tuple[Array, Array | None]:
             found = by_product and self._by_product(by_product, bare, factor, operands, rank)
             if found is None:
                 known = factor or self.factorise(bare, rank=rank)
@@ -268,7 +268,7 @@ class Portable:
         return self._refined(plain, needed, exactly, system, operands, rank) if exactly else plain
 
     def _by_product(
-        self, work: Work, system: System, factor: Factor | None, operands: Any, rank: int
+        self, work: Work, system: System, factor: Factor | None, operands: PyTree, rank: int
     ) -> Array | None:
         """With enough curves to a system, it pays to write the solve as matrix products."""
         systems, curves = batch_size(system, rank), batch_size((system, operands), rank)

@@ -20,8 +20,9 @@ from smoothax._arrays._linalg import total
 from smoothax._banded._batch import batch_shape
 from smoothax._banded._system import Point, System
 
-Vector = list[Any]
+Vector = list[Any]  # of arrays, and of plain numbers where an entry is known to be 0 or 1
 Matrix = list[Vector]
+Parts = tuple[Array | None, ...]  # what forward sweeps stored, at one point or at all of them
 
 _FULL_STATE = 14  # numbers. A larger state takes fewer points to a turn, or XLA splits the kernel.
 
@@ -30,8 +31,8 @@ class Step(NamedTuple):
     """What one point gives: the next state, numbers to store, and terms of some sums."""
 
     state: PyTree
-    stored: Sequence[Any] = ()
-    terms: Sequence[Any] = ()
+    stored: Sequence[Array | float] = ()
+    terms: Sequence[Array | float] = ()
 
 
 class Lanes:
@@ -68,10 +69,10 @@ class Lanes:
         """What a sweep stored, as (*batch, numbers, d)."""
         return self.leading(stored[self.padding :].swapaxes(0, 1))
 
-    def stacked(self, numbers: Sequence[Any]) -> Array:
+    def stacked(self, numbers: Sequence[Array | float]) -> Array:
         return jnp.stack([self.full(number) for number in numbers], -1)
 
-    def full(self, number: Any) -> Array:
+    def full(self, number: Array | float) -> Array:
         return jnp.broadcast_to(jnp.asarray(number, self.zero.dtype), self.shape)
 
     def strength(self, point: Point, row: int) -> Array:
@@ -91,7 +92,7 @@ class Lanes:
 
     def sweep(
         self, step: Callable[[Any, Point, Any], Step], start: Any, items: Any, reverse: bool = False
-    ) -> tuple[Any, Array, Vector]:
+    ) -> tuple[PyTree, Array, Vector]:
         """The last state; what was stored, as (points, numbers, *batch); and the sums."""
         system, start = self.system, jax.tree.map(self.full, start)
         weights = self.fixed(system.weights)[0] if system.weights.shape[-1] == 1 else None
@@ -104,13 +105,13 @@ class Lanes:
         )
 
         @functools.partial(jax.jit, inline=True)  # traced once
-        def one(state: Any, position: Array, item: Any) -> Step:
+        def one(state: PyTree, position: Array, item: PyTree) -> Step:
             if self.unroll > 1:  # or XLA would launch a kernel for each step on what is shared
                 item = jax.tree.map(lambda a: self._unshared(a, position), item)
             weight, steps, profile, gap, own = item
             if weights is not None:
                 weight = jnp.where(position < 0, 0, weights) if self.padding else weights
-            if gap is not None:  # times zero: a bad weight spoils its curve even in a gap
+            if gap is not None:  # 0 * weight, so that a NaN weight still gives NaN in a gap
                 weight = jnp.where(jnp.isnan(gap), 0 * weight, weight)
             found = step(state, Point(position, weight, steps, profile), own)
             return jax.tree.map(self.full, found)
@@ -121,7 +122,7 @@ class Lanes:
         size = min(self.unroll, 2 ** (size.bit_length() - 1))
         turns = (self.padding + system.length) // size
 
-        def turn(carry: tuple[Array, Any], block: Any) -> tuple[Any, Any]:
+        def turn(carry: tuple[Array, Any], block: PyTree) -> tuple[Any, Array | None]:
             first, (state, sums), found = carry[0], tree.unflatten(list(carry[1])), {}
             for k in range(size)[:: -1 if reverse else 1]:
                 found[k] = one(state, first + k, jax.tree.map(lambda a, k=k: a[k], block))

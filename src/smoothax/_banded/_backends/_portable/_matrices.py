@@ -1,7 +1,6 @@
 """A solve as matrix products, for a system that many curves share."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import matmul
 from smoothax._banded import _sweeps
-from smoothax._banded._system import Curve, Factor, Mode, System
+from smoothax._banded._system import Curve, Factor, Mode, Steps, System
 
 BLOCK = 40  # a power of two would make the blocks collide in the cache
 
@@ -27,13 +26,13 @@ def blocks(system: System, factor: Factor) -> tuple[Blocks, Blocks, Factor]:
     """Both substitutions, as a matrix on (state, values) for each block of points."""
     p, impulses = system.width, jnp.eye(system.width + BLOCK, dtype=factor.band.dtype)
 
-    def forward(impulse: Array, band: Array, steps: Any) -> Array:
+    def forward(impulse: Array, band: Array, steps: Array | None) -> Array:
         step = functools.partial(_sweeps.eliminate, system.depth)
         form, innovations = lax.scan(step, list(impulse[:p]), (impulse[p:, None], band, steps))
         return jnp.append(jnp.stack(form), innovations)
 
-    def backward(impulse: Array, band: Array, steps: Any) -> Array:
-        def step(state: list[Array], item: Any) -> tuple[list[Array], Array]:
+    def backward(impulse: Array, band: Array, steps: Array | None) -> Array:
+        def step(state: list[Array], item: tuple[Array, Array, Steps]) -> tuple[list[Array], Array]:
             state, e = _sweeps.substitute(system.depth, state, item)
             return state, e[0]
 

@@ -6,8 +6,6 @@ row is known by its lowest coordinate alone: 0 for a weight, and −1 if there i
 meet, a combination of them leaves that is as low as the lower, and so the higher one stays.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +24,7 @@ def lacks_rank(system: System) -> Bool[Array, ""]:
     held = held if system.steps is None else held | (system.steps[:, -1] < 0)
     cut = (active & ~on & (system.strengths > 0)).any()
 
-    def step(state: Int[Array, " p"], item: Any) -> tuple[Int[Array, " p"], Int[Array, ""]]:
+    def step(state: Int[Array, " p"], item: tuple[Array, Array]) -> tuple[Array, Int[Array, ""]]:
         slots = [item[0], *state]
         for passing, (_, high) in zip(item[1], system.spans, strict=True):
             for k in range(high, -1, -1):

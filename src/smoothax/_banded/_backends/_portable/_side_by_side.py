@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from smoothax._arrays._linalg import matmul, square_root
 from smoothax._banded import _sweeps
 from smoothax._banded._backends._portable import _causal, _steps
-from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
+from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Parts, Step, Vector, dot
 from smoothax._banded._backends._portable._rank import lacks_rank
 from smoothax._banded._backends._portable._steps import Triangle
 from smoothax._banded._batch import over_batch
@@ -54,7 +54,7 @@ class Forward(NamedTuple):
     singular: Array
     states: Matrix
 
-    def unpacked(self, item: Any) -> tuple[Vector, Vector]:
+    def unpacked(self, item: Parts) -> tuple[Vector, Vector]:
         """One point's gains, with their variance if that was kept, and its innovations."""
         numbers = [number for part in item if part is not None for number in part]
         cut = len(numbers) - len(self.states)
@@ -77,7 +77,7 @@ class SideBySide:
         source = _source(lanes, rhs, mode.weigh_in)
         found = forward(lanes, factor, [source])
 
-        def step(state: Vector, point: Point, item: Any) -> Step:
+        def step(state: Vector, point: Point, item: Parts) -> Step:
             band, (innovation,) = found.unpacked(item)
             state, e = _sweeps.substitute(lanes.depth, state, (innovation, band, point.steps))
             return Step(state, e if mode.states else e[:1])
@@ -96,7 +96,7 @@ class SideBySide:
         found = _with_tension(lanes, found, *sources) if second is None else found
         spans = [range(low, high + 1) for low, high in system.spans]
 
-        def step(states: Matrix, point: Point, item: Any) -> Step:
+        def step(states: Matrix, point: Point, item: Parts) -> Step:
             band, innovations = found.unpacked(item)
             (one, a), (other, b) = (
                 _sweeps.substitute(lanes.depth, state, (innovation, band, point.steps))
@@ -135,7 +135,7 @@ class SideBySide:
         factor: Factor,
         directions: Array,
         weights_dot: Array,
-        profile_dot: Any,
+        profile_dot: Array | None,
     ) -> Factor:
         lanes, p = self._lanes(system, factor, directions, weights_dot, profile_dot), system.width
         directions = lanes.fixed(directions)
@@ -175,7 +175,7 @@ class SideBySide:
         half = jnp.concatenate([lanes.restored(rows).squeeze(-2), ends], -1)
         return matmul(half, half.mT), _is_singular(lanes, last, empty)[..., 0]
 
-    def _lanes(self, system: System, *operands: Any) -> Lanes:
+    def _lanes(self, system: System, *operands: PyTree) -> Lanes:
         return Lanes(system, operands, self.rank, self.unroll)
 
     def _summaries(
@@ -192,7 +192,7 @@ class SideBySide:
         sources = [] if y is None else [_source(lanes, y[..., None, :], True)]
         found = forward(lanes, factor, sources, variance=toeplitz is not None)
 
-        def traces(carry: Any, point: Point, band: Vector) -> Step:
+        def traces(carry: tuple[Triangle, Matrix], point: Point, band: Vector) -> Step:
             assert toeplitz is not None
             (old, cross), (transition, inflow, outflow) = carry, map(lanes.fixed, toeplitz)
             own, size = old.scales[0], square_root(point.weight)
@@ -267,12 +267,12 @@ def forward(
 def _with_tension(lanes: Lanes, found: Forward, source: Source) -> Forward:
     """With the `tension` of its one source as a second."""
 
-    def back(state: Vector, point: Point, item: Any) -> Step:
+    def back(state: Vector, point: Point, item: tuple[Parts, Array]) -> Step:
         band, (innovation,) = found.unpacked(item[0])
         state, e = _sweeps.substitute(lanes.depth, state, (innovation, band, point.steps))
         return Step(state, source.at(item[1] - e[0], point))
 
-    def forth(form: Vector, point: Point, item: Any) -> Step:
+    def forth(form: Vector, point: Point, item: tuple[Parts, Array]) -> Step:
         band = found.unpacked(item[0])[0]
         form, innovation = _sweeps.eliminate(lanes.depth, form, (item[1], band, point.steps))
         return Step(form, [innovation])

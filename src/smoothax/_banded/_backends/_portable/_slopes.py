@@ -16,10 +16,10 @@ from jaxtyping import Array
 
 from smoothax._arrays._linalg import square_root, total
 from smoothax._banded._backends._portable import _steps
-from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
+from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Parts, Step, Vector, dot
 from smoothax._banded._backends._portable._side_by_side import forward
 from smoothax._banded._backends._portable._steps import Rotation, Triangle
-from smoothax._banded._system import Point, Toeplitz, Wanted
+from smoothax._banded._system import Pair, Point, Toeplitz, Wanted
 
 
 class _Side(NamedTuple):
@@ -34,8 +34,8 @@ class _Side(NamedTuple):
     cross: Matrix
 
     def added(
-        self, variance: Array, size: Array, transition: Any, read: Any, write: Any
-    ) -> tuple["_Side", Any]:
+        self, variance: Array, size: Array, transition: Array, read: Array, write: Array
+    ) -> tuple["_Side", Array]:
         """With one point's noise on the first source; and what that shares with the first entry."""
         shared = [dot(read, [row[k] for row in self.cross]) for k in range(len(self.moments))]
         moments = [
@@ -58,16 +58,14 @@ class _Side(NamedTuple):
         return _Side(self.moments[:-1], [row[:-1] for row in self.cross])
 
 
-def slopes(
-    lanes: Lanes, toeplitz: Toeplitz, given: Array | None, wanted: Wanted
-) -> tuple[Array, Array]:
+def slopes(lanes: Lanes, toeplitz: Toeplitz, given: Array | None, wanted: Wanted) -> Pair:
     """As `Portable.slopes` describes them."""
     p, q, channels = lanes.width, toeplitz.inflow.shape[-1], wanted.channels
     found = forward(lanes, None, [], variance=True)
     transition, inflow, outflow = map(lanes.fixed, toeplitz)
     silent = _Side([[0] * (k + 1) for k in range(p)], [[0] * p] * q)
 
-    def later(carry: Any, point: Point, item: Any) -> Step:
+    def later(carry: tuple[Triangle, Any], point: Point, item: tuple[Parts, Array | None]) -> Step:
         (old, future), (band, noise) = carry, item
         state = _steps.extended(old, found.unpacked(band)[0])
         new, rotations = _steps.retreated(lanes, state, point.steps)
@@ -87,7 +85,7 @@ def slopes(
         terms += [size * scales[0] * row[0] for row in future.cross] * wanted.noise
         return Step((new, side.turned(list(enumerate(rotations))).of_state()), stored, terms)
 
-    def earlier(past: _Side, point: Point, item: Any) -> Step:
+    def earlier(past: _Side, point: Point, item: tuple[Array, Parts, Array | None]) -> Step:
         (numbers, band, noise), sizes = item, (channels, p, *range(p), *[p] * q)
         numbers = iter(numbers)
         so_far, scales, *parts = ([next(numbers) for _ in range(size)] for size in sizes)

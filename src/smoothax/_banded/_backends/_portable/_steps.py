@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array
 from smoothax._arrays._linalg import total
 from smoothax._banded import _sweeps
 from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Vector, dot
-from smoothax._banded._system import Point
+from smoothax._banded._system import Point, Steps
 
 
 @jax.custom_jvp
@@ -119,7 +119,7 @@ def last_covariance(root: Matrix) -> Triangle:
     return Triangle([deviation**2 for deviation in deviations], rows)
 
 
-def extended(state: Triangle, band: Any) -> Triangle:
+def extended(state: Triangle, band: Vector) -> Triangle:
     """A point's extended state, with its innovation as one more source."""
     p = len(state.rows)
     oldest = [
@@ -131,8 +131,8 @@ def extended(state: Triangle, band: Any) -> Triangle:
 class Rotation(NamedTuple):
     """Sources k and k + 1 become one that is row k's own, and one that is independent of it."""
 
-    lead: Any
-    reach: Any
+    lead: Array | int
+    reach: Array | int
     cosine: Array
     sine: Array
 
@@ -142,7 +142,7 @@ class Rotation(NamedTuple):
         return [*row[:k], *turned, *row[k + 2 :]]
 
 
-def retreated(lanes: Lanes, state: Triangle, h: Any) -> tuple[Triangle, list[Rotation]]:
+def retreated(lanes: Lanes, state: Triangle, h: Steps) -> tuple[Triangle, list[Rotation]]:
     """From the extended state to the previous point's state, and how its sources were turned."""
     p, variances, rotations = lanes.width, list(state.scales), []
     whole = [[*row, 1, *[0] * (p - k)] for k, row in enumerate(state.rows)]
@@ -166,7 +166,7 @@ def rewritten(row: Vector, rotations: list[Rotation]) -> Vector:
     return row[:-1]
 
 
-def filtered(transition: Any, inflow: Any, cross: Matrix, size: Array) -> Matrix:
+def filtered(transition: Array, inflow: Array, cross: Matrix, size: Array) -> Matrix:
     """The state of a Toeplitz matrix's realisation, one point on. `size` enters column 0."""
     moved = [[dot(row, column) for column in zip(*cross, strict=True)] for row in transition]
     return [[row[0] + size * gain, *row[1:]] for row, gain in zip(moved, inflow, strict=True)]

@@ -1,13 +1,13 @@
 """The variances of smoothed noise, in lanes. The kernel's `variances.h` explains the two sweeps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from smoothax._banded._backends._portable import _steps
-from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Step, Vector, dot
+from smoothax._banded._backends._portable._lanes import Lanes, Matrix, Parts, Step, Vector, dot
 from smoothax._banded._backends._portable._side_by_side import forward
 from smoothax._banded._system import Point, Toeplitz
 
@@ -25,7 +25,7 @@ class _Side(NamedTuple):
     correlated: Matrix
     cross: Matrix
 
-    def added(self, size: Array, transition: Any, read: Any, write: Any) -> "_Side":
+    def added(self, size: Array, transition: Array, read: Array, write: Array) -> "_Side":
         """With `size` times one more point's noise on the first source."""
         shared = [dot(read, [row[k] for row in self.cross]) for k in range(len(self.white))]
         shared[0] = 2 * shared[0] + size
@@ -51,7 +51,7 @@ def variances(lanes: Lanes, toeplitz: Toeplitz) -> Array:
     nothing = [[0] * (k + 1) for k in range(p)]
     silent = _Side(nothing, nothing, [[0] * p] * len(inflow))
 
-    def later(carry: tuple[_steps.Triangle, _Side], point: Point, item: Any) -> Step:
+    def later(carry: tuple[_steps.Triangle, _Side], point: Point, item: Parts) -> Step:
         (old, side), band = carry, found.unpacked(item)[0]
         new, rotations = _steps.retreated(lanes, _steps.extended(old, band), point.steps)
         columns = [_steps.rewritten(unit, rotations) for unit in np.eye(p, dtype=int).tolist()]
