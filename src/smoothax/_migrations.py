@@ -44,7 +44,7 @@ class _Task:
         self.__class__ = importlib.import_module("smoothax._containers._lazy").Task
 
 
-def _find(name: str) -> Any:
+def _find(name: str) -> object:
     known = {"Design": Design, "Law": Law, "LabelledFit": _LabelledFit, "LazyFit": _LazyFit}
     known |= {"_Task": _Task, "Table": types.SimpleNamespace, "Cube": types.SimpleNamespace}
     if name.startswith("__"):

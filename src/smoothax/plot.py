@@ -17,22 +17,26 @@ from smoothax._calibration._result import check_calibration
 from smoothax._containers._contents import is_labelled, numbers, positions
 from smoothax._interface._checks import positive_integer
 from smoothax._interface._extras import import_extra
+from smoothax._interface._roles import Labelled, Numbers, Plain
 from smoothax._penalty import check_penalty
 from smoothax._penalty._stencils import half_width
 
 if TYPE_CHECKING:
     from matplotlib import pyplot
+    from matplotlib.axes import Axes
 else:
     pyplot = import_extra("matplotlib.pyplot", "plot")
+    Axes = pyplot.Axes
 
 __all__ = ["autocorrelation", "criterion", "denoise", "fit", "response", "sensitivity", "stencils"]
 
 _GREY = "0.55"
+_Panels = Sequence[Axes] | np.ndarray | None
 
 
 def fit(
-    y: Any, result: sx.Fit, *, x: Any = None, level: float = 0.95, ax: Sequence[Any] | None = None
-) -> tuple[Any, Any]:
+    y: Numbers, result: sx.Fit, *, x: Numbers | None = None, level: float = 0.95, ax: _Panels = None
+) -> tuple[Axes, Axes]:
     """One curve with its fit and confidence band, above its residuals.
 
     A fit of counts gives their rate. If it had an `exposure`, pass `counts / exposure` as `y`.
@@ -60,8 +64,8 @@ def fit(
 
 
 def denoise(
-    y: Any, result: sx.Fit, *, x: Any = None, level: float = 0.95, ax: Sequence[Any] | None = None
-) -> tuple[Any, Any, Any]:
+    y: Numbers, result: sx.Fit, *, x: Numbers | None = None, level: float = 0.95, ax: _Panels = None
+) -> tuple[Axes, Axes, Axes]:
     """One curve with its fit and band, above the fit's local resolution and the noise's size.
 
     The resolution is 1 / leverage: the width, in points, of a moving average that would lean as
@@ -104,14 +108,14 @@ def denoise(
 
 
 def criterion(
-    y: Any,
+    y: Numbers,
     result: sx.Fit,
     *,
     alphas: Float[ArrayLike, " n"] | None = None,
-    weights: Any = None,
-    x: Any = None,
-    ax: Any = None,
-) -> Any:
+    weights: Numbers | None = None,
+    x: Numbers | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The criterion of a fit of one curve against alpha, with the choice marked.
 
     Args:
@@ -148,8 +152,8 @@ def criterion(
 
 
 def stencils(
-    noise: sx.AbstractNoise, max_order: int = 3, *, family: str = "mizuta", ax: Any = None
-) -> Any:
+    noise: sx.AbstractNoise, max_order: int = 3, *, family: str = "mizuta", ax: Axes | None = None
+) -> Axes:
     """The taps of the stencils of orders 1 to `max_order`; see `sx.stencils`.
 
     Examples:
@@ -170,7 +174,7 @@ def stencils(
     return ax
 
 
-def response(penalty: sx.Penalty, alpha: Float[ArrayLike, "*n"] = 1.0, *, ax: Any = None) -> Any:
+def response(penalty: sx.Penalty, alpha: Plain = 1.0, *, ax: Axes | None = None) -> Axes:
     """The frequency response at one alpha or several; see `Penalty.response`.
 
     A peak that returns to 1 is a frequency that the penalty is blind to.
@@ -190,8 +194,8 @@ def response(penalty: sx.Penalty, alpha: Float[ArrayLike, "*n"] = 1.0, *, ax: An
 
 
 def autocorrelation(
-    samples: Any, calibration: sx.Calibration, *, max_lag: int = 20, ax: Any = None
-) -> Any:
+    samples: Numbers, calibration: sx.Calibration, *, max_lag: int = 20, ax: Axes | None = None
+) -> Axes:
     """The calibrated autocorrelation against that of the samples.
 
     The sample value at lag k is 1 − mean((x[t+k] − x[t])²) / (2 scale²), with the calibration's
@@ -228,14 +232,14 @@ def autocorrelation(
 
 
 def sensitivity(
-    y: Any,
+    y: Plain | Labelled,
     alpha: float,
     penalty: sx.Penalty,
     *,
-    weights: Any = None,
+    weights: Numbers | None = None,
     scheme: str = "simultaneous",
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """L(y) along one curve, a line for each parameter of the noise; see `sx.sensitivity`.
 
     Examples:
@@ -258,11 +262,11 @@ def sensitivity(
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _stacked(ax: Any, *contents: str) -> Any:
+def _stacked(ax: Any, *contents: str) -> Sequence[Axes] | np.ndarray:
     """A large panel over small ones."""
     if ax is None:
         heights = [3] + [1] * (len(contents) - 1)
@@ -274,7 +278,7 @@ def _stacked(ax: Any, *contents: str) -> Any:
     return ax
 
 
-def _draw_fit(ax: Any, where: Any, y: Any, result: sx.Fit, level: float) -> Any:
+def _draw_fit(ax: Axes, where: np.ndarray, y: Numbers, result: sx.Fit, level: float) -> Any:
     """Returns the fit's colour."""
     lines = _one_curve(y), result.values, *result.band(level)
     where, data, values, low, high = _in_order(where, *lines)
@@ -287,7 +291,7 @@ def _draw_fit(ax: Any, where: Any, y: Any, result: sx.Fit, level: float) -> Any:
     return line.get_color()
 
 
-def _in_order(where: Any, *lines: Any) -> list[np.ndarray]:
+def _in_order(where: np.ndarray, *lines: Numbers) -> list[np.ndarray]:
     order = np.argsort(where)
     return [np.asarray(line)[order] for line in (where, *lines)]
 
@@ -300,7 +304,7 @@ def _one_curve(y: Any, result: sx.Fit | None = None) -> Float[np.ndarray, " d"]:
     return np.asarray(numbers(y, "y"), float)
 
 
-def _abscissa(y: Any, x: Any) -> tuple[Any, str]:
+def _abscissa(y: Any, x: Any) -> tuple[np.ndarray, str]:
     """The positions to draw a curve at, and their name."""
     if x is None and is_labelled(y):
         x = y.indexes.get(y.dims[0]) if hasattr(y, "dims") else y.index

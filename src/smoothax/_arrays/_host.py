@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 LARGE = 2**22  # bytes, from which NumPy asks for huge pages
 _ALIGNMENT = 64  # bytes. On the CPU, JAX reads such an array where it lies.
@@ -15,7 +16,7 @@ def is_aligned(array: np.ndarray) -> bool:
     return array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
 
 
-def copied(source: Any) -> np.ndarray:
+def copied(source: Array | np.ndarray) -> np.ndarray:
     """A writeable copy in C order. A large one is aligned, and is made by several threads."""
     source = np.asarray(source)
     if source.nbytes < LARGE:
@@ -40,7 +41,7 @@ class _Spare:
         self.__array_interface__ = view.__array_interface__ | {"data": (view.ctypes.data, False)}
 
 
-def taken_over(result: Any, given: Any) -> Any:
+def taken_over(result: Array, given: np.ndarray) -> Array | np.ndarray:
     """A fresh result that no one else has seen, marked so that `writeable` need not copy it."""
     if result.nbytes < LARGE or np.may_share_memory(view := np.asarray(result), given):
         return result

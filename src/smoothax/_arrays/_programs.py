@@ -6,7 +6,7 @@ mappings, so a loop over new shapes would run out of one or the other.
 
 from typing import Any
 
-from jax.extend.core import subjaxprs
+from jax.extend.core import Jaxpr, subjaxprs
 
 _BUDGET = 100_000  # equations: about a gigabyte
 _holders: set[Any] = set()
@@ -18,7 +18,7 @@ def charge(equations: int) -> None:
     _spent += equations
 
 
-def note(jitted: Any, *args: Any) -> None:
+def note(jitted: Any, *args: object) -> None:
     """Count the program that was just compiled for `args`. Past the budget, forget them all."""
     global _spent
     _holders.add(jitted)
@@ -29,5 +29,5 @@ def note(jitted: Any, *args: Any) -> None:
             holder.clear_cache()
 
 
-def _size(jaxpr: Any) -> int:
+def _size(jaxpr: Jaxpr) -> int:
     return len(jaxpr.eqns) + sum(map(_size, subjaxprs(jaxpr)))

@@ -111,7 +111,7 @@ def sandwich(
     return result
 
 
-def check_weighting(weighting: Any, size: int, dtype: np.dtype) -> Float[Array, "R R"]:
+def check_weighting(weighting: object, size: int, dtype: np.dtype) -> Float[Array, "R R"]:
     """A weight matrix, made symmetric. One that is not positive definite raises, or is NaN."""
     matrix = _symmetric_or_nan(jnp.asarray(check_square(weighting, size, "weighting"), dtype))
     require(np.isfinite, matrix, message="`weighting` must be a positive-definite matrix.")

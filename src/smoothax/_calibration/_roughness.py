@@ -1,7 +1,7 @@
 """Roughness coordinates of a curve, and the statistic that adds up their squares."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -136,14 +136,14 @@ def stencil_correlation(
     return gram / deviations / deviations[:, None]
 
 
-def check_max_order(max_order: Any) -> int:
+def check_max_order(max_order: int) -> int:
     """The number of roughness coordinates, which is at least 1."""
     if check_order(max_order, "max_order") == 0:
         raise ValueError("`max_order` must be at least 1: roughness starts at order 1.")
     return int(max_order)
 
 
-def check_strengths(strengths: Any) -> Reals:
+def check_strengths(strengths: object) -> Reals:
     """One non-negative strength for each of the orders 1 to R."""
     strengths = non_negative(strengths, "strengths")
     if strengths.ndim != 1 or strengths.size == 0:
@@ -153,7 +153,7 @@ def check_strengths(strengths: Any) -> Reals:
     return strengths
 
 
-def check_square(matrix: Any, size: int, name: str) -> Reals:
+def check_square(matrix: object, size: int, name: str) -> Reals:
     """A finite matrix with a row and a column for each order."""
     matrix = as_real(matrix, name)
     if matrix.shape != (size, size):
@@ -164,7 +164,7 @@ def check_square(matrix: Any, size: int, name: str) -> Reals:
     return checked(matrix, lambda v: abs(v) < math.inf, f"`{name}` must be finite.")
 
 
-def select_window(x: Reals, name: str, half_width: int, location: Any) -> Reals:
+def select_window(x: Reals, name: str, half_width: int, location: int | None) -> Reals:
     """The points around `location`, or all of `x`, after checking that a stencil fits."""
     width = 2 * half_width + 1
     if x.ndim == 0 or x.shape[-1] < width:

@@ -77,7 +77,7 @@ def by_spectrum(
     return _inference(found, pooled, powers, masses, peak, given, scale is None, neighbours)
 
 
-def _floor(dtype: Any) -> float:
+def _floor(dtype: np.dtype) -> float:
     return _FLOOR * float(np.finfo(dtype).eps)
 
 

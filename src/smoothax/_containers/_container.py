@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from smoothax._containers._contents import is_labelled, is_lazy, numbers, positions
-from smoothax._interface._roles import PER_CURVE, POSITIONS, Role
+from smoothax._interface._roles import PER_CURVE, POSITIONS, Axis, Numbers, Role
 
 NO_AXIS = object()  # for a verb that has no `axis`, which takes the container's most usual one
 
@@ -22,7 +22,7 @@ class Container:
 
     labelled = False
 
-    def __init__(self, data: Any, axis: Any, index: Any = None) -> None:
+    def __init__(self, data: Any, axis: Axis, index: Any = None) -> None:
         axis = -1 if axis is None or axis is NO_AXIS else axis
         if not isinstance(axis, int | np.integer) or not -data.ndim <= axis < data.ndim:
             raise ValueError(f"`axis` must be one of the curves' {data.ndim} axes. Got {axis!r}.")
@@ -41,7 +41,7 @@ class Container:
             return value.reshape([-1 if k == self.axis else 1 for k in range(self.data.ndim)])
         return value
 
-    def aligned(self, value: Any, name: str, per_curve: bool) -> Any:
+    def aligned(self, value: object, name: str, per_curve: bool) -> Numbers:
         """A labelled argument in the order of the curves' labels."""
         raise TypeError(
             f"`{name}` is a {type(value).__name__}, whose labels cannot be matched with those of "

@@ -24,12 +24,12 @@ def _is_wrapped(cls: type) -> bool:
     return foreign and (hasattr(cls, "__array__") or is_table(cls))
 
 
-def is_table(value: Any) -> bool:
+def is_table(value: object) -> bool:
     """Its curves would run down its columns, and NumPy would hand them over in rows."""
     return any(hasattr(value, name) for name in ("columns", "column_names", "__dataframe__"))
 
 
-def is_plain(*values: Any) -> bool:
+def is_plain(*values: object) -> bool:
     """Whether nothing needs unwrapping. Every call of a verb passes through here."""
     for value in values:
         if value.dtype.hasobject if type(value) is np.ndarray else _is_wrapped(type(value)):
@@ -39,15 +39,15 @@ def is_plain(*values: Any) -> bool:
     return True
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     return library(type(value)) is not None and hasattr(value, "loc")
 
 
-def is_lazy(value: Any) -> bool:
+def is_lazy(value: object) -> bool:
     return library(type(value)) == "dask"
 
 
-def is_lazy_penalty(value: Any) -> bool:
+def is_lazy_penalty(value: object) -> bool:
     """Whether it is a penalty that holds dask arrays, as that of a lazy result may."""
     if type(value) is not Penalty or "dask.array" not in sys.modules:
         return False
@@ -101,7 +101,7 @@ def positions(value: Any, name: str) -> Any:
     return np.array(items).reshape(array.shape)
 
 
-def has_zone(value: Any) -> bool:
+def has_zone(value: object) -> bool:
     """Whether these are dates with a time zone."""
     if is_plain(value) or is_lazy(value) or is_traced(value):
         return False

@@ -17,7 +17,7 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "integer-na
 _TIMES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
 
 
-def grid(index: Any, at: Any = None) -> tuple[Any, Any]:
+def grid(index: Any, at: pd.Index | None = None) -> tuple[np.ndarray | None, np.ndarray | None]:
     """The `x` that an index stands for, or None; and the new labels `at` on the same scale."""
     index = _ordinary(index)
     new = None if at is None else positions(at, "at")
@@ -41,7 +41,7 @@ def grid(index: Any, at: Any = None) -> tuple[Any, Any]:
     return np.where(np.isnat(x), np.timedelta64("NaT"), np.searchsorted(dates, x) * step), new
 
 
-def new_labels(index: Any, at: Any) -> Any:
+def new_labels(index: pd.Index | None, at: Any) -> pd.Index:
     """`at` as an index that can be compared with `index`: strings are read, and zones matched."""
     at = at.values if hasattr(at, "dims") else at
     at = at[()] if isinstance(at, np.ndarray) else at
@@ -63,7 +63,7 @@ def new_labels(index: Any, at: Any) -> Any:
     return new
 
 
-def matching(given: Any, wanted: Any, name: str) -> Any:
+def matching(given: pd.Index, wanted: pd.Index, name: str) -> slice | np.ndarray:
     """Where each wanted label is among those of the argument `name`."""
     if given.equals(wanted):
         return slice(None)
@@ -75,7 +75,7 @@ def matching(given: Any, wanted: Any, name: str) -> Any:
     return found
 
 
-def _ordinary(index: Any) -> Any:
+def _ordinary(index: pd.Index) -> pd.Index:
     if isinstance(index, pd.CategoricalIndex):
         index = index.astype(index.categories.dtype)
     if isinstance(index, pd.IntervalIndex):
@@ -85,7 +85,7 @@ def _ordinary(index: Any) -> Any:
     return index
 
 
-def _calendar(index: Any) -> Any:
+def _calendar(index: Any) -> pd.DatetimeIndex | None:
     """The rising regular dates that the index lies on, or None if its own dates will do."""
     if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
         return None
@@ -109,14 +109,14 @@ def _calendar(index: Any) -> Any:
     return calendar if (calendar == dates).all() else None
 
 
-def _months(dates: Any) -> Any:
+def _months(dates: pd.DatetimeIndex) -> pd.DateOffset | None:
     """The offset of dates on one day of the month, which pandas does not infer."""
     steps = np.unique(np.diff(12 * dates.year + dates.month))
     regular = len(steps) == 1 and steps[0] > 0 and (dates.day == dates[0].day).all()
     return pd.DateOffset(months=int(steps[0])) if regular else None
 
 
-def _count(calendar: Any, new: np.ndarray) -> Any:
+def _count(calendar: pd.DatetimeIndex, new: np.ndarray) -> np.ndarray | np.float64:
     """How many steps after the calendar's first date each new one is, continuing it both ways."""
     dates, new = positions(calendar, "x").astype("M8[us]"), new.astype("M8[us]")
     first, last, extra = calendar[0].as_unit("us"), calendar[-1].as_unit("us"), 1

@@ -13,12 +13,12 @@ import numpy as np
 from smoothax._arrays._indexing import broadcasts
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
-from smoothax._containers._results import lazy_type, with_part
+from smoothax._containers._results import Part, lazy_type, with_part
 from smoothax._interface._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Result, Role, Verb
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, profile_of
 
-# Of a penalty: the number of axes after those of the batch, and a value that is always valid.
+# For each field of a penalty: how many axes follow the batch's, and a value that is always valid.
 _PER_CURVE_FIELDS = {"strengths": (1, 1.0), "eta": (0, 0.0), "profile": (1, 1.0)}
 
 
@@ -26,14 +26,14 @@ _PER_CURVE_FIELDS = {"strengths": (1, 1.0), "eta": (0, 0.0), "profile": (1, 1.0)
 class Task:
     """A verb on one chunk, whose curves run along the last axis."""
 
-    verb: Callable[..., Any]
-    names: tuple[Any, ...]  # of the arguments that come in chunks; (name, index) for a leaf of one
-    shared: dict[str, Any]
+    verb: Callable[..., object]
+    names: tuple[Part, ...]  # of the arguments, or their leaves, that come in chunks
+    shared: dict[str, object]
     x64: bool  # as the caller needs it: a worker thread or process has its own setting
     orders: tuple[int, ...] = ()  # of a penalty that the verb chooses. A chunk may use fewer.
     method: str = ""  # of the result, to call in place of returning it
 
-    def __call__(self, *chunks: np.ndarray) -> Any:
+    def __call__(self, *chunks: np.ndarray) -> np.ndarray | tuple[np.ndarray, ...]:
         arguments = self.shared
         for key, chunk in zip(self.names, chunks, strict=True):
             arguments = with_part(arguments, key, chunk)
@@ -62,7 +62,7 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     if data.numblocks[-1] > 1:
         data = data.rechunk((*["auto"] * (data.ndim - 1), -1))
     shared = {name: value for name, value in arguments.items() if name not in (first, "axis")}
-    chunked: dict[Any, Any] = {first: data}
+    chunked: dict[Part, da.Array] = {first: data}
     core_axes, stand_ins = ["(d)"], {}
     for name, role in roles.items():
         per_curve = role is PER_CURVE
@@ -98,7 +98,7 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     task = Task(verb.public, tuple(chunked), shared, x64, orders)
     inputs = ",".join(core_axes)
 
-    def run(task: Task, outputs: list[tuple[Any, Role | None]]) -> list[Any]:
+    def run(task: Task, outputs: list[tuple[jax.Array, Role | None]]) -> list[object]:
         cores = [leaf.shape[data.ndim - 1 :] for leaf, _ in outputs]
         signature = ",".join(f"({','.join(f'n{size}' for size in core)})" for core in cores)
         meta: Any = tuple(np.empty((0,) * leaf.ndim, leaf.dtype) for leaf, _ in outputs)
@@ -137,12 +137,12 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     return lazy_type(type(like))(**found, _methods=methods)
 
 
-def _with_roles(result: Result) -> dict[str, Any]:
+def _with_roles(result: Result) -> dict[str, jax.Array]:
     """The fields that hold an array to be labelled."""
     return {name: a for name, a in vars(result).items() if name in result._roles and a is not None}
 
 
-def _parts(result: Result, orders: tuple[int, ...]) -> list[Any]:
+def _parts(result: Result, orders: tuple[int, ...]) -> list[jax.Array]:
     """What a chunk gives: those arrays, and then those of a penalty that was chosen for it."""
     arrays = list(_with_roles(result).values())
     if chosen := result._chosen_penalty():
@@ -154,7 +154,7 @@ def _parts(result: Result, orders: tuple[int, ...]) -> list[Any]:
     return arrays
 
 
-def _chunked_like(data: Any, array: Any) -> Any:
+def _chunked_like(data: da.Array, array: np.ndarray | da.Array) -> da.Array:
     """`array` with the batch in the chunks of `data`, and any further axis whole."""
     batch = [c if n > 1 else 1 for c, n in zip(data.chunks[:-1], array.shape, strict=False)]
     return cast(Any, da.asarray(array)).rechunk(batch + [-1] * (array.ndim - len(batch)))
@@ -176,7 +176,7 @@ def _split_penalty(penalty: Penalty, batch: tuple[int, ...]) -> tuple[Penalty, d
 
 
 def _with_batch(array: Any, rank: int, target: tuple[int, ...], name: str) -> Any:
-    """`array`, whose first `rank` axes broadcast to `target`, with an axis for each of that."""
+    """`array`, whose first `rank` axes broadcast to `target`, padded to as many batch axes."""
     if not broadcasts(array.shape[:rank], target):
         raise ValueError(f"`{name}` must broadcast to {target}. Got {array.shape[:rank]}.")
     return array[(None,) * (len(target) - rank)]

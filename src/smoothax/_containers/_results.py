@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,11 @@ from smoothax._arrays._tracing import is_traced
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, is_lazy_penalty, numbers
 from smoothax._containers._kinds import kind
-from smoothax._interface._roles import PER_POINT, Result
+from smoothax._interface._roles import PER_POINT, Numbers, Result
 from smoothax._interface._storage import on_set
 from smoothax._runtime._float64 import in_dtype_of
+
+Part = str | tuple[str, int]  # the name of a value, or that and the index of one of its leaves
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +36,7 @@ def labelled(plain: Result, container: Container) -> Any:
     return labelled_type(type(plain))(**found, _plain=plain, _labels=_Labels(container, plain))
 
 
-def _follow_leaves(result: Any, labels: Any) -> Any:
+def _follow_leaves(result: Any, labels: object) -> object:
     """Label anew a result whose plain arrays were replaced, as by loading a leaf file.
 
     A container is no array to Equinox, so such a file holds only the plain result.
@@ -53,29 +56,29 @@ def _follow_leaves(result: Any, labels: Any) -> Any:
 
 
 @functools.cache
-def labelled_type(base: Any) -> Any:
+def labelled_type(base: Any) -> type:
     """The subclass of a result that holds labelled fields, beside the plain result."""
 
     class Labelled(base):
         _plain: Any
-        _labels: Any
+        _labels: _Labels
 
         def __repr__(self) -> str:
             return repr(self._plain)
 
-        def __reduce__(self) -> Any:
+        def __reduce__(self) -> tuple[object, ...]:
             own = {name: getattr(self, name) for name in vars(self._plain) if name[0] != "_"}
             axis = self._labels.container.axis
             return operator.methodcaller("_labelled_like", self.values, axis), (self._plain,), own
 
-        def _elementwise(self, function: Any, held: Any) -> Any:
+        def _elementwise(self, function: Callable[[Numbers], Numbers], held: Numbers) -> Numbers:
             return self._labels.container.label(function(numbers(held, "values")), PER_POINT)
 
         @staticmethod
-        def _reopen(plain: Result, values: Any, axis: int) -> Any:
+        def _reopen(plain: Result, values: Numbers, axis: int) -> Result:
             return labelled(plain, kind(values).container(values, axis, "values"))
 
-    def method(self: Any, name: str) -> Any:
+    def method(self: Labelled, name: str) -> Numbers:
         array = in_dtype_of(self._plain.values, getattr(self._plain, name))
         return self._labels.container.label(array, base._roles[name])
 
@@ -84,7 +87,7 @@ def labelled_type(base: Any) -> Any:
 
 
 @functools.cache
-def lazy_type(base: Any) -> Any:
+def lazy_type(base: Any) -> type:
     """The subclass of a result whose arrays are dask's, as are those that its methods return.
 
     It is a dask collection itself. Once it is computed, its methods compute when they are called.
@@ -93,27 +96,27 @@ def lazy_type(base: Any) -> Any:
     from dask.base import is_dask_collection
     from dask.highlevelgraph import HighLevelGraph
 
-    def parts(self: Any) -> dict[Any, Any]:
-        """By the name of the field, or for a penalty's leaf by that and its index."""
-        found: dict[Any, Any] = {name: a for name, a in vars(self).items() if is_dask_collection(a)}
+    def parts(self: object) -> dict[Part, da.Array]:
+        """The fields, and the leaves of penalties, that are not yet computed."""
+        found: dict[Part, Any] = {k: a for k, a in vars(self).items() if is_dask_collection(a)}
         for name, value in vars(self).items():
             leaves = jax.tree.leaves(value) if is_lazy_penalty(value) else []
             found |= {(name, k): leaf for k, leaf in enumerate(leaves) if is_lazy(leaf)}
         return found
 
     class Lazy(base):
-        _methods: dict[str, Any]
+        _methods: dict[str, da.Array]
         __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
         __dask_optimize__ = staticmethod(da.optimize)
 
-        def __dask_graph__(self) -> Any:
+        def __dask_graph__(self) -> HighLevelGraph | None:
             graphs = [part.__dask_graph__() for part in parts(self).values()]
             return HighLevelGraph.merge(*graphs) if graphs else None
 
-        def __dask_keys__(self) -> list[Any]:
+        def __dask_keys__(self) -> list[object]:
             return [part.__dask_keys__() for part in parts(self).values()]
 
-        def __dask_postcompute__(self) -> Any:
+        def __dask_postcompute__(self) -> tuple[Callable[..., Result], tuple[()]]:
             steps = {name: part.__dask_postcompute__() for name, part in parts(self).items()}
             return functools.partial(_computed, self, steps), ()
 
@@ -122,16 +125,16 @@ def lazy_type(base: Any) -> Any:
                 return base.__repr__(self)
             return f"{base.__name__} of shape {self.values.shape}, not yet computed"
 
-        def __reduce__(self) -> Any:
+        def __reduce__(self) -> tuple[object, ...]:
             return _new_lazy, (base,), vars(self)
 
-    def method(self: Any, name: str) -> Any:
+    def method(self: Lazy, name: str) -> da.Array | Numbers:
         return self._methods[name] if parts(self) else self._methods[name].compute()
 
     return _with_methods(Lazy, base, method)
 
 
-def with_part(values: dict[str, Any], key: str | tuple[str, int], part: Any) -> dict[str, Any]:
+def with_part(values: dict[str, object], key: Part, part: object) -> dict[str, object]:
     """`values` with one replaced: by its name, or a leaf of it by its name and the leaf's index."""
     if isinstance(key, str):
         return values | {key: part}
@@ -140,18 +143,18 @@ def with_part(values: dict[str, Any], key: str | tuple[str, int], part: Any) -> 
     return values | {name: tree.unflatten([*leaves[:index], part, *leaves[index + 1 :]])}
 
 
-def _computed(lazy: Any, steps: dict[Any, Any], chunks: list[Any]) -> Any:
+def _computed(lazy: Result, steps: dict[Part, tuple], chunks: list[object]) -> Result:
     fields = dict(vars(lazy))
     for (key, (finish, args)), chunk in zip(steps.items(), chunks, strict=True):
         fields = with_part(fields, key, finish(chunk, *args))
     return type(lazy)(**fields)
 
 
-def _new_lazy(base: Any) -> Any:
+def _new_lazy(base: type) -> Result:
     return object.__new__(lazy_type(base))
 
 
-def _with_methods(cls: Any, base: Any, method: Any) -> Any:
+def _with_methods(cls: type, base: type[Result], method: Callable[..., object]) -> type:
     cls.__name__ = cls.__qualname__ = cls.__name__ + base.__name__
     for name in base._roles.keys() - base.__dataclass_fields__.keys():
         setattr(cls, name, functools.partialmethod(method, name))

@@ -6,7 +6,7 @@ linear in the autocorrelation, with gaps and weights too.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ class Contrasts(NamedTuple):
     values: Float[Array, "curves windows contrasts"]
     freedom: Float[Array, "curves windows"]
     response: Float[Array, "groups lags"] | Float[np.ndarray, "groups lags"]
-    coverage: Any
+    coverage: Float[Array, ""] | float
     unit: Float[Array, " curves"]
     enough: Bool[Array, ""]
 
@@ -82,7 +82,7 @@ def local_contrasts(
     y = y - (high + low)
     values = windows((y if observed is None else jnp.where(observed, y, 0)) / divisor)
 
-    def complete() -> tuple[Array, Any]:
+    def complete() -> tuple[Array, np.ndarray]:
         return matmul(values, basis), complete_response
 
     def general() -> tuple[Array, Array]:

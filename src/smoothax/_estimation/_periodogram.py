@@ -4,12 +4,12 @@ The windows are long, so that the bands reach below the cut-off of an instrument
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from smoothax._arrays import _loops
 from smoothax._arrays._linalg import matmul
@@ -40,7 +40,7 @@ class Periodogram(NamedTuple):
     power: Float[Array, " bands"]
     shared: Float[Array, " bands"]
     freedom: Float[Array, " bands"]
-    response: Any
+    response: Float[Array | np.ndarray, "bands lags"]
     scale: Float[Array, ""]
     variance: Float[Array, ""]
     agreement: Float[Array, ""]
@@ -67,7 +67,7 @@ def periodogram(
     y: Float[Array, "curves d"],
     observed: Bool[Array, "curves d"] | None,
     weights: Float[Array, "curves d"] | None,
-    count: Any = None,
+    count: Int[Array, ""] | None = None,
 ) -> Periodogram:
     """Pool curves of at least `FEWEST_POINTS`. The arguments are those of `local_contrasts`."""
     d, dtype = y.shape[1], y.dtype
@@ -190,9 +190,7 @@ def _screened(
         summed = jnp.einsum("cw,cwb->b", kept / level[:, None], power, precision="highest")
         return jnp.where(total > _LEAST, summed / jnp.maximum(total, _LEAST), 1)
 
-    def refine(
-        carry: tuple[Array, Array, Array], _: None
-    ) -> tuple[tuple[Array, Array, Array], None]:
+    def refine(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         shape = carry[2]
         energy = jnp.einsum("rb,cwb->rcw", share / shape, floored, precision="highest")
         kept, levels = screen(energy, freedom, independent)

@@ -70,9 +70,7 @@ def fit_plateau(found: Periodogram) -> Plateau:
 
 
 def _misfits(
-    logs: LogPower,
-    expected: Float[Array, "shapes bands"],
-    inside: Float[np.ndarray, "cuts bands"],
+    logs: LogPower, expected: Float[Array, "shapes bands"], inside: Float[np.ndarray, "cuts bands"]
 ) -> Float[Array, "cuts shapes"]:
     """Weighted least squares above each cut. Below it, only a lack of power counts."""
     # No shape falls further than this, and how far the noise does says nothing more.

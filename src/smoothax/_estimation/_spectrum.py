@@ -6,7 +6,7 @@ correlation, allowing for its error, is believed.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smoothax._arrays import _loops
 from smoothax._arrays._linalg import matmul
+from smoothax._arrays._shapes import Reals, Scalar
 from smoothax._estimation._contrasts import Contrasts
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, ravel
-from smoothax._optimise._minimise import minimise
+from smoothax._optimise._minimise import Minimum, Vector, minimise
 
 STRONGEST = 0.95  # Beyond this, a window cannot tell correlation from signal.
 CAUTIOUS = 0.6  # A correlation to fall back to. Too little smoothing does less harm.
@@ -30,6 +31,8 @@ _MOST_FREEDOM = 20_000  # More data than this do not narrow those limits: no mod
 _EVIDENCE = 2.5  # The likelihood ratio statistic up to which noise counts as white.
 _RIDGE = 1e-5  # Holds a parameter that the data do not determine near its start.
 _GRID = np.linspace(-2, 2, 81)  # artanh(rho)
+Flag = Bool[Array, ""]
+Rho = Reals | float
 
 
 class Spectrum(NamedTuple):
@@ -49,16 +52,16 @@ class Spectrum(NamedTuple):
     freedom: Float[Array, " bands"]
     variance: Float[Array, " bands"]
     ar1_misfit: Float[Array, "bands grid"]
-    response: Any
+    response: Float[Array | np.ndarray, "contrasts lags"]
 
 
 class Fitted(NamedTuple):
     """A model fitted to a `Spectrum`."""
 
     noise: AbstractNoise
-    variance: Float[Array, ""]
-    at_bound: Bool[Array, ""]
-    converged: Bool[Array, ""]
+    variance: Scalar
+    at_bound: Flag
+    converged: Flag
 
 
 def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape: bool) -> Spectrum:
@@ -79,7 +82,7 @@ def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape
     # With every other point missing the sign of rho cannot be seen. Then it is taken as positive.
     tilt = (1e-5 * np.maximum(-_GRID, 0)).astype(dtype)
 
-    def refine(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+    def refine(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         mean, total, _variance, misfit = carry
         shape = jnp.asarray(pilots)[misfit.argmin(1)]
         if any_shape:
@@ -132,31 +135,31 @@ def screen(
     return weigh(level) * jnp.minimum(1, 30 * limits * level / variances), level
 
 
-def _expected(response: Any, autocorrelation: Any) -> Any:
+def _expected(response: Reals, autocorrelation: Reals) -> Reals:
     """The expected power of each contrast, for NumPy or JAX input."""
     # Very smooth noise leaves less power than rounding does.
     floor = 16 * float(np.finfo(response.dtype).eps) * response[:, 0]
     return (response * autocorrelation).sum(-1) + floor
 
 
-def _multiple(power: Any, expected: Any, share: Any) -> Array:
+def _multiple(power: Reals, expected: Reals, share: Reals) -> Array:
     """The multiple of `expected` that fits `power` best."""
     return jnp.sum(share / expected * power, -1)
 
 
-def _misfit(power: Any, expected: Any, share: Any) -> Array:
+def _misfit(power: Reals, expected: Reals, share: Reals) -> Array:
     """−2 log likelihood per contrast, as if they were independent, with the scale profiled out."""
     return jnp.log(_multiple(power, expected, share)) + (share * jnp.log(expected)).sum(-1)
 
 
-def _misfits(power: Array, table: Any, share: Any) -> Float[Array, "bands models"]:
+def _misfits(power: Array, table: Reals, share: np.ndarray) -> Float[Array, "bands models"]:
     """`_misfit` of each row of a table, which may be a constant in NumPy, in each band."""
     known = isinstance(table, np.ndarray)
     logs = share @ np.log(table).T if known else matmul(share, jnp.log(table).T)
     return jnp.log(matmul(share * power, 1 / table.T)) + logs
 
 
-def slow_limit(spectrum: Spectrum) -> Float[Array, ""]:
+def slow_limit(spectrum: Spectrum) -> Scalar:
     """An upper confidence limit on the noise's power at low frequencies, as the rho that has it.
 
     Noise that went through a short filter falls off faster than AR(1). Fitted to it, AR(1) claims
@@ -176,7 +179,7 @@ def slow_limit(spectrum: Spectrum) -> Float[Array, ""]:
     return jnp.where(spectrum.freedom >= FEWEST, limits, 1).min()
 
 
-def departs_from_ar1(spectrum: Spectrum) -> Bool[Array, ""]:
+def departs_from_ar1(spectrum: Spectrum) -> Flag:
     """Whether no AR(1) fits the widest band, be it for filtered noise or for signal."""
     power, share = spectrum.power[0], spectrum.share[0]
     gain = spectrum.ar1_misfit[0].min() - _misfit(power, power, share)
@@ -185,9 +188,7 @@ def departs_from_ar1(spectrum: Spectrum) -> Bool[Array, ""]:
     return statistic > len(share) + 2 * math.sqrt(2 * len(share))
 
 
-def fit_model(
-    start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""], cap: Any, steep: Any
-) -> Fitted:
+def fit_model(start: AbstractNoise, spectrum: Spectrum, few: Flag, cap: Rho, steep: Rho) -> Fitted:
     """Fit the family of `start`, and as white noise if there are `few` data.
 
     AR(1) goes up to `cap`. Below `STRONGEST`, that falls to `steep` if no AR(1) is steep enough.
@@ -207,7 +208,7 @@ def _fit_scale(noise: AbstractNoise, spectrum: Spectrum) -> Fitted:
     return Fitted(noise, variances[band], jnp.array(False), jnp.array(True))
 
 
-def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: Any, steep: Any) -> Fitted:
+def _fit_ar1(start: AR1, spectrum: Spectrum, few: Flag, cap: Rho, steep: Rho) -> Fitted:
     """The default family is read off the grid, which compiles far faster than a search."""
     misfit, dtype = spectrum.ar1_misfit, spectrum.power.dtype
     index = jnp.clip(misfit.argmin(1), 1, len(_GRID) - 2)
@@ -236,7 +237,7 @@ def _fit_ar1(start: AR1, spectrum: Spectrum, few: Bool[Array, ""], cap: Any, ste
     return Fitted(noise, variances[band], at_bound, jnp.array(True))
 
 
-def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""]) -> Fitted:
+def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Flag) -> Fitted:
     power, share, freedom, variance, _, response = spectrum
     u0, lags = start._unconstrained().astype(power.dtype), response.shape[1]
 
@@ -248,7 +249,7 @@ def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""]) -> 
     shrinkage = jnp.where(few, 0, jnp.maximum(shrinkage, _ar1_shrinkage(spectrum)))[:, None]
     mixed = shrinkage * power + (1 - shrinkage) * white * _multiple(power, white, share)[:, None]
 
-    def search(target: Array, share: Array) -> tuple[Any, Array]:
+    def search(target: Array, share: Array) -> tuple[Minimum, Array]:
         found = minimise(_loss, u0, (start, u0, target, share, response), bounds=_bounds(start))
         return found, correlations(start._constrained(found.point), max(lags, 2))
 
@@ -270,7 +271,7 @@ def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Bool[Array, ""]) -> 
     return Fitted(noise, (multiple * variance)[band], at_bound, found.converged[band])
 
 
-def _loss(u: Float[Array, " k"], args: tuple[Any, ...]) -> Float[Array, ""]:
+def _loss(u: Vector, args: tuple[AbstractNoise, Array, Array, Array, Reals]) -> Scalar:
     start, u0, power, share, response = args
     expected = _expected(response, correlations(start._constrained(u), response.shape[1]))
     return _misfit(power, expected, share) + _RIDGE * jnp.sum((u - u0) ** 2)
@@ -299,7 +300,7 @@ def _shrinkage(statistic: Float[Array, " bands"]) -> Float[Array, " bands"]:
     return 1 - _EVIDENCE / jnp.maximum(statistic, _EVIDENCE)
 
 
-def _threshold(freedom: Float[Array, " bands"]) -> tuple[Float[Array, " bands"], Float[Array, ""]]:
+def _threshold(freedom: Float[Array, " bands"]) -> tuple[Float[Array, " bands"], Scalar]:
     """The freedom to credit each band with, and the likelihood ratio statistic that convinces.
 
     As in BIC that grows slowly with the data, so that false alarms die out.

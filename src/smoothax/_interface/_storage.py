@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PyTree
 
 Named = TypeVar("Named")
 
@@ -23,43 +24,43 @@ def in_research(value: Named) -> Named:
 class Stored(eqx.Module):
     """A module that users pickle. A field added after a release needs a default, for old ones."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
         fields = (f for f in dataclasses.fields(self) if f.default is not dataclasses.MISSING)
         for name, value in ({f.name: f.default for f in fields} | state).items():
             object.__setattr__(self, name, value)
 
 
-def replaced(module: Named, **fields: Any) -> Named:
+def replaced(module: Named, **fields: object) -> Named:
     """`module` with some fields changed, and not checked again."""
     new = object.__new__(type(module))
     vars(new).update(vars(module), **fields)
     return new
 
 
-def on_set(cls: type, convert: Callable[[Any, Any], Any], name: str) -> None:
+def on_set(cls: type[Named], convert: Callable[[Named, object], object], name: str) -> None:
     """Store `convert(module, value)` in a field, also when a pytree is rebuilt from its leaves."""
 
     class Field:
-        def __set__(self, module: Any, value: Any) -> None:
+        def __set__(self, module: Named, value: object) -> None:
             vars(module)[name] = convert(module, value)
 
     setattr(cls, name, Field())
 
 
-def widening(*names: str) -> Callable[[Named], Named]:
+def widening(*names: str) -> Callable[[type[Named]], type[Named]]:
     """Keep NumPy's floats in these fields as float64.
 
     Equinox loads a leaf file only into a template of the same dtypes. A fresh model has float64
     leaves, and a trained one float32: this lets the second load into the first.
     """
 
-    def widened(module: Any, value: Any) -> Any:
+    def widened(module: object, value: PyTree) -> PyTree:
         if type(value) is dict:
             return {key: widened(module, part) for key, part in value.items()}
         narrow = type(value) is np.ndarray and value.dtype == np.float32
         return value.astype(np.float64) if narrow else value
 
-    def decorate(cls: Any) -> Any:
+    def decorate(cls: type[Named]) -> type[Named]:
         for name in names:
             on_set(cls, widened, name)
         return cls

@@ -1,7 +1,6 @@
 """White, AR(1) and ARMA noise."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from smoothax._arrays._compile import compiled, with_own_settings
 from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import known
 from smoothax._interface._checks import checked, nan_unless
+from smoothax._interface._roles import Numbers
 from smoothax._interface._storage import public, widening
 from smoothax._noise._base import AbstractNoise, Lags, as_lags
 from smoothax._noise._parameters import as_parameter, dtype_of, ravel
@@ -119,11 +119,7 @@ class ARMA(AbstractNoise):
     ar: Reals
     ma: Reals
 
-    def __init__(
-        self,
-        ar: Float[ArrayLike, " p"] | Sequence[Any] = (),
-        ma: Float[ArrayLike, " q"] | Sequence[Any] = (),
-    ) -> None:
+    def __init__(self, ar: Numbers = (), ma: Numbers = ()) -> None:
         self.ar, self.ma = (
             checked(
                 as_parameter(v, name, 1), lambda v: abs(v) < np.inf, f"`{name}` must be finite."
@@ -215,7 +211,7 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return _power(base, exponents), slope * tangents[0]
 
 
-def _predictors(ar: Any) -> list[Any]:
+def _predictors(ar: Reals) -> list[Reals]:
     """The best linear predictors from 0, 1, ..., p previous points, for NumPy or JAX input.
 
     The last coefficient of each is a partial autocorrelation. The process is stationary exactly

@@ -114,7 +114,7 @@ class AbstractNoise(Stored):
         return approximate_realisation(lambda t, n: correlations(unravel(t), n), theta, length)
 
 
-def check_noise(noise: Any, name: str = "noise") -> None:
+def check_noise(noise: object, name: str = "noise") -> None:
     """Raise unless `noise` is a noise model."""
     if not isinstance(noise, AbstractNoise):
         raise TypeError(

@@ -1,14 +1,14 @@
 """The parameters ϑ of a noise model, which are its floating-point leaves."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import eagerly, is_traced
@@ -17,7 +17,7 @@ from smoothax._interface._checks import as_real
 Model = TypeVar("Model")
 
 
-def as_parameter(value: Any, name: str, ndim: int) -> Reals:
+def as_parameter(value: object, name: str, ndim: int) -> Reals:
     """`value` as a scalar or a vector to store in a model.
 
     Host values keep all their digits, and unless they are float32 stay in NumPy. A model built at
@@ -38,17 +38,17 @@ def as_parameter(value: Any, name: str, ndim: int) -> Reals:
     return array
 
 
-def _narrow(value: Any) -> Array:
-    """A float32 parameter is JAX's, since a model widens what it holds in NumPy."""
+def _narrow(value: ArrayLike) -> Array:
+    """A float32 parameter as a JAX array, since a model would store a NumPy one as float64."""
     with eagerly():
         return jnp.asarray(value, np.float32)
 
 
-def _is_parameter(leaf: Any) -> bool:
+def _is_parameter(leaf: object) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
-def dtype_of(noise: Any) -> np.dtype:
+def dtype_of(noise: PyTree) -> np.dtype:
     """The dtype a model computes in: float32 if its parameters are, or else JAX's default."""
     leaves = [leaf for leaf in jax.tree.leaves(noise) if _is_parameter(leaf) and np.size(leaf)]
     if leaves and all(getattr(leaf, "dtype", None) == np.float32 for leaf in leaves):
@@ -60,7 +60,7 @@ def astype(noise: Model, dtype: DTypeLike | None = None) -> Model:
     """`noise` with every parameter an array of one dtype, so that `compiled` traces them all."""
     dtype = dtype_of(noise) if dtype is None else dtype
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: ArrayLike) -> ArrayLike:
         if not _is_parameter(leaf):
             return leaf
         if isinstance(leaf, jax.Array):

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
@@ -36,7 +36,7 @@ class Innovations(eqx.Module):
     df: Reals
 
     @classmethod
-    def named(cls, name: str, df: Any) -> Self:
+    def named(cls, name: str, df: ArrayLike | None) -> Self:
         one_of(name, ("gaussian", "laplace", "student-t"), "innovations")
         if df is not None and name != "student-t":
             raise ValueError('`df` applies only with `innovations="student-t"`.')

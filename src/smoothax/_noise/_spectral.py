@@ -1,14 +1,14 @@
 """Noise of any short-range spectrum."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._shapes import Reals
 from smoothax._interface._checks import checked, nan_unless
+from smoothax._interface._roles import Numbers
 from smoothax._interface._storage import public, widening
 from smoothax._noise._base import AbstractNoise, Lags, as_lags
 from smoothax._noise._parameters import as_parameter, dtype_of, ravel
@@ -42,7 +42,7 @@ class Spectral(AbstractNoise):
 
     partials: Reals
 
-    def __init__(self, partials: Float[ArrayLike, " p"] | Sequence[Any] = (0.0,) * 8) -> None:
+    def __init__(self, partials: Numbers = (0.0,) * 8) -> None:
         values = as_parameter(partials, "partials", 1)
         if len(values) == 0:
             raise ValueError("`partials` must hold a value. For no parameters, use `sx.White()`.")

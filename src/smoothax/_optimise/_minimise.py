@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._shapes import Scalar
 
 Vector = Float[Array, " k"]
-Loss = Callable[[Vector, Any], Scalar]
+Loss = Callable[[Vector, PyTree], Scalar]
 
 _RADIUS = 0.5  # Longest Newton step, relative to max(1, |u|). It keeps the search in its basin.
 _SHRINK = 0.25  # What a refused step is multiplied by.
@@ -50,7 +50,7 @@ def minimise(
     args: PyTree,
     optimizer: optax.GradientTransformation | None = None,
     *,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
     max_steps: int | None = None,
 ) -> Minimum:
     """The local minimum of `loss(u, args)` that lies downhill from `u0`.
@@ -252,7 +252,7 @@ def _optax_step(
     return optax_update(optimizer, state, clipped, point.u, point.value, gradient, flat)
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: object) -> None:
     if optimizer is not None and not all(hasattr(optimizer, f) for f in ("init", "update")):
         raise TypeError(
             f"`optimizer` must be an optax optimiser, such as `optax.lbfgs()`. Got {optimizer!r}."
@@ -262,7 +262,7 @@ def check_optimizer(optimizer: Any) -> None:
 def optax_update(
     optimizer: Any,
     state: PyTree,
-    loss: Callable[[Any], Scalar],
+    loss: Callable[[PyTree], Scalar],
     point: PyTree,
     value: Scalar,
     gradient: PyTree,

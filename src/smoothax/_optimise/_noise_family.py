@@ -1,8 +1,7 @@
 """Minimisation over a noise family, inside its valid region and the user's bounds."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from smoothax._arrays._shapes import Scalar
 from smoothax._interface._checks import as_real, nan_unless, require
+from smoothax._interface._roles import Numbers
 from smoothax._interface._status import Status, first_status
 from smoothax._noise import AbstractNoise, dtype_of, ravel, toeplitz
 from smoothax._optimise._minimise import Vector, minimise
@@ -35,7 +35,7 @@ class NoiseMinimum(eqx.Module):
     status: Array
 
 
-def check_bounds(bounds: Any, noise: AbstractNoise) -> Bounds | None:
+def check_bounds(bounds: Iterable[Numbers | None] | None, noise: AbstractNoise) -> Bounds | None:
     """`(low, high)` as arrays that broadcast against ϑ. `None` on one side is no bound."""
     k = len(ravel(noise)[0])
     if bounds is None and k != 1:
@@ -58,7 +58,7 @@ def check_bounds(bounds: Any, noise: AbstractNoise) -> Bounds | None:
 
 
 def minimise_noise(
-    loss: Callable[[AbstractNoise, Any], Scalar],
+    loss: Callable[[AbstractNoise, PyTree], Scalar],
     noise: AbstractNoise,
     args: PyTree,
     optimizer: optax.GradientTransformation | None = None,

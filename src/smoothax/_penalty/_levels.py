@@ -1,21 +1,22 @@
 """Flat penalties that stand in for one with a profile, where only its range matters."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 
+from smoothax._arrays._shapes import Flags, Reals
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, profile_of
 
 
-def stiffest(penalty: Penalty, xp: Any = jnp) -> Penalty:
+def stiffest(penalty: Penalty, xp: ModuleType = jnp) -> Penalty:
     """Each order at its profile's greatest value."""
     return _levelled(penalty, lambda profile: profile.max(-1), xp)
 
 
-def weakest(penalty: Penalty, xp: Any = jnp) -> Penalty:
+def weakest(penalty: Penalty, xp: ModuleType = jnp) -> Penalty:
     """Each order at its profile's least value that is not 0, if it has one."""
     return _levelled(penalty, lambda p: xp.where(p > 0, p, p.max(-1, keepdims=True)).min(-1), xp)
 
@@ -23,20 +24,20 @@ def weakest(penalty: Penalty, xp: Any = jnp) -> Penalty:
 def typical(penalty: Penalty) -> Penalty:
     """Each order at the geometric mean of its profile's values that are not 0."""
 
-    def mean(profile: Any) -> Any:
+    def mean(profile: Reals) -> Reals:
         logs = jnp.log(profile).mean(-1, where=profile > 0)
         return jnp.where(jnp.isnan(logs), 0, jnp.exp(logs))
 
     return _levelled(penalty, mean, jnp)
 
 
-def has_zeros(penalty: Penalty) -> Any:
+def has_zeros(penalty: Penalty) -> Flags:
     """For one curve's penalty, whether its profile switches any difference off."""
     profiles = (profile_of(penalty, order) for order in penalty.orders)
     return jnp.array([np.False_ if p is None else (p == 0).any() for p in profiles]).any()
 
 
-def _levelled(penalty: Penalty, level: Callable[[Any], Any], xp: Any) -> Penalty:
+def _levelled(penalty: Penalty, level: Callable[[Reals], Reals], xp: ModuleType) -> Penalty:
     if penalty.profile is None:
         return penalty
     strengths = xp.asarray(penalty.strengths)

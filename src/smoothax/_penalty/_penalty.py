@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from smoothax._arrays._compile import with_own_settings
@@ -19,6 +20,7 @@ from smoothax._interface._summaries import brief
 from smoothax._noise import AbstractNoise, White, check_noise
 from smoothax._penalty._stencils import FAMILIES, MAX_ORDER, check_order, half_width, quotients
 
+Profile = Numbers | Mapping[int, Numbers] | None
 _WHITE = White()
 
 
@@ -79,11 +81,11 @@ class Penalty(Stored):
         self,
         orders: int | Iterable[int],
         *,
-        strengths: Any = None,
+        strengths: Numbers | None = None,
         noise: AbstractNoise = _WHITE,
         eta: Numbers = 1.0,
         family: str = "mizuta",
-        profile: Numbers | Mapping[int, Numbers] | None = None,
+        profile: Profile = None,
         periodic: bool = False,
     ) -> None:
         self.orders = _check_orders(orders)
@@ -121,7 +123,7 @@ class Penalty(Stored):
         power = spectrum(self, jnp.asarray(as_real(frequency, "frequency")))
         return 1 / (1 + jnp.asarray(non_negative(alpha, "alpha"), power.dtype) * power)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Mapping[str, object]:
         """A static `eta` is stored as a string, since a float would load as a leaf."""
         return vars(self) | ({"eta": str(self.eta)} if isinstance(self.eta, Endpoint) else {})
 
@@ -140,12 +142,7 @@ class Penalty(Stored):
 
 
 @public
-def whittaker(
-    order: int = 2,
-    *,
-    profile: Numbers | Mapping[int, Numbers] | None = None,
-    periodic: bool = False,
-) -> Penalty:
+def whittaker(order: int = 2, *, profile: Profile = None, periodic: bool = False) -> Penalty:
     """The conventional penalty ‖Δʳz‖² of Whittaker and Henderson: `Penalty(order, eta=0)`.
 
     Order 2 gives the Hodrick–Prescott filter. A `profile` varies the strength along the curve, and
@@ -159,7 +156,7 @@ def whittaker(
     return Penalty(_check_orders(order, "order"), eta=0, profile=profile, periodic=periodic)
 
 
-def check_penalty(penalty: Any) -> None:
+def check_penalty(penalty: object) -> None:
     if not isinstance(penalty, Penalty):
         got = "an array: positions go in `x=`" if getattr(penalty, "ndim", 0) else repr(penalty)
         raise TypeError(
@@ -232,7 +229,7 @@ def spectrum(penalty: Penalty, frequency: Float[Array, "..."]) -> Float[Array, "
     return total
 
 
-def row_quotients(penalty: Penalty, dtype: Any) -> list[Any]:
+def row_quotients(penalty: Penalty, dtype: DTypeLike) -> list[Reals]:
     """Each row's coefficients on the translates of its conventional difference."""
     adapted = ()
     if not is_conventional(penalty):
@@ -243,7 +240,7 @@ def row_quotients(penalty: Penalty, dtype: Any) -> list[Any]:
     ]
 
 
-def row_shares(penalty: Penalty, dtype: Any) -> list[Array]:
+def row_shares(penalty: Penalty, dtype: DTypeLike) -> list[Array]:
     """What each row is multiplied by when alpha is 1."""
     strengths = jnp.asarray(non_negative(penalty.strengths, "strengths"), dtype)
     if isinstance(penalty.eta, Endpoint):
@@ -276,8 +273,8 @@ def _check_strengths(strengths: Any, count: int) -> Reals:
     return array
 
 
-def _check_profile(profile: Any, orders: tuple[int, ...], periodic: bool) -> Any:
-    def check(given: Any) -> Reals:
+def _check_profile(profile: object, orders: tuple[int, ...], periodic: bool) -> Any:
+    def check(given: object) -> Reals:
         array = _stored(given, non_negative(given, "profile"))
         if array.ndim == 0:
             raise ValueError(
@@ -297,10 +294,10 @@ def _check_profile(profile: Any, orders: tuple[int, ...], periodic: bool) -> Any
     return {int(order): check(profile[order]) for order in sorted(profile)}
 
 
-def _check_eta(eta: Any) -> Reals:
+def _check_eta(eta: Numbers) -> Reals:
     return checked(as_real(eta, "eta"), lambda v: (v >= 0) & (v <= 1), "`eta` must be from 0 to 1.")
 
 
-def _stored(given: Any, valid: Reals) -> Reals:
+def _stored(given: object, valid: Reals) -> Reals:
     """Host values are copied with all their digits, and follow a later switch to float64."""
     return valid if isinstance(valid, jax.Array) else np.array(given, np.float64)

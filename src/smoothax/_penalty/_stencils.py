@@ -8,6 +8,7 @@ variance.
 import functools
 import math
 import numbers
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays._compile import compiled, with_own_settings
 from smoothax._arrays._linalg import product
+from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import known
 from smoothax._interface._checks import one_of
 from smoothax._interface._storage import public
@@ -79,7 +81,7 @@ def half_width(order: int, family: str) -> int:
     return half_width(order - 2, family) + order // 2 + 1
 
 
-def check_order(order: Any, name: str) -> int:
+def check_order(order: object, name: str) -> int:
     """`order` as a Python integer, after raising unless it is one from 0 to `MAX_ORDER`."""
     if isinstance(order, bool) or not isinstance(order, numbers.Integral):
         raise TypeError(
@@ -116,7 +118,7 @@ def _solution(noise: AbstractNoise, max_order: int, family: str) -> tuple[Array,
 
 
 @functools.cache
-def _white(max_order: int, family: str) -> tuple[Any, tuple[Any, ...]]:
+def _white(max_order: int, family: str) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
     """In NumPy, so that white stencils are constants that cost nothing to compile."""
     return _construct(np.eye(2 * half_width(max_order, family) + 1), max_order, family, np)
 
@@ -127,9 +129,7 @@ def _adapted(noise: AbstractNoise, max_order: int, family: str) -> tuple[Array, 
     return _construct(covariance, max_order, family, jnp)
 
 
-def _construct(
-    covariance: Any, max_order: int, family: str, xp: Any
-) -> tuple[Any, tuple[Any, ...]]:
+def _construct(covariance: Reals, max_order: int, family: str, xp: ModuleType) -> tuple[Any, Any]:
     """The padded taps and the quotients, computed with the array module `xp`."""
     dtype, centre = covariance.dtype, len(covariance) // 2
     floor = _ROUNDING * float(np.finfo(dtype).eps)
@@ -179,7 +179,7 @@ def _admissible(order: int, family: str, centre: int) -> tuple[np.ndarray, np.nd
     return np.pad(basis, ((centre - width,) * 2, (0, 0))), quotient
 
 
-def _kernel(conditions: Any, xp: Any) -> tuple[Any, Any]:
+def _kernel(conditions: Reals, xp: ModuleType) -> tuple[Reals, Reals | float]:
     """The unit vector that m − 1 conditions on R^m leave, and their least singular value."""
     if len(conditions) == 0:
         return np.ones(1, conditions.dtype), np.inf

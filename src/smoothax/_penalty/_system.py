@@ -1,10 +1,9 @@
 """The banded system that a penalty defines for one curve."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from smoothax import _banded
@@ -92,7 +91,7 @@ def _null_space(kinds: list[Row], active: Array) -> tuple[Array, Array]:
     return nullity, nullity > lowest
 
 
-def row_profiles(penalty: Penalty, dtype: Any) -> Float[Array, "rows d"] | None:
+def row_profiles(penalty: Penalty, dtype: DTypeLike) -> Float[Array, "rows d"] | None:
     """One curve's profile as `System` takes it: at the centre of each window, listed by its end."""
     if not (given := jax.tree.leaves(penalty.profile)):
         return None

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -52,7 +51,7 @@ class Layer(Stored):
     """
 
     _learnt: dict[str, PyTree]
-    _given: tuple[Any, Penalty]
+    _given: tuple["_Frozen | Array | None", Penalty]
 
     @with_own_settings
     def __init__(
@@ -68,7 +67,7 @@ class Layer(Stored):
             one_of(name, LEARNABLE, "learn")
         strength = non_negative(alpha, "alpha")
         self._learnt = {name: unconstrained(name, strength, penalty, names) for name in names}
-        # What is learnt leaves only its kind behind, so that layers of one kind share a program.
+        # Blank the learnt settings here, so that layers that differ only in them compile once.
         blank = {name: anchor(penalty.noise) if name == "noise" else None for name in names}
         blank.pop("alpha", None)
         given = None if "alpha" in names else strength, replaced(penalty, **blank)
@@ -93,7 +92,7 @@ class Layer(Stored):
         self,
         y: Like | Plain,
         weights: Numbers | None = None,
-        x: Any = None,
+        x: Numbers | None = None,
         axis: Axis = None,
         *,
         key: Array | None = None,
@@ -106,13 +105,13 @@ class Layer(Stored):
             return f"Layer({self._learnt})"  # a filter or a mask in the shape of one
         return f"Layer(alpha={brief(self.alpha, 4)}, penalty={self.penalty}, learn={self.learn})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {"_learnt": self._learnt, "_given": self._thawed()}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state | {"_given": jax.tree.map(_frozen, state["_given"])})
 
-    def _thawed(self) -> tuple[Any, Penalty]:
+    def _thawed(self) -> tuple[Reals | None, Penalty]:
         return jax.tree.map(_thawed, self._given, is_leaf=lambda a: type(a) is _Frozen)
 
     def _settings(self) -> tuple[Reals, Penalty]:
@@ -131,18 +130,18 @@ class _Frozen:
     shape: tuple[int, ...]
 
 
-def _frozen(leaf: Any) -> Any:
+def _frozen(leaf: object) -> object:
     if is_traced(leaf) or not eqx.is_array_like(leaf):
         return leaf
     array = np.asarray(leaf)
     return _Frozen(array.tobytes(), array.dtype, array.shape)
 
 
-def _thawed(leaf: Any) -> Any:
+def _thawed(leaf: object) -> object:
     if type(leaf) is not _Frozen:
         return constant(leaf)
     return np.frombuffer(leaf.data, leaf.dtype).reshape(leaf.shape)
 
 
-def _is_none(leaf: Any) -> bool:
+def _is_none(leaf: object) -> bool:
     return leaf is None

@@ -19,7 +19,7 @@ def library(cls: type) -> str | None:
     return next((root for root in roots if root in _LIBRARIES), None)
 
 
-def kind(value: Any) -> Any:
+def kind(value: object) -> Any:
     """The module for this value's library, or None."""
     name = library(type(value))
     return name and importlib.import_module(f"{__name__}._{name}")

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from smoothax._arrays._host import writeable
+from smoothax._arrays._shapes import Reals
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import numbers
 from smoothax._containers._index import matching
-from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
+from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Axis, Numbers, Role
 
 
-def container(curves: Any, axis: Any, name: str) -> Container | None:
+def container(curves: object, axis: Axis, name: str) -> Container | None:
     return Table(curves, axis, name) if isinstance(curves, pd.Series | pd.DataFrame) else None
 
 
@@ -30,13 +31,13 @@ class Table(Container):
 
     labelled = True
 
-    def __init__(self, table: Any, axis: Any, name: str) -> None:
+    def __init__(self, table: pd.Series | pd.DataFrame, axis: Axis, name: str) -> None:
         axis = {None: 0, NO_AXIS: 0, "index": 0, "columns": 1}.get(axis, axis)
         super().__init__(numbers(table, name), axis)
         self.axes, self.attrs = table.axes, table.attrs
         self.index, self.name = table.axes[self.axis], table.name if table.ndim == 1 else None
 
-    def aligned(self, value: Any, name: str, per_curve: bool) -> Any:
+    def aligned(self, value: Any, name: str, per_curve: bool) -> Numbers:
         wanted = self.axes
         if per_curve:
             wanted = self._batch()
@@ -50,7 +51,7 @@ class Table(Container):
             value = value.iloc[:, found] if axis else value.iloc[found]  # pyright: ignore[reportCallIssue, reportArgumentType]
         return value
 
-    def label(self, array: Any, role: Role, index: Any = None) -> Any:
+    def label(self, array: Reals, role: Role, index: pd.Index | None = None) -> Numbers:
         if role is PER_CURVE:
             return pd.Series(np.array(array), self._batch()[0]) if array.ndim else array
         array, axes = writeable(array), list(self.axes)
@@ -70,5 +71,5 @@ class Table(Container):
         table.attrs = self.attrs if role is VALUES else {}
         return table
 
-    def _batch(self) -> list[Any]:
+    def _batch(self) -> list[pd.Index]:
         return [labels for k, labels in enumerate(self.axes) if k != self.axis]

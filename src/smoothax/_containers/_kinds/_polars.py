@@ -1,17 +1,16 @@
 """polars' Series and DataFrames. Their rows have no labels, so positions come from `x`."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 
 from smoothax._arrays._host import writeable
+from smoothax._arrays._shapes import Reals
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import numbers
-from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, Role
+from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, Axis, Numbers, Role
 
 
-def container(curves: Any, axis: Any, name: str) -> Container:
+def container(curves: object, axis: Axis, name: str) -> Container:
     if not isinstance(curves, pl.Series | pl.DataFrame):
         raise TypeError(
             f"`{name}` must be a polars Series or DataFrame, not a {type(curves).__name__}. "
@@ -20,7 +19,7 @@ def container(curves: Any, axis: Any, name: str) -> Container:
     return Frame(curves, axis, name)
 
 
-def contents(value: Any) -> np.ndarray:
+def contents(value: pl.Series | pl.DataFrame) -> np.ndarray:
     dtypes = value.dtypes if isinstance(value, pl.DataFrame) else [value.dtype]
     if all(dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) for dtype in dtypes):
         single = all(dtype == pl.Float32 for dtype in dtypes)
@@ -31,11 +30,11 @@ def contents(value: Any) -> np.ndarray:
 class Frame(Container):
     """A Series or a DataFrame, whose curves run down the columns unless `axis` is 1."""
 
-    def __init__(self, table: Any, axis: Any, name: str) -> None:
+    def __init__(self, table: pl.Series | pl.DataFrame, axis: Axis, name: str) -> None:
         super().__init__(numbers(table, name), 0 if axis is None or axis is NO_AXIS else axis)
         self.names = table.columns if isinstance(table, pl.DataFrame) else [table.name]
 
-    def argument(self, value: Any, name: str, role: Role) -> Any:
+    def argument(self, value: object, name: str, role: Role) -> Numbers:
         if isinstance(value, pl.DataFrame) and self.data.ndim == 2:
             if missing := [column for column in self.names if column not in value.columns]:
                 raise ValueError(
@@ -46,7 +45,7 @@ class Frame(Container):
             value = numbers(value, name).ravel() if role is PER_CURVE else value
         return super().argument(value, name, role)
 
-    def label(self, array: Any, role: Role, index: Any = None) -> Any:
+    def label(self, array: Reals, role: Role, index: object = None) -> Numbers:
         array, names = writeable(array), self.names
         if role is PER_CURVE:
             return pl.Series(array) if array.ndim else array

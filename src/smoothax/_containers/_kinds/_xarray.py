@@ -8,10 +8,10 @@ from smoothax._arrays._host import writeable
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._index import matching
-from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Role
+from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Axis, Numbers, Role
 
 
-def container(curves: Any, axis: Any, name: str) -> Container | None:
+def container(curves: object, axis: Axis, name: str) -> Container | None:
     return Cube(curves, axis, name) if hasattr(curves, "loc") else None
 
 
@@ -20,7 +20,7 @@ class Cube(Container):
 
     labelled = True
 
-    def __init__(self, cube: Any, axis: Any, name: str) -> None:
+    def __init__(self, cube: object, axis: Axis, name: str) -> None:
         if not isinstance(cube, xr.DataArray):
             raise TypeError(
                 f"`{name}` must be a DataArray, not a {type(cube).__name__}. Select a variable, or "
@@ -38,7 +38,7 @@ class Cube(Container):
         self.index: Any = cube.indexes.get(self.dim)
         self.batch = tuple(dim for dim in cube.dims if dim != self.dim)
 
-    def aligned(self, value: Any, name: str, per_curve: bool) -> Any:
+    def aligned(self, value: object, name: str, per_curve: bool) -> Numbers:
         if not isinstance(value, xr.DataArray):
             return super().aligned(value, name, per_curve)
         dims = self.batch if per_curve else self.cube.dims
@@ -57,7 +57,7 @@ class Cube(Container):
         data = data.transpose([value.dims.index(dim) for dim in dims if dim in value.dims])
         return data[tuple(slice(None) if dim in value.dims else None for dim in dims)]
 
-    def label(self, array: Any, role: Role, index: Any = None) -> Any:
+    def label(self, array: Any, role: Role, index: Any = None) -> Numbers:
         dims, coords = self.cube.dims, self.cube.coords
         if role is PER_CURVE or index is not None:
             along = [name for name, coord in coords.items() if self.dim in coord.dims]
