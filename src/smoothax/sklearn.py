@@ -120,7 +120,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
         curves, peers = prepared(rows), None if self._peers is None else prepared(self._peers)
         return run([lambda: denoising(curves, penalty, self.noise, peers)])[0].values
 
-    def _validated(self, X: object, reset: bool) -> Any:
+    def _validated(self, X: Any, reset: bool) -> Any:
         return validation.validate_data(
             self, X, reset=reset, dtype=[np.float64, np.float32], ensure_all_finite="allow-nan"
         )

@@ -54,10 +54,6 @@ def cond(holds: ArrayLike, then: Callable[[], PyTree], otherwise: Callable[[], P
     return lax.cond(holds, *_agreeing(holds, [then, otherwise]))
 
 
-def switch(index: ArrayLike, branches: list[Callable[[], Tree]]) -> Tree:
-    return lax.switch(index, _agreeing(index, branches))
-
-
 def _agreeing(choice: ArrayLike, branches: list[Callable[[], Tree]]) -> list[Callable[[], Tree]]:
     """The branches, each result marked as varying wherever `choice` or another result does."""
     if not _is_manual():

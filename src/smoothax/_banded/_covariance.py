@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays import _loops
 from smoothax._arrays._linalg import product, square_root
+from smoothax._arrays._shapes import Curve
 from smoothax._banded._scans import chunks, joined, prefixes, recur
-from smoothax._banded._system import Curve, Factor, Steps, System, Toeplitz
+from smoothax._banded._system import Factor, Steps, System, Toeplitz
 
 _Item = tuple[Array, Steps]  # a point's row of the factor's band, and its steps
 _WIDEST_PARALLEL = 6  # a chunk's own innovations have to span the state

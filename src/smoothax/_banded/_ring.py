@@ -24,11 +24,12 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays import _loops
 from smoothax._arrays._linalg import matmul, product, square_root
+from smoothax._arrays._shapes import Curve
 from smoothax._arrays._tracing import anywhere
 from smoothax._banded import _sweeps, _turning
 from smoothax._banded._rules import _inverse, _products, _solve
 from smoothax._banded._rules._inverse import Inverse
-from smoothax._banded._system import Curve, System, Toeplitz
+from smoothax._banded._system import System, Toeplitz
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Columns = Float[Array, "p d"]

@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from smoothax._arrays._linalg import product
+from smoothax._arrays._shapes import Curve
 from smoothax._banded._scans import recur
-from smoothax._banded._system import Curve, Factor, Mode, Point, Rows, States, Steps, System
+from smoothax._banded._system import Factor, Mode, Point, Rows, States, Steps, System
 
 CLIFF = 8  # the number of points over which a profile's fall is measured
 

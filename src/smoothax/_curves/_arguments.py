@@ -15,7 +15,7 @@ from smoothax._curves._grid import Grid, Positions, as_grid, as_positions
 from smoothax._curves._inspect import weight_range
 from smoothax._curves._layout import Layout
 from smoothax._curves._rounding import warn_if_rounded
-from smoothax._interface._checks import as_real, non_negative
+from smoothax._interface._checks import USE_FLOAT64, as_real, non_negative
 
 _LARGE = 2**16  # weights
 

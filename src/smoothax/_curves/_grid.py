@@ -82,7 +82,7 @@ def as_grid(x: Positions) -> Grid:
     return Grid(x, places, count if (count < x.shape[-1]).any() else None)
 
 
-def _is_monotone(x: Positions) -> Bool[Array | np.ndarray, "*batch"]:
+def _is_monotone(x: Positions) -> Bool[Array | np.ndarray | np.bool_, "*batch"]:
     return (x[..., 1:] > x[..., :-1]).all(-1) | (x[..., 1:] < x[..., :-1]).all(-1)
 
 
@@ -135,7 +135,7 @@ def relative_spacing(grid: Grid, must_be_even: bool) -> Reals | None:
     return as_real(spacing, "x")
 
 
-def _measure(x: Positions, count: Positions | None, xp: ModuleType) -> tuple[Array, Array]:
+def _measure(x: Positions, count: Positions | None, xp: ModuleType) -> tuple[Reals, Positions]:
     with np.errstate(invalid="ignore", divide="ignore"):
         distances = offsets(x[..., 1:], x[..., :-1])
         if count is None:

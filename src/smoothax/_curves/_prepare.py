@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._shapes import Mask, Reals
@@ -87,7 +87,7 @@ def refuse_cuts(option: str, max_gap: object, extrapolate: bool) -> None:
         )
 
 
-def spoilt_unless(valid: Bool[Array, "*#batch 1"], curves: Curves) -> Curves:
+def spoilt_unless(valid: Bool[ArrayLike, "*#batch 1"], curves: Curves) -> Curves:
     """Arranged curves, with NaN for the weights of those that a traced check refuses."""
     curves = curves.arranged()
     return curves.replace(weights=nan_unless(valid, curves.weights))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._indexing import gather, next_mark, previous_mark
@@ -18,7 +18,7 @@ class MaxGap(NamedTuple):
     """`max_gap`. Positions, if any, are sums of two floats, so that float32 keeps their digits."""
 
     length: Reals
-    positions: tuple[Array, Array] | None
+    positions: tuple[Reals, Reals] | None
 
 
 def as_max_gap(max_gap: Any, x: Positions | None) -> MaxGap:
@@ -45,7 +45,7 @@ def as_max_gap(max_gap: Any, x: Positions | None) -> MaxGap:
 @compiled
 def segments(
     seen: Bool[Array, "*#batch d"],
-    count: Int[ArrayLike, "*#batch 1"] | None,
+    count: Int[Array, "*#batch 1"] | int | None,
     limit: MaxGap | None,
     extrapolate: bool,
     width: int,
@@ -60,7 +60,8 @@ def segments(
             if limit.positions is None:
                 return (last - first - 1).astype(limit.length.dtype) > limit.length
             high, low = (
-                gather(p, jnp.minimum(last, d - 1)) - gather(p, first) for p in limit.positions
+                gather(p, jnp.minimum(last, d - 1)) - gather(p, first)
+                for p in map(jnp.asarray, limit.positions)
             )
             return (high + low).astype(limit.length.dtype) > limit.length * (1 + 1e-6)
 

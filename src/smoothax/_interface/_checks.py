@@ -86,7 +86,7 @@ def require(is_valid: Callable[..., Any], *values: PyTree, message: str) -> None
 def non_negative(value: object, name: str) -> Reals:
     """`value` as floats, checked to be finite and at least zero."""
     array = as_real(value, name)
-    if type(value) in (int, float) and 0 <= value < np.inf:
+    if (type(value) is int or type(value) is float) and 0 <= value < np.inf:
         return array
     message = f"`{name}` must be finite and at least 0."
     return checked(array, lambda v: (v >= 0) & (v < np.inf), message)

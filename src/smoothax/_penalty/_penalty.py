@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import is_readable
+from smoothax._arrays._tracing import is_traced
 from smoothax._interface._checks import as_real, checked, flag, non_negative, one_of
 from smoothax._interface._roles import Numbers
 from smoothax._interface._storage import Stored, public, replaced, widening
@@ -167,7 +167,7 @@ def check_penalty(penalty: object) -> None:
 
 def recheck_penalty(penalty: Penalty) -> None:
     """Raise if a penalty that gave NaN is to blame: its leaves can be changed after the checks."""
-    if is_readable(penalty):
+    if not is_traced(penalty):
         non_negative(penalty.strengths, "strengths")
         _check_eta(penalty.eta)
         _check_profile(penalty.profile, penalty.orders, penalty.periodic)

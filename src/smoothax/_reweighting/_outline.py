@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from smoothax._arrays import _loops
-from smoothax._arrays._shapes import Column, Points
+from smoothax._arrays._shapes import Column, Places, Points
 from smoothax._curves._curves import Curves
 from smoothax._curves._ties import Ties
 from smoothax._penalty import Penalty
@@ -102,7 +102,10 @@ def find_tied_outline(
     grid: Curves, penalty: Penalty, alpha: Array, unit: Array, least_noise: Array
 ) -> Outline:
     """The outline through the median at each place of `grid`, for the points that share them."""
-    (y, _, weights), places = cast(Ties, grid.ties), jnp.maximum(grid.layout.places, 0)
+    (y, _, weights), places = (
+        cast(Ties, grid.ties),
+        jnp.maximum(cast(Places, grid.layout.places), 0),
+    )
     used = weights > 0
     ranked = y[jnp.lexsort((y, jnp.where(used, places, grid.length)))]
     counts = jax.ops.segment_sum(used.astype(np.int32), places, grid.length)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import with_own_settings
@@ -136,7 +136,7 @@ def descend(
 
 
 def bisect(
-    is_beyond: Callable[[PerCurve], Flags], low: PerCurve, high: PerCurve, halvings: ArrayLike
+    is_beyond: Callable[[PerCurve], Flags], low: PerCurve, high: PerCurve, halvings: int | Array
 ) -> PerCurve:
     """The greatest value between the ends that is not yet beyond, within so many halvings."""
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, cast
 
-from jaxtyping import Array, Bool
+from jaxtyping import ArrayLike, Bool
 
 from smoothax._arrays._tracing import possibly
 from smoothax._estimation._estimate import AssumedNoise
@@ -15,8 +15,8 @@ from smoothax._selection._result import Fit
 class Needs(NamedTuple):
     """Whether a fit needs what its types allow for. None if they do not allow for it."""
 
-    gaps: Bool[Array, ""] | None
-    spectrum: Bool[Array, ""] | None  # or AR(1) would do, for noise that was estimated
+    gaps: Bool[ArrayLike, ""] | None
+    spectrum: Bool[ArrayLike, ""] | None  # or AR(1) would do, for noise that was estimated
 
 
 def as_outcome(result: Fit, noise: AssumedNoise, simplify: bool) -> Outcome[Fit]:

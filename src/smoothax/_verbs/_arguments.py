@@ -7,7 +7,7 @@ from smoothax._arrays._tracing import constant, is_readable, is_traced
 from smoothax._curves._curves import Curves
 from smoothax._curves._inspect import without_infinities
 from smoothax._estimation._estimate import AssumedNoise
-from smoothax._interface._checks import non_negative, one_of, positive_integer, scalar
+from smoothax._interface._checks import USE_FLOAT64, non_negative, one_of, positive_integer, scalar
 from smoothax._interface._status import Outcome, Status
 from smoothax._noise import AbstractNoise, White, astype, check_noise
 from smoothax._penalty import Penalty, recheck_penalty

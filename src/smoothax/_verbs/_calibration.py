@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import is_traced
+from smoothax._arrays._tracing import is_traced, known
 from smoothax._calibration._consistency import warn_if_contradicted
 from smoothax._calibration._estimator import FAMILY, FEWEST_BLOCKS, by_moments
 from smoothax._calibration._moments import check_weighting
@@ -136,7 +136,7 @@ def calibrate(
     dtype = data.dtype
     noise = astype(noise, dtype)
     _check_sizes(data, noise, max_order if method == "moments" else None, scale, neighbours)
-    known = None if scale is None else positive(scalar(scale, "scale"), "scale")
+    size = None if scale is None else positive(scalar(scale, "scale"), "scale")
     bounds = check_bounds(bounds, noise)
     if isinstance(weighting, str):
         one_of(weighting, ("identity", "efficient"), "weighting")
@@ -147,11 +147,11 @@ def calibrate(
     efficient = isinstance(weighting, str) and weighting == "efficient"
     if method == "moments":
         result = by_moments(
-            data, noise, known, matrix, efficient, bounds, optimizer, int(neighbours)
+            data, noise, size, matrix, efficient, bounds, optimizer, int(neighbours)
         )
     else:
         require(lambda v: ~np.isinf(v), data, message="`samples` must not be infinite. Use NaN.")
-        result = by_spectrum(data, noise, known, bounds, optimizer, int(neighbours))
+        result = by_spectrum(data, noise, size, bounds, optimizer, int(neighbours))
     if not throw or is_traced(result) or (code := known(result.status)) is None:
         return result
     if (status := Status(int(code))) in _FAILURES:

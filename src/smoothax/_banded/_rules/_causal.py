@@ -2,10 +2,11 @@
 
 from jaxtyping import Array, Float
 
+from smoothax._arrays._shapes import Curve
 from smoothax._banded._backends._portable import Form
 from smoothax._banded._rules._late import late_jvp
 from smoothax._banded._rules._primitive import Operation
-from smoothax._banded._system import Curve, System
+from smoothax._banded._system import System
 
 
 def causal(system: System, y: Curve) -> tuple[Curve, Float[Array, ""]]:

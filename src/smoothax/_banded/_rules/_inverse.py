@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import partial_jvp
+from smoothax._arrays._shapes import Curve
 from smoothax._banded._backends import BackEnd
 from smoothax._banded._batch import batch_shape, by_gaps, shared_unless_gapped
 from smoothax._banded._rules._late import late_jvp
@@ -14,7 +15,7 @@ from smoothax._banded._rules._norms import norms_tangent
 from smoothax._banded._rules._primitive import Operation, Rule
 from smoothax._banded._rules._pullback import pullback
 from smoothax._banded._rules._solve import factorise
-from smoothax._banded._system import Curve, System, Toeplitz
+from smoothax._banded._system import System, Toeplitz
 
 
 class Inverse(NamedTuple):

@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import partial_jvp
+from smoothax._arrays._shapes import Curve
 from smoothax._banded import _sweeps
 from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._rules._primitive import Operation
 from smoothax._banded._rules._solve import directions_of, gram, solve_states
-from smoothax._banded._system import Curve, Rows, System
+from smoothax._banded._system import Rows, System
 
 
 def norms_tangent(

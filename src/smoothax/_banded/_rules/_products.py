@@ -13,13 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import product, square_root
+from smoothax._arrays._shapes import Curve
 from smoothax._banded import _covariance
 from smoothax._banded._backends import BackEnd
 from smoothax._banded._rules._late import Recurrence, late_jvp
 from smoothax._banded._rules._primitive import Operation, Shape
 from smoothax._banded._rules._solve import factorise
 from smoothax._banded._scans import recur
-from smoothax._banded._system import Curve, Factor, System, Toeplitz
+from smoothax._banded._system import Factor, System, Toeplitz
 
 
 def traces(*args: System | Toeplitz) -> Float[Array, " 2"]:

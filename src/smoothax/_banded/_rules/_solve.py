@@ -7,13 +7,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import product, total
+from smoothax._arrays._shapes import Curve
 from smoothax._banded import _sweeps
 from smoothax._banded._backends import BackEnd
 from smoothax._banded._batch import over_batch
 from smoothax._banded._rules._grid import regridded
 from smoothax._banded._rules._late import Recurrence
 from smoothax._banded._rules._primitive import Operation, Shape
-from smoothax._banded._system import Curve, Factor, Mode, Rows, States, System
+from smoothax._banded._system import Factor, Mode, Rows, States, System
 
 
 def factorise(system: System) -> Factor:

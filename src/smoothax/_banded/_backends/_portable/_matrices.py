@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import matmul
+from smoothax._arrays._shapes import Curve
 from smoothax._banded import _sweeps
-from smoothax._banded._system import Curve, Factor, Mode, Steps, System
+from smoothax._banded._system import Factor, Mode, Steps, System
 
 BLOCK = 40  # a power of two would make the blocks collide in the cache
 
