@@ -1,26 +1,20 @@
 """Tests run in float64 with strict dtype promotion, unless they ask for JAX's default."""
 
 import dataclasses
-import os
-import platform
 import re
 
 import jax
 import pytest
 from hypothesis import settings
+from quick import compile_quickly
 
 from smoothax import _banded
+from smoothax._arrays import _programs
 from smoothax._banded import _backends
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-
-# Nearly all of the tests' time goes into compiling. The benchmarks check fully optimised code.
-jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):
-    # Unoptimised, these older emitters miscompile some loops for AVX-512.
-    isa = " --xla_cpu_max_isa=AVX2" * (platform.machine() == "x86_64")
-    os.environ.setdefault("XLA_FLAGS", f"--xla_cpu_use_fusion_emitters=false{isa}")
+compile_quickly()
 
 # What an accelerator does for a few long curves, for curves of any length.
 _backends.PLANS["deep"] = dataclasses.replace(_backends.PLANS["parallel"], long=0)
@@ -48,6 +42,13 @@ def pytest_collection_modifyitems(items):
         heavy = re.search(r"\[(parallel|deep)", item.name) and "equal_dense" not in item.name
         if heavy or "hessian[portable]" in item.name:
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs(request, monkeypatch):
+    """A test that reads the log of compilations must not meet the budget that others have spent."""
+    if "caplog" in request.fixturenames:
+        monkeypatch.setattr(_programs, "_spent", 0)
 
 
 @pytest.fixture

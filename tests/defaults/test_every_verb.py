@@ -11,9 +11,12 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from quick import trace_quickly
 from reference import dense_constrain, dense_smooth, dense_smoother, noisy_curves, relative_error
 
 import smoothax as sx
+
+trace_quickly()
 
 D = 120
 Y = noisy_curves(16, D)

@@ -5,11 +5,14 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import pytest
+from quick import trace_quickly
 
 import smoothax as sx
 from benchmarks.gpu.counting import compiled_for, cost
 from benchmarks.gpu.work import MAIN, MORE, NOISE, gradient, profiled, score
 from smoothax._banded import _backends
+
+trace_quickly()
 
 BATCH = 100_000, 1000
 FIRST = sx.whittaker(1)

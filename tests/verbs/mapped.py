@@ -7,13 +7,14 @@ from pathlib import Path
 import jax
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", 2)
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np
+from quick import compile_quickly
 from verbs.calls import CALLS, Y
 
+compile_quickly()
 mesh, spec = jax.make_mesh((2,), ("curves",), (jax.sharding.AxisType.Auto,)), jax.P("curves")
 for name in sys.argv[1:]:
     call = CALLS[name]
