@@ -5,6 +5,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+exclude_docs: "*.py*"
 extra_css: [style.css]
 nav:
   - Gallery: index.md
@@ -53,6 +54,7 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [docs/hide_jobs.py]
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -23,7 +23,7 @@ from smoothax._estimation._spectrum import (
     Spectrum,
     departs_from_ar1,
     fit_model,
-    pool,
+    pooled_spectrum,
     slow_limit,
 )
 from smoothax._interface._status import Status, first_status
@@ -175,7 +175,7 @@ def _fit_short_windows(
     units = jnp.where(has_noise | ~contrasts.enough, contrasts.unit, 0)
     unit = units.max()
     squared_units = (units / jnp.where(unit > 0, unit, 1)) ** 2
-    spectrum = pool(contrasts, squared_units, any_shape=type(noise) not in (AR1, White))
+    spectrum = pooled_spectrum(contrasts, squared_units, any_shape=type(noise) not in (AR1, White))
     few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
     cap = steep = STRONGEST
     if capped:

@@ -18,7 +18,7 @@ from smoothax._arrays._linalg import matmul
 from smoothax._estimation._log_power import LogPower, log_expected, log_expected_of, log_power
 from smoothax._estimation._periodogram import Periodogram
 from smoothax._estimation._shapes import FREQUENCIES, LOWEST_FLOOR, shapes
-from smoothax._estimation._signal_or_noise import are_repeats, judge
+from smoothax._estimation._signal_or_noise import are_repeats, judge_plateau
 
 # Frequencies are in cycles per point. Powers are compared in logs, and a misfit is a chi-squared.
 _DETAIL = 0.3  # How much further than a shape's usual error a band of filtered noise may lie.
@@ -65,7 +65,7 @@ def fit_plateau(found: Periodogram) -> Plateau:
     variance = power.mean()
 
     knee, freedom = jnp.exp(jnp.sum(chance * np.log(knees))), jnp.sum(chance * freedom)
-    is_noise, in_doubt = judge(found, logs, power, knee, freedom, plateau < rising)
+    is_noise, in_doubt = judge_plateau(found, logs, power, knee, freedom, plateau < rising)
     return Plateau(power / variance, variance, seen, seen & is_noise, seen & in_doubt)
 
 

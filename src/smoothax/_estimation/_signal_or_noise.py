@@ -24,7 +24,7 @@ _TOP = 0.3  # A floor is looked for above this.
 _SOME_FREEDOM, _MUCH_FREEDOM = 40, 80  # On the plateau.
 
 
-def judge(
+def judge_plateau(
     found: Periodogram, logs: LogPower, power: Power, knee: Array, freedom: Array, fits_best: Array
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether to smooth the plateau away as noise, and whether that choice is in doubt.

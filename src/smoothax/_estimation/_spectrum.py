@@ -64,7 +64,9 @@ class Fitted(NamedTuple):
     converged: Flag
 
 
-def pool(contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape: bool) -> Spectrum:
+def pooled_spectrum(
+    contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape: bool
+) -> Spectrum:
     """Sum the windows, each over its curve's noise variance, without those where signal leaks.
 
     A window's energy is measured after whitening by the spectrum of the previous pass. Leaving

@@ -20,7 +20,7 @@ from smoothax._arrays._tracing import is_readable, is_traced, known
 from smoothax._interface._roles import Result
 
 USE_FLOAT64 = 'use float64 data, after `jax.config.update("jax_enable_x64", True)`.'
-_PACKAGE = os.path.dirname(__file__)
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 def as_real(value: Any, name: str) -> Reals:

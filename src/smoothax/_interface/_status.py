@@ -40,6 +40,17 @@ class Status(enum.IntEnum):
     UNRESOLVED = 9
 
 
+# What the reporter says if any curve has the status, in this order. It fills in the fields.
+WARNINGS = {
+    Status.IMPRECISE: (
+        "At this `alpha`, {dtype} may give fewer than 3 right digits. Instead, {for_digits}"
+    ),
+    Status.EXTRAPOLATED: (
+        "Gaps were filled with values far outside the range of the data. {for_fills}"
+    ),
+}
+
+
 class Outcome(NamedTuple, Generic[Output]):
     """What the pure core of a verb gives the driver.
 

@@ -5,7 +5,7 @@ import numpy as np
 from smoothax._arrays._tracing import known
 from smoothax._curves._curves import Curves
 from smoothax._interface._checks import USE_FLOAT64, warn
-from smoothax._interface._status import Outcome, Status
+from smoothax._interface._status import WARNINGS, Outcome, Status
 from smoothax._penalty import recheck_penalty
 from smoothax._runtime._job import Job, Solve
 from smoothax._runtime._precision import is_imprecise
@@ -22,7 +22,7 @@ def report(job: Job, batch: Curves, outcome: Outcome) -> None:
     if codes & _FAILURES:
         _blame_arguments(job, outcome, codes)
     if codes and outcome.status.ndim == 0 and (message := job.errors.get(Status(*codes))):
-        raise ValueError(message.format(penalty=job.penalty, dtype=job.curves.y.dtype))
+        raise ValueError(_filled_in(message, job))
 
     if Status.INVALID in codes and Status.INVALID in job.errors:  # no argument was to blame
         codes.add(Status.IMPRECISE)
@@ -30,9 +30,9 @@ def report(job: Job, batch: Curves, outcome: Outcome) -> None:
         codes = codes - {Status.EXTRAPOLATED} | {Status.IMPRECISE}  # the fills may be rounding
     if Status.EXTRAPOLATED in codes and job.confirm and not job.confirm(batch, outcome.result):
         codes.remove(Status.EXTRAPOLATED)
-    for code, text in _WARNINGS.items():
+    for code, message in WARNINGS.items():
         if code in codes:
-            warn(text(job))
+            warn(_filled_in(message, job))
 
 
 def _blame_arguments(job: Job, outcome: Outcome, codes: set[int]) -> None:
@@ -53,17 +53,12 @@ def _has_lost_digits(job: Job, solve: Solve, outcome: Outcome) -> bool:
     )
 
 
-def _imprecise(job: Job) -> str:
-    dtype = job.curves.y.dtype
-    remedy = "use a less extreme `alpha`, `weights`, `x` or `profile`, or `sx.whittaker`."
-    remedy = USE_FLOAT64 if dtype == np.float32 else remedy
-    return f"At this `alpha`, {dtype} may give fewer than 3 right digits. Instead, {remedy}"
-
-
-def _extrapolated(job: Job) -> str:
-    may_cut = job.may_cut and not job.penalty.periodic
-    remedy = REMEDY if may_cut else "Mask them, or use a lower order."
-    return f"Gaps were filled with values far outside the range of the data. {remedy}"
-
-
-_WARNINGS = {Status.IMPRECISE: _imprecise, Status.EXTRAPOLATED: _extrapolated}
+def _filled_in(message: str, job: Job) -> str:
+    dtype, may_cut = job.curves.y.dtype, job.may_cut and not job.penalty.periodic
+    less_extreme = "use a less extreme `alpha`, `weights`, `x` or `profile`, or `sx.whittaker`."
+    return message.format(
+        penalty=job.penalty,
+        dtype=dtype,
+        for_digits=USE_FLOAT64 if dtype == np.float32 else less_extreme,
+        for_fills=REMEDY if may_cut else "Mask them, or use a lower order.",
+    )

@@ -1,0 +1,78 @@
+"""A verb that is written as the architecture page says gets lists, containers and reports."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import smoothax as sx
+from smoothax._arrays._compile import compiled
+from smoothax._banded import _backends
+from smoothax._containers._call import verb
+from smoothax._curves._prepare import prepare
+from smoothax._interface._roles import PER_POINT, VALUES
+from smoothax._interface._status import Outcome, first_status
+from smoothax._runtime._driver import driven
+from smoothax._runtime._job import Job, Later, Padding
+
+
+@compiled
+def doubled(given, penalty, traced):
+    curves = given.arranged()
+    values = jnp.where(curves.observed_weights() > 0, (3 if traced else 2) * curves.y, 0)
+    status = first_status(
+        (~jnp.isfinite(values).all(-1), sx.Status.INVALID),
+        (~values.any(-1), sx.Status.TOO_FEW_POINTS),
+        (values.max(-1) > 100, sx.Status.EXTRAPOLATED),
+    )
+    return Outcome(curves.layout.restored(values), status)
+
+
+@verb(VALUES, weights=PER_POINT)
+@driven(waits_once=True)
+def double(y, *, weights=None, axis=None) -> Job[jax.Array]:
+    curves = prepare(y, sx.whittaker(), weights, None, axis)
+    errors = {sx.Status.TOO_FEW_POINTS: "No points in {dtype}."}
+    return Job(doubled, curves, sx.whittaker(), (Later.TRACED,), Padding.IN_LISTS, errors=errors)
+
+
+def test_it_is_told_whether_it_is_traced():
+    assert double(np.ones(5))[0] == 2 and jax.jit(double)(np.ones(5))[0] == 3
+
+
+def test_it_takes_containers():
+    frame = pd.DataFrame(np.ones((5, 2)), columns=["a", "b"])
+    pd.testing.assert_frame_equal(double(frame), 2 * frame)
+
+
+def test_a_list_is_padded_grouped_and_cut_again():
+    curves = [np.linspace(1, 2, d) for d in (9, *range(100, 140), 300)]
+    for found, y in zip(double(curves), curves, strict=True):
+        assert isinstance(found, jax.Array)
+        np.testing.assert_array_equal(found, 2 * y)
+
+
+def test_a_failure_raises_for_one_curve_only():
+    assert not double(np.full((2, 5), np.nan)).any()
+    with pytest.raises(ValueError, match=r"(?s)No points in float64.*curve 1 of"):
+        double([np.ones(5), np.full(6, np.nan)])
+
+
+def test_a_warning_points_at_the_caller():
+    with pytest.warns(RuntimeWarning, match="far outside.*`max_gap`") as caught:
+        double(np.full((2, 5), 99.0))
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_deferred_call_still_names_a_bad_value():
+    with _backends.override("parallel"), pytest.raises(ValueError, match="`y` must be finite"):
+        double(jnp.array([1, 2, np.inf, 4, 5]))
+
+
+def test_no_public_signature_shows_a_job():
+    assert inspect.signature(double).return_annotation is jax.Array
+    functions = filter(inspect.isfunction, (getattr(sx, name) for name in sx.__all__))
+    assert not any("Job" in str(inspect.signature(function)) for function in functions)
