@@ -15,7 +15,7 @@ from smoothax import _banded
 from smoothax._arrays._compile import compiled
 from smoothax._banded import _backends
 from smoothax._curves._prepare import prepare
-from smoothax._smoothing import _precision
+from smoothax._runtime import _precision
 
 D = 70
 RNG = np.random.default_rng(0)
