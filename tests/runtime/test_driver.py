@@ -75,4 +75,41 @@ def test_a_deferred_call_still_names_a_bad_value():
 def test_no_public_signature_shows_a_job():
     assert inspect.signature(double).return_annotation is jax.Array
     functions = filter(inspect.isfunction, (getattr(sx, name) for name in sx.__all__))
-    assert not any("Job" in str(inspect.signature(function)) for function in functions)
+    assert "Job" not in str([(inspect.signature(f), f.__annotations__) for f in functions])
+
+
+@pytest.mark.parametrize("function", [double, lambda y: sx.smooth(y, 1.0)])
+def test_a_deferred_call_on_constants_inside_jit(function):
+    with _backends.override("parallel"):
+        found = jax.jit(lambda factor: factor * function(np.arange(5.0)))(2.0)
+    np.testing.assert_allclose(found, 2 * function(np.arange(5.0)), atol=1e-12)
+
+
+def test_each_curve_of_a_list_runs_its_own_core():
+    @verb(VALUES)
+    @driven()
+    def over_length(y):
+        curves = prepare(y, sx.whittaker(), None, None, None)
+        return Job(lambda c, _: Outcome(c.y / len(y), jnp.int32(0)), curves, sx.whittaker(), ())
+
+    assert [z[0] for z in over_length([np.ones(4), np.ones(5)])] == [1 / 4, 1 / 5]
+
+
+def test_a_failed_curve_is_reported_under_plain_grad():
+    y = np.stack([np.sin(np.arange(20.0)), np.full(20, np.nan)])
+    both, alone = (
+        jax.grad(lambda rho, y=y: sx.score(y, 1.0, noise=sx.AR1(rho))[0])(0.3)
+        for y in (y, y[[0, 0]])
+    )
+    assert both == pytest.approx(alone) != 0
+
+
+def test_a_zero_in_a_causal_profile_is_refused_however_it_comes():
+    def filtered(profile):
+        penalty = sx.Penalty((1, 2), eta=0, profile=profile)
+        return sx.smooth(np.arange(9.0), 1.0, penalty, causal=True)
+
+    profile = jnp.ones(9).at[4].set(0)
+    assert np.isnan(jax.jit(filtered)(profile)[2:]).all()
+    with _backends.override("parallel"), pytest.raises(ValueError, match="must be above 0"):
+        filtered(profile)

@@ -64,7 +64,7 @@ def numbers(value: Any, name: str) -> Any:
     """`value` without labels, and with NaN for whatever it marks as missing."""
     if is_plain(value) or isinstance(value, Result):  # `as_real` says what is wrong with that
         return value
-    if hasattr(module := kind(value), "contents") and hasattr(value, "to_numpy"):
+    if hasattr(module := kind(value), "contents"):
         value = module.contents(value)
     if isinstance(value, list | tuple):
         if any(isinstance(row, np.ma.MaskedArray) for row in value):

@@ -37,7 +37,7 @@ class Verb(NamedTuple):
     @property
     def check(self) -> Callable[..., Any] | None:
         """If the driver runs it: the function that checks its arguments, and returns its job."""
-        return getattr(self.on_arrays, "check", None)
+        return getattr(self.on_arrays, "_check", None)
 
     def named(self, role: Role) -> str:
         """The name of the argument with this role, or an empty one."""

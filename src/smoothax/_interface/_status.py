@@ -56,7 +56,8 @@ class Outcome(NamedTuple, Generic[Output]):
 
     Attributes:
         result: What the caller gets.
-        status: Each curve's code, or from `any_status` those that some curve has.
+        status: Each curve's code. A core whose result has no statuses may give `any_status`, with
+            `INVALID` for a NaN of any cause.
         findings: Any other flags that the verb wants to read. They come in the same wait.
     """
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from smoothax._arrays._compile import Output, Params
-from smoothax._arrays._tracing import deferring, fetch, is_readable, is_traced, possibly
+from smoothax._arrays._tracing import deferring, fetch, is_readable, is_traced, known, possibly
 from smoothax._banded import is_accelerated
 from smoothax._curves._curves import Curves
 from smoothax._estimation._estimate import AssumedNoise, estimate_ar1, estimate_filtered
@@ -33,7 +33,8 @@ def driven(
 
     Args:
         waits_once: Whether an eager call on an accelerator starts all its work before it reads
-            anything. A bad value must then give the status `INVALID`, as it does under a trace.
+            anything. Checks then act as under a trace: `checked` turns a bad value into NaN, which
+            the job must pass to its core, and which must give the status `INVALID`.
     """
 
     def decorate(check: Callable[Params, Job[Output]]) -> Callable[Params, Output]:
@@ -43,8 +44,9 @@ def driven(
             return run([functools.partial(check, *args, **kwargs)], deferred=deferred)[0]
 
         signature = inspect.signature(check)
-        (result,) = get_args(signature.return_annotation)
-        vars(call).update(check=check, __signature__=signature.replace(return_annotation=result))
+        (result,) = get_args(signature.return_annotation) or (signature.empty,)
+        call.__annotations__ = check.__annotations__ | {"return": result}
+        vars(call).update(_check=check, __signature__=signature.replace(return_annotation=result))
         return call
 
     return decorate
@@ -82,7 +84,7 @@ def _can_defer(args: tuple[object, ...], kwargs: Mapping[str, object]) -> bool:
 
 
 def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable[Outcome]:
-    """All jobs come from one call of one verb, so that the first speaks for the others."""
+    """The jobs come from one call of one verb, so they ask for the same padding and stand-ins."""
     first = jobs[0]
     grouped = first.padding is not Padding.NEVER and len(jobs) >= FEWEST_CALLS
     wanted = {argument for argument in first.arguments if type(argument) is Later}
@@ -97,7 +99,9 @@ def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable
             given[Later.ALONE] = not grouped and math.prod(batch.batch) == 1 and is_readable(inputs)
         arguments = (given[a] if type(a) is Later else a for a in job.arguments)
         calls.append((batch, job.penalty, *arguments))
-    return _together(first.core, calls) if grouped else [first.core(*call) for call in calls]
+    if grouped:
+        return _together(first.core, calls)
+    return [job.core(*call) for job, call in zip(jobs, calls, strict=True)]
 
 
 def _together(core: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> Iterable[Output]:
@@ -123,5 +127,5 @@ def _wait(job: Job, outcome: Outcome, check: Check) -> None:
     """The one read of a deferred call. If a value was bad, the checks can now name it."""
     judged = job.solve and (job.solve.alpha, job.penalty.strengths, job.penalty.eta)
     fetch(outcome.status, outcome.findings, judged, job.curves.weight_range)
-    if (np.asarray(outcome.status) == Status.INVALID).any():
+    if (status := known(outcome.status)) is not None and (status == Status.INVALID).any():
         check()

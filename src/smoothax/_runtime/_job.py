@@ -44,7 +44,8 @@ class Job(NamedTuple, Generic[Output]):
     """The call `core(curves, penalty, *arguments)`, and how to report on it.
 
     Attributes:
-        core: A pure function of arrays.
+        core: A pure, compiled function of arrays. If the job is never padded, it may instead be
+            one that calls several such in turn.
         arguments: Checked values, or members of `Later`.
         noise: The model that a criterion was given.
         solve: What the core solves, unless its statuses already judge the precision.

@@ -24,12 +24,13 @@ def report(job: Job, batch: Curves, outcome: Outcome) -> None:
     if codes and outcome.status.ndim == 0 and (message := job.errors.get(Status(*codes))):
         raise ValueError(_filled_in(message, job))
 
-    if Status.INVALID in codes and Status.INVALID in job.errors:  # no argument was to blame
+    # A curve that is NaN for no bad argument has overflowed. Where one alone raises, a batch warns.
+    overflowed = Status.INVALID in codes and Status.INVALID in job.errors
+    if overflowed or (job.solve and _has_lost_digits(job, job.solve, outcome)):
         codes.add(Status.IMPRECISE)
-    if job.solve and _has_lost_digits(job, job.solve, outcome):
-        codes = codes - {Status.EXTRAPOLATED} | {Status.IMPRECISE}  # the fills may be rounding
-    if Status.EXTRAPOLATED in codes and job.confirm and not job.confirm(batch, outcome.result):
-        codes.remove(Status.EXTRAPOLATED)
+    if job.confirm and Status.EXTRAPOLATED in codes:
+        is_far = Status.IMPRECISE not in codes and job.confirm(batch, outcome.result)
+        codes = codes if is_far else codes - {Status.EXTRAPOLATED}
     for code, message in WARNINGS.items():
         if code in codes:
             warn(_filled_in(message, job))

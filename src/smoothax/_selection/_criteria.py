@@ -13,6 +13,7 @@ from smoothax._arrays._compile import compiled
 from smoothax._arrays._indexing import gather
 from smoothax._arrays._linalg import square_root
 from smoothax._arrays._shapes import PerCurve, Scalar
+from smoothax._arrays._tracing import constant, surely
 from smoothax._banded import System, Toeplitz
 from smoothax._curves._curves import Curves, Mapper
 from smoothax._interface._status import Outcome, Status, any_status
@@ -32,7 +33,7 @@ _DIGITS = 200  # how many times its own rounding a difference must be, to count 
 
 def check_realisable(noise: AbstractNoise, curves: Curves) -> None:
     """Raise if the noise is to blame for a NaN result."""
-    if not all(np.isfinite(part).all() for part in realise(noise, curves)):
+    if any(surely(~jnp.isfinite(part)) for part in realise(constant(noise), curves)):
         raise ValueError(
             f"The criterion cannot honour `noise={noise!r}`: its autocorrelation is not valid, or "
             "no short recurrence reproduces it. Check its parameters, or fit an `sx.ARMA` to it."

@@ -12,7 +12,7 @@ from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._shapes import PerCurve
 from smoothax._curves._curves import Curves
-from smoothax._interface._status import Outcome, Status, first_status
+from smoothax._interface._status import Outcome, Status, any_status
 from smoothax._penalty import Penalty
 from smoothax._selection._lattice import lattice
 from smoothax._selection._search import bisect
@@ -44,4 +44,4 @@ def solve_for_edf(given: Curves, penalty: Penalty, target: ArrayLike) -> Outcome
     points = lattice(curves, penalty)
     alpha = curves.map(one, penalty, target, points.low - _MARGIN, points.high + _MARGIN)
     alpha = jnp.broadcast_to(alpha * unit, given.batch)
-    return Outcome(alpha, first_status((jnp.isnan(alpha).all() & bool(alpha.size), Status.INVALID)))
+    return Outcome(alpha, any_status((jnp.isnan(alpha).all() & bool(alpha.size), Status.INVALID)))

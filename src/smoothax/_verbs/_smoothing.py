@@ -28,6 +28,7 @@ from smoothax._interface._roles import (
     Numbers,
     Plain,
 )
+from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, check_penalty, rows_of
 from smoothax._runtime._driver import driven
 from smoothax._runtime._job import Job, Later, Padding, Solve
@@ -90,7 +91,7 @@ def smooth(
     one_of(scheme, SCHEMES, "scheme")
     check_penalty(penalty)
     if flag(causal, "causal"):
-        _check_causal(penalty, scheme, max_gap)
+        penalty = _as_causal(penalty, scheme, max_gap)
     given, grid = as_points(y, weights, x, axis, x is not None and not needs_even_grid(penalty))
     curves = laid_out(given, grid, penalty, max_gap, extrapolate)
     strength = as_alpha(alpha, curves, penalty)
@@ -112,14 +113,17 @@ def smooth(
     )
 
 
-def _check_causal(penalty: Penalty, scheme: str, max_gap: object) -> None:
+def _as_causal(penalty: Penalty, scheme: str, max_gap: object) -> Penalty:
     refuse_cuts("`causal=True`", max_gap, extrapolate=True)
     if penalty.periodic or scheme == "sequential":
         culprit = "`periodic=True`" if penalty.periodic else '`scheme="sequential"`'
         raise ValueError(f"`causal=True` does not work with {culprit}. Leave one of them out.")
-    if len(rows_of(penalty)) > 1:  # rounding would hide what their zeros leave undetermined
-        message = "With `causal=True` and several stencils, `profile` must be above 0."
-        jax.tree.map(lambda p: checked(p, lambda v: v > 0, message), penalty.profile)
+    if len(rows_of(penalty)) == 1:
+        return penalty
+    # Rounding would hide what the zeros of several stencils leave undetermined.
+    message = "With `causal=True` and several stencils, `profile` must be above 0."
+    profile = jax.tree.map(lambda p: checked(p, lambda v: v > 0, message), penalty.profile)
+    return replaced(penalty, profile=profile)
 
 
 def _in_time_order(curves: Curves, grid: Grid) -> Curves:
