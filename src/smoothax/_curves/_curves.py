@@ -70,10 +70,10 @@ class Curves:
         return self.gapped or (len(shape) >= -axis and shape[axis] > 1)
 
     def replace(self, **changes: PyTree) -> Self:
-        return dataclasses.replace(self, **changes)
+        return replaced(self, **changes)
 
     def with_layout(self, **changes: PyTree) -> Self:
-        return self.replace(layout=dataclasses.replace(self.layout, **changes))
+        return self.replace(layout=replaced(self.layout, **changes))
 
     def arranged(self) -> Self:
         """With the curves along the last axis, and every array of the rank and dtype of `y`.

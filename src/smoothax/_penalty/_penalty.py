@@ -1,5 +1,6 @@
 """`Penalty`, its checks, its rows and stages, and its spectrum."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -179,14 +180,18 @@ def is_conventional(penalty: Penalty) -> bool:
     return isinstance(eta := penalty.eta, Endpoint) and eta == 0
 
 
-def rows_of(penalty: Penalty) -> list[Row]:
-    eta = penalty.eta
-    kinds = [bool(eta)] if isinstance(eta, Endpoint) else [False, True]
-    return [
-        Row(term, order, 2 * half_width(order, penalty.family) if adapted else order, adapted)
-        for term, order in enumerate(penalty.orders)
+def rows_of(penalty: Penalty) -> tuple[Row, ...]:
+    kinds = (bool(eta),) if isinstance(eta := penalty.eta, Endpoint) else (False, True)
+    return _rows(penalty.orders, kinds, penalty.family)
+
+
+@functools.cache
+def _rows(orders: tuple[int, ...], kinds: tuple[bool, ...], family: str) -> tuple[Row, ...]:
+    return tuple(
+        Row(term, order, 2 * half_width(order, family) if adapted else order, adapted)
+        for term, order in enumerate(orders)
         for adapted in kinds
-    ]
+    )
 
 
 def width_of(penalty: Penalty) -> int:

@@ -77,7 +77,7 @@ def system(
     )
 
 
-def _null_space(kinds: list[Row], active: Array) -> tuple[Array, Array]:
+def _null_space(kinds: tuple[Row, ...], active: Array) -> tuple[Array, Array]:
     """The null space's dimension, and whether it holds more than polynomials.
 
     The active rows share the polynomials below their lowest order. A single row also leaves

@@ -87,21 +87,32 @@ def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable
     """The jobs come from one call of one verb, so they ask for the same padding and stand-ins."""
     first = jobs[0]
     grouped = first.padding is not Padding.NEVER and len(jobs) >= FEWEST_CALLS
-    wanted = {argument for argument in first.arguments if type(argument) is Later}
-    noises = _estimated_noise(batches) if Later.NOISE in wanted else [None] * len(jobs)
-    calls = []
-    for job, batch, noise in zip(jobs, batches, noises, strict=True):
-        inputs = batch, job.penalty, job.arguments, noise
-        given = {Later.NOISE: noise, Later.DEFERRED: deferred}
-        if Later.TRACED in wanted:
-            given[Later.TRACED] = is_traced(inputs)
-        if Later.ALONE in wanted:
-            given[Later.ALONE] = not grouped and math.prod(batch.batch) == 1 and is_readable(inputs)
-        arguments = (given[a] if type(a) is Later else a for a in job.arguments)
-        calls.append((batch, job.penalty, *arguments))
+    estimated = any(argument is Later.NOISE for argument in first.arguments)
+    noises = _estimated_noise(batches) if estimated else [None] * len(jobs)
+    calls = [_call(*each, grouped, deferred) for each in zip(jobs, batches, noises, strict=True)]
     if grouped:
         return _together(first.core, calls)
     return [job.core(*call) for job, call in zip(jobs, calls, strict=True)]
+
+
+def _call(
+    job: Job, batch: Curves, noise: AssumedNoise | None, grouped: bool, deferred: bool
+) -> tuple[PyTree, ...]:
+    """The core's arguments, with the stand-ins filled in."""
+    inputs = batch, job.penalty, job.arguments, noise
+
+    def filled(argument: Later) -> AssumedNoise | bool | None:
+        match argument:
+            case Later.TRACED:
+                return is_traced(inputs)
+            case Later.ALONE:
+                return not grouped and math.prod(batch.batch) == 1 and is_readable(inputs)
+            case Later.DEFERRED:
+                return deferred
+            case Later.NOISE:
+                return noise
+
+    return batch, job.penalty, *(filled(a) if type(a) is Later else a for a in job.arguments)
 
 
 def _together(core: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> Iterable[Output]:

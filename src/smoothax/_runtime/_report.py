@@ -21,12 +21,14 @@ def report(job: Job, batch: Curves, outcome: Outcome) -> None:
     codes = set(np.unique(status).tolist()) if status is not None and status.any() else set()
     if codes & _FAILURES:
         _blame_arguments(job, outcome, codes)
+    lost_digits = job.solve is not None and _has_lost_digits(job, job.solve, outcome)
+    if not (codes or lost_digits):
+        return
     if codes and outcome.status.ndim == 0 and (message := job.errors.get(Status(*codes))):
         raise ValueError(_filled_in(message, job))
 
     # A curve that is NaN for no bad argument has overflowed. Where one alone raises, a batch warns.
-    overflowed = Status.INVALID in codes and Status.INVALID in job.errors
-    if overflowed or (job.solve and _has_lost_digits(job, job.solve, outcome)):
+    if lost_digits or (Status.INVALID in codes and Status.INVALID in job.errors):
         codes.add(Status.IMPRECISE)
     if job.confirm and Status.EXTRAPOLATED in codes:
         is_far = Status.IMPRECISE not in codes and job.confirm(batch, outcome.result)
