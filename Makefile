@@ -15,7 +15,7 @@ test: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 	$(BIN)/pytest -q -n auto --noconftest tests/defaults
 
-# Sharding, lowering for CUDA, most of the parallel form, and the manual's examples.
+# What compiles for long: sharding, lowering for CUDA, further cases, and the manual's examples.
 test-slow: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow --ignore tests/package/test_examples.py
 	$(BIN)/pytest -q -m slow tests/package/test_examples.py

@@ -1,6 +1,7 @@
 """Tests run in float64 with strict dtype promotion, unless they ask for JAX's default."""
 
 import dataclasses
+import os
 import re
 
 import jax
@@ -15,6 +16,8 @@ from smoothax._banded import _backends
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 compile_quickly()
+if "split_count=1" in os.environ.get("XLA_FLAGS", ""):
+    _programs._BUDGET *= 5  # Such a program holds few memory mappings, and later tests share it.
 
 # What an accelerator does for a few long curves, for curves of any length.
 _backends.PLANS["deep"] = dataclasses.replace(_backends.PLANS["parallel"], long=0)
@@ -36,12 +39,18 @@ def pytest_configure(config):
         _backends._native.failure.cache_clear()
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Plain JAX compiles for long. `make test` keeps a sample of those cases."""
+    """Plain JAX compiles for long, as does each case of a `sampled` test. A sample stays quick."""
+    seen = set()
     for item in items:
         heavy = re.search(r"\[(parallel|deep)", item.name) and "equal_dense" not in item.name
         if heavy or "hessian[portable]" in item.name:
             item.add_marker(pytest.mark.slow)
+        if item.get_closest_marker("sampled") and not item.get_closest_marker("slow"):
+            if item.function in seen:
+                item.add_marker(pytest.mark.slow)
+            seen.add(item.function)
 
 
 @pytest.fixture(autouse=True)

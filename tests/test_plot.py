@@ -49,6 +49,7 @@ def test_stencils_and_response():
     np.testing.assert_allclose(gain, 1 / (1 + 36 * np.sin(np.pi * frequency) ** 2))
 
 
+@pytest.mark.slow
 def test_autocorrelation_of_a_frame_of_recordings():
     samples = pd.DataFrame(5 + 2 * np.asarray(sx.AR1(0.6).sample(jax.random.key(0), (200, 100))).T)
     ax = sx.plot.autocorrelation(samples, sx.calibrate(samples), max_lag=5)

@@ -42,6 +42,7 @@ def test_alpha_is_learned_once_and_applied_to_each_row():
         Smoother(alpha=-1).fit(X)
 
 
+@pytest.mark.slow
 def test_float64_in_worker_processes(default_float32):
     rows = 1e7 + X
     scorer = lambda smoother, rows: -np.std(smoother.transform(rows) - rows)  # noqa: E731

@@ -80,6 +80,7 @@ def test_the_long_turns_of_a_gpu(monkeypatch):
             np.testing.assert_allclose(sx.smooth(y, alpha), wanted, 0, 1e-13)
 
 
+@pytest.mark.slow
 def test_derivative_rules_follow_the_platform_that_is_compiled_for():
     slope = jax.grad(lambda alpha: sx.score(np.ones(5001), alpha))
 

@@ -42,6 +42,7 @@ def everything(curves, penalty, alpha):
     ],
     ids=["uneven", "wide", "widest row off"],
 )
+@pytest.mark.sampled
 def test_solve_and_inverse_equal_dense(backend, penalty, x):
     y, alphas = noisy_curves(9, D), np.geomspace(1e-2, 1e3, 9)
     y[2, :5] = y[3, 20:45] = y[8, -7:] = y[5] = np.nan
@@ -59,6 +60,7 @@ def test_solve_and_inverse_equal_dense(backend, penalty, x):
 
 
 @pytest.mark.parametrize("shape", [(5, D), (130, D), (150, D)], ids=["swept", "blocks", "dense"])
+@pytest.mark.sampled
 def test_shared_system_with_and_without_gaps(backend, shape):
     y = noisy_curves(*shape)
     smoother = np.linalg.solve(
@@ -84,6 +86,7 @@ def with_slope(curves, penalty, alpha):
     ("dtype", "order", "alpha", "tolerance"),
     [("float32", 2, 1e6, 3e-4), ("float64", 2, 1e16, 1e-9), ("float64", 3, 1e18, 1e-7)],
 )
+@pytest.mark.sampled
 def test_stiff_systems_against_mpmath(backend, dtype, order, alpha, tolerance):
     y, penalty = noisy_curves(2000).astype(dtype), sx.whittaker(order)
     curves = prepare(y, penalty, None, None, None)
@@ -116,6 +119,7 @@ def test_an_offset_costs_no_more_than_its_own_rounding(backend):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.sampled
 def test_very_uneven_weights(backend, dtype):
     """A gap that only a tiny alpha fills, two anchors, and weights over six decades."""
     y, weights, alphas = noisy_curves(3, D).astype(dtype), np.ones((3, D)), np.array([1e-6, 100, 1])
@@ -168,6 +172,7 @@ def test_the_switch(monkeypatch):
 
 
 @pytest.mark.parametrize(("alpha", "start"), [(1e-2, 290), (1.0, 150)])
+@pytest.mark.sampled
 def test_a_long_gap_costs_less_than_the_rounding_of_y(backend, alpha, start):
     """A parabola through a gap of n points magnifies each rounding error about n² / 2 times."""
     t, penalty = np.arange(300), sx.whittaker(3)

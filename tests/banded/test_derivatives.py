@@ -54,11 +54,13 @@ def test_gradient_and_hessian(backend, expected):
     [(jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.jacrev), (jax.jacrev, jax.jacfwd)],
     ids=["forward twice", "reverse twice", "reverse over forward"],
 )
+@pytest.mark.sampled
 def test_other_orders_of_differentiation(outer, inner, expected):
     hessian = jax.jit(outer(inner(lambda theta: jnp.sum(PROBE * smoothed(theta) ** 2))))
     np.testing.assert_allclose(hessian(np.zeros(6)), expected[1], rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.sampled
 def test_the_smoother_moves_by_minus_s_pdot_s(backend):
     def penalty(rho):
         return sx.Penalty((1, 2, 3), strengths=(0.5, 2, 7), noise=sx.AR1(rho))
@@ -81,6 +83,7 @@ def test_the_smoother_moves_by_minus_s_pdot_s(backend):
     assert relative_error(change, -smoother @ p_dot @ smoother) < 1e-11
 
 
+@pytest.mark.sampled
 def test_derivatives_of_traces_and_determinants(backend):
     """REML's gradient needs the log-determinant's, and GCV's that of tr(SΣ)."""
 

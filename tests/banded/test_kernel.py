@@ -48,6 +48,7 @@ def every_operation(curves, penalty, alpha):
     [(sx.whittaker(1), 2), (sx.Penalty((1, 2, 3)), 7), (sx.whittaker(5), 6)],
     ids=str,
 )
+@pytest.mark.sampled
 def test_odd_shapes(dtype, penalty, shortest):
     """An empty batch, one curve, the shortest curves, and remainders of lanes and of tiles."""
     tolerance = 1e4 * np.finfo(dtype).eps
@@ -131,6 +132,7 @@ def test_many_python_threads():
 
 
 @pytest.mark.parametrize("switch", ["SMOOTHAX_NO_AVX2", "SMOOTHAX_NO_AVX512"])
+@pytest.mark.sampled
 def test_the_narrower_instruction_sets(switch):
     code = (
         "import numpy as np, smoothax as sx\n"
@@ -150,6 +152,7 @@ def test_curves_at_any_alignment():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_it_asks_for_the_memory_that_it_uses():
     """Eight curves fill the lanes. Their factor is shared, so a copy of them is all it needs."""
     code = (
@@ -173,6 +176,7 @@ XLA_FFI_Error* smoothax_banded(XLA_FFI_CallFrame* frame) {
 
 
 @pytest.mark.parametrize("fault", ["missing", "corrupt", "rejected"])
+@pytest.mark.sampled
 def test_without_a_usable_kernel_it_says_so_once_and_works(fault, tmp_path):
     ignore = shutil.ignore_patterns("*.so", "__pycache__")
     package = shutil.copytree(Path(sx.__file__).parent, tmp_path / "smoothax", ignore=ignore)
@@ -200,6 +204,7 @@ def test_without_a_usable_kernel_it_says_so_once_and_works(fault, tmp_path):
     "penalty", [sx.whittaker(3), sx.Penalty((1, 2, 3)), sx.Penalty(2)], ids=str
 )
 @pytest.mark.parametrize("count", [1, 9])
+@pytest.mark.sampled
 def test_a_settled_recursion_equals_the_whole_one(dtype, penalty, count):
     """Weights given point by point keep the kernel from looking whether it has settled."""
     y, alpha = noisy_curves(count, 5000).astype(dtype), np.geomspace(30, 1e-2, count)

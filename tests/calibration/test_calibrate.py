@@ -78,6 +78,7 @@ def estimates(calibration):
     return np.array([calibration.noise.rho, calibration.scale], float)
 
 
+@pytest.mark.slow
 def test_one_location_is_the_papers_estimator():
     samples = ar1(0.6)
     fit = sx.calibrate(samples, location=11, scale=1.0)
@@ -141,6 +142,7 @@ def test_neighbours_allow_for_differences_of_consecutive_recordings():
 
 
 @pytest.mark.usefixtures("default_float32")
+@pytest.mark.slow
 def test_float32_with_any_unit_or_offset():
     samples = ar1(0.6)
     expected = brute_force(samples, 0.6)
@@ -196,6 +198,7 @@ def test_an_optax_optimizer_agrees_or_says_that_it_failed():
         run(1e-12)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_samples_matches_finite_differences():
     samples, direction = ar1(0.6), ar1(0.0, seed=1)
     samples[0, 5] = np.nan
@@ -226,6 +229,7 @@ def test_summary_and_pickle():
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("rho", [-0.9, -0.6, -0.3, 0.3, 0.6, 0.9])
+@pytest.mark.sampled
 def test_no_estimate_lands_in_the_mirror_minimum(design, rho):
     d, options = DESIGNS[design]
     fits = each(ar1(rho, (RUNS, N, d)), **options)
@@ -236,6 +240,7 @@ def test_no_estimate_lands_in_the_mirror_minimum(design, rho):
 
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("law", ["gaussian", "laplace"])
+@pytest.mark.sampled
 def test_intervals_cover_and_the_j_test_holds_its_level(design, law):
     d, options = DESIGNS[design]
     fits = [each(ar1(0.6, (RUNS, N, d), law, seed), **options) for seed in range(3)]
@@ -264,6 +269,7 @@ def test_the_law_of_the_plug_in_roughness(design):
         np.testing.assert_allclose(np.var(statistics), law.variance.mean(), 0.15)
 
 
+@pytest.mark.slow
 def test_the_plug_in_risk_matches_its_limit_at_n_2000():
     def smoothed(noise):
         return sx.smooth(y, 2.0, sx.Penalty((1, 2, 3), noise=noise))

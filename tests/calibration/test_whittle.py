@@ -34,6 +34,7 @@ def test_it_is_efficient_and_its_errors_and_test_hold():
     assert np.mean(found.p_value < 0.05) == pytest.approx(0.05, abs=margin)
 
 
+@pytest.mark.slow
 def test_filtered_noise_gets_its_own_autocorrelation_and_the_right_alpha(default_float32):
     found = by_spectrum(LOW_PASS, sx.Spectral())
     own = [np.mean(LOW_PASS[:, k:] * LOW_PASS[:, : 1000 - k]) / LOW_PASS.var() for k in range(7)]
@@ -62,6 +63,7 @@ def test_a_wrong_family_is_rejected_and_the_moments_say_so():
         sx.calibrate(LOW_PASS)
 
 
+@pytest.mark.slow
 def test_gaps_a_given_scale_bounds_and_derivatives():
     samples = np.where(RNG.random((30, 1000)) < 0.2, np.nan, 3 * ar1(0.6, 30, 1000))
     found = by_spectrum(samples)

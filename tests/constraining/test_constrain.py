@@ -40,6 +40,7 @@ def test_on_each_back_end(backend):
 
 
 @pytest.mark.parametrize("alpha", [1e-3, 1.0, 1e3, 1e5])
+@pytest.mark.sampled
 def test_at_any_alpha(alpha):
     check(Y, alpha, **BOTH)
     check(-Y, alpha, lower=-1.0, upper=-0.3, monotone="decreasing")
@@ -57,6 +58,7 @@ def test_at_any_alpha(alpha):
     ],
     ids=["uneven", "adapted", "periodic", "some points"],
 )
+@pytest.mark.sampled
 def test_with_other_arguments(options):
     check(Y, np.array([0.5, 5, 50]), **options)
 
@@ -95,6 +97,7 @@ def test_units_do_not_matter(unit, level):
     assert relative_error((values - level) / unit, sx.constrain(Y, 10.0, **BOTH).values) < 1e-7
 
 
+@pytest.mark.slow
 def test_the_direction_is_that_of_x():
     wanted = sx.constrain(Y, 10.0, x=UNEVEN, **BOTH).values
     for order in (np.arange(D)[::-1], RNG.permutation(D)):
@@ -108,6 +111,7 @@ def test_tied_points_take_the_tightest_bound():
     assert relative_error(sx.constrain(Y[2], 3.0, x=x, lower=lower).values, wanted[x]) < 1e-7
 
 
+@pytest.mark.slow
 def test_what_is_left_out_bends_nothing():
     y = np.r_[[np.nan] * 9, Y[2, :30], [np.nan] * 5, 0.9, 0.4, [np.nan] * 5, Y[2, 30:]]
     values = sx.constrain(y, 10.0, max_gap=3, extrapolate=False, **BOTH).values
@@ -123,6 +127,7 @@ def test_what_is_left_out_bends_nothing():
 
 @pytest.mark.parametrize("options", [{"lower": 0.0, "upper": 1.0}, {"monotone": "increasing"}])
 @pytest.mark.parametrize("gap", [slice(140, None), slice(60), slice(50, 150)], ids=range(3))
+@pytest.mark.sampled
 def test_long_gaps_in_which_the_free_curve_runs_off(options, gap):
     y = RNG.normal(size=(16, 200))
     y[:, gap], sign = np.nan, SIGNS[options.get("monotone")]
@@ -135,6 +140,7 @@ def test_long_gaps_in_which_the_free_curve_runs_off(options, gap):
         assert relative_error(result.values, wanted) < tolerance
 
 
+@pytest.mark.slow
 def test_derivatives():
     def constrained(y, alpha, weights, lower):
         return sx.constrain(y, alpha, weights=weights, tolerance=1e-13, **BOTH | {"lower": lower})
@@ -168,6 +174,7 @@ def test_statuses_and_a_bad_curve_in_a_batch():
     assert np.isfinite(slope) and slope != 0
 
 
+@pytest.mark.slow
 def test_containers():
     wanted, frame = sx.constrain(Y, 10.0, **BOTH).values, pd.DataFrame(Y.T, columns=list("abc"))
     found = sx.constrain(frame, 10.0, **BOTH | {"lower": frame.fillna(0) * 0 + 0.3})

@@ -48,6 +48,7 @@ def test_lists_masks_and_nullable_dtypes_have_gaps():
         sx.smooth(range(5), 7, weights=masked)
 
 
+@pytest.mark.slow
 def test_co2_needs_no_preparation(default_float32):
     series = statsmodels.datasets.co2.load_pandas().data["co2"]
     result = sx.fit(series)
@@ -267,6 +268,7 @@ def test_the_verbs_keep_their_signatures_and_pickle():
     assert pickle.loads(pickle.dumps(sx.smooth)) is sx.smooth
 
 
+@pytest.mark.slow
 def test_no_extra_is_loaded_and_a_missing_one_is_named():
     script = """
 import sys, smoothax as sx

@@ -37,6 +37,7 @@ def test_float64_in_a_container_stays_float64(wrap):
     assert np.asarray(sx.smooth(wrap(Y[0].astype("float32")), 100)).dtype == "float32"
 
 
+@pytest.mark.slow
 def test_float64_in_worker_processes():
     lazy = sx.smooth(xr.DataArray(FAR).chunk(), 100)
     found = lazy.compute(scheduler="processes", num_workers=1)

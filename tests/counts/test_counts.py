@@ -86,6 +86,7 @@ def test_ties_add_up_and_weights_repeat():
     assert relative_error(found, wanted[x]) < 1e-7
 
 
+@pytest.mark.slow
 def test_sparse_counts_and_a_zero_background():
     """Criteria that are linear in the leverages follow lone counts, or flatten such peaks."""
     t = np.linspace(0, 1, 300)
@@ -101,6 +102,7 @@ def test_sparse_counts_and_a_zero_background():
     assert np.mean((low < rates)[-4:] & (rates < high)[-4:]) > 0.9
 
 
+@pytest.mark.slow
 def test_huge_counts_in_float32_and_counts_that_scatter_too_much():
     rate = np.exp(np.sin(8 * np.linspace(0, 1, 300)))
     counts = RNG.poisson([1e8 * rate, 100 * rate * RNG.gamma(20, 1 / 20, 300)])
@@ -110,6 +112,7 @@ def test_huge_counts_in_float32_and_counts_that_scatter_too_much():
     assert "scatter more" in repr(rounded)
 
 
+@pytest.mark.slow
 def test_derivatives():
     def rate(y, exposure, alpha):
         return fit(y, exposure=exposure, alphas=alpha).values
@@ -143,6 +146,7 @@ def test_running_out_of_steps(monkeypatch):
 @pytest.mark.parametrize(
     "wrap", [pd.DataFrame, pl.DataFrame, lambda y: xr.DataArray(y).chunk(dim_1=2)], ids=range(3)
 )
+@pytest.mark.sampled
 def test_the_band_of_a_container(wrap):
     result = fit(wrap(COUNTS.T), exposure=EXPOSURE, alphas=30.0, axis=0)
     low, high = (np.asarray(edge)[:, 0] for edge in pickle.loads(pickle.dumps(result)).band(0.6827))

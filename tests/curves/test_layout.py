@@ -74,6 +74,7 @@ def test_evaluate_and_derivative_take_the_same_x():
     np.testing.assert_allclose(sx.evaluate(TIED**2, [5.0, 9.5], x=TIED), [25, 90.25])
 
 
+@pytest.mark.slow
 def test_what_is_unused_may_be_missing():
     gapped, missing = np.array([1, 2, np.nan, 4, 5]), np.array([1, 1, np.nan, 1, 1])
     infinite, zero = np.array([-5, -4, -np.inf, -2, -1]), np.array([1.0, 1, 0, 1, 1])
@@ -103,6 +104,7 @@ def test_a_short_curve_is_as_if_padded():
     [(THIRD, np.cumsum(RNG.uniform(0.9, 1.1, D))), (sx.Penalty((1, 2), eta=0.5), None)],
     ids=["uneven", "adapted"],
 )
+@pytest.mark.sampled
 def test_pieces_do_not_feel_each_other(backend, penalty, x):
     def total(alpha):
         values = sx.smooth(np.stack([SPLIT] * 5), alpha, penalty, x=x, weights=WEIGHTS, max_gap=4)

@@ -62,6 +62,7 @@ STUCK = {
 
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("name", STUCK)
+@pytest.mark.sampled
 def test_runs_of_one_value_do_not_hide_the_noise(name, robust):
     y, truth = STUCK[name]
     result = sx.denoise(y, noise=WHITE, robust=robust)
@@ -123,6 +124,7 @@ def test_a_clustered_grid_in_float32(default_float32):
     assert rms(result.values, np.sin(6 * x)) < 0.02
 
 
+@pytest.mark.slow
 def test_a_curve_that_cannot_be_fitted_spoils_no_other():
     y = np.vstack([Y[:3], np.full(D, np.nan), without(Y[4], T != 9), np.full(D, 7.0)])
     result = sx.denoise(y, noise=WHITE)

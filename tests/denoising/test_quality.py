@@ -87,6 +87,7 @@ def test_the_size_of_changing_noise_is_found(size):
     assert np.quantile(np.abs(np.log(found / size)), 0.9) < 0.25
 
 
+@pytest.mark.slow
 def test_a_smooth_peak_gets_no_kinks():
     centres = np.linspace(150, 850, CURVES)[:, None]
     truth = 10 * np.exp(-0.5 * ((T - centres) / 10) ** 2)

@@ -172,6 +172,7 @@ def test_the_estimate_for_choosing_alpha_has_the_slow_power_of_filtered_noise():
     assert sx.fit(y, alphas=1.0).noise.rho == pytest.approx((power - 1) / (power + 1), abs=0.1)
 
 
+@pytest.mark.slow
 def test_other_families():
     assert sx.estimate_noise(curves(0.0), sx.White()).scale == pytest.approx(0.2, rel=0.02)
     start = sx.ARMA((0.0,), (0.0,))
@@ -182,6 +183,7 @@ def test_other_families():
     np.testing.assert_allclose(found.noise.autocorrelation([1, 2]), 0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_gradient_matches_finite_differences():
     def total(inputs):
         found = weighted(*inputs)
@@ -197,6 +199,7 @@ def test_gradient_matches_finite_differences():
     assert slope == pytest.approx(np.sum(numbers(above) - numbers(below)) / 2e-7, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sharded_batch_is_never_gathered():
     script = """
 import jax, numpy as np

@@ -86,6 +86,7 @@ def test_jit_gives_the_same_curves_under_filtered_noise():
     np.testing.assert_allclose(weighted_fit(y, np.ones((N, D))).values, sx.fit(y).values, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_one_curve_at_a_time():
     y = TRUTH + noise()
     assert score(jax.jit(jax.vmap(lambda y: sx.fit(y).values))(y), y) < 1.5
@@ -189,6 +190,7 @@ def test_curves_that_say_nothing_are_white(y, status):
     assert found.status == status and not np.any(found.noise.partials) and 0 <= found.scale < 1
 
 
+@pytest.mark.slow
 def test_float32_in_any_units(default_float32):
     y = TRUTH + noise()
     with jax.enable_x64(True):
@@ -199,6 +201,7 @@ def test_float32_in_any_units(default_float32):
         np.testing.assert_allclose(found, exact, atol=0.01)
 
 
+@pytest.mark.slow
 def test_gradient_matches_finite_differences():
     def total(y):
         found = spectral(y, np.ones((N, D)))
@@ -230,6 +233,7 @@ for call in (lambda y: sx.fit(y, alphas=1.0), lambda y: sx.estimate_noise(y, sx.
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.slow
 def test_the_benchmark_scores_a_folder(tmp_path, capsys):
     y = TRUTH + noise()
     np.savez(tmp_path / "waves.npz", y=y, truth=TRUTH)

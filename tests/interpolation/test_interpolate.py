@@ -127,6 +127,7 @@ def test_bad_input_is_named(call, error, message):
         call()
 
 
+@pytest.mark.slow
 def test_curves_that_start_late_or_end_early():
     x, values = np.arange(30.0) / 7, np.sin(np.arange(120.0) / 9).reshape(4, 30)
     values[1, :6] = values[2, 21:] = values[3, 2:] = np.nan

@@ -161,6 +161,7 @@ def test_bad_values_that_cannot_raise_give_nan(noise, theta):
     assert all(np.isnan(part).all() for part in evaluate(np.array(theta)))
 
 
+@pytest.mark.slow
 def test_default_arguments_start_no_back_end_and_follow_x64():
     script = """
 import jax
@@ -208,6 +209,7 @@ def test_unconstrained_coordinates_cover_exactly_the_valid_region():
 
 
 @pytest.mark.parametrize("noise", [*MODELS, Ringing(0.3, 1.0)], ids=repr)
+@pytest.mark.sampled
 def test_samples_have_the_covariance_from_the_first_point(noise):
     n, d = 20_000, 7
     samples = np.asarray(noise.sample(KEY, (n, d)))

@@ -76,6 +76,7 @@ def test_reports_running_out_of_steps():
     assert not found.converged and found.steps == 20
 
 
+@pytest.mark.slow
 def test_implicit_derivatives_match_the_closed_form():
     def solved(a):
         found = minimise(barrier, jnp.ones(1), a)

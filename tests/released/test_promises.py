@@ -70,6 +70,7 @@ def test_every_name_and_argument_is_still_there(number):
     ("number", "part"),
     slow_if_denoising([(1, p) for p in program.PARTS] + [(2, p) for p in program2.PARTS]),
 )
+@pytest.mark.sampled
 def test_a_released_program_gives_the_recorded_values(number, part):
     check(program.run(part), recorded(number, part.__name__), 1e-6)
 
@@ -85,6 +86,7 @@ def test_a_released_lazy_denoising_computes_what_a_new_one_does(default_float32)
     check_copy("denoised_lazy", loaded, stored2.MAKERS["denoised_lazy"](1))
 
 
+@pytest.mark.slow
 def test_a_released_pickle_opens_before_the_package_is_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')))"
     output = subprocess.check_output([sys.executable, "-c", code, FOLDER / "fit_frame.pickle"])
@@ -92,6 +94,7 @@ def test_a_released_pickle_opens_before_the_package_is_imported():
 
 
 @pytest.mark.parametrize(("number", "name"), slow_if_denoising(LEAF_FILES))
+@pytest.mark.sampled
 def test_a_released_leaf_file_opens_and_works(number, name, default_float32):
     template = stored2.MAKERS[name](2)
     with (FOLDERS[number] / f"{name}.eqx").open("rb") as file:

@@ -120,6 +120,7 @@ def test_zero_alpha_keeps_every_point():
     np.testing.assert_allclose(sx.reweight(y, 0.0).values, y)
 
 
+@pytest.mark.slow
 def test_a_robust_fit_under_vmap_and_grad_holds_its_factors():
     y = features(np.arange(D))[0] + spikes(6)
     slopes = jax.vmap(jax.grad(lambda row: sx.reweight(row, 100.0).values[D // 2]))(y)
@@ -136,6 +137,7 @@ def test_a_robust_fit_with_automatic_alpha():
     assert error(result.values) <= 1.5 * error(clean.values)
 
 
+@pytest.mark.slow
 def test_robust_fits_solve_their_equations_with_gaps_weights_and_uneven_x():
     rng = np.random.default_rng(2)
     y = np.where(rng.random((N, D)) < 0.2, np.nan, spoiled(3))[:3]
@@ -220,6 +222,7 @@ def test_bad_input_is_named(arguments, message):
 
 
 @pytest.mark.parametrize("repeats", [2, 3, 5])
+@pytest.mark.sampled
 def test_a_peak_survives_ties_and_held_values(repeats):
     t, rng = np.arange(300.0), np.random.default_rng(0)
     x = np.repeat(t[::repeats], repeats)

@@ -32,6 +32,7 @@ def curve(d, kind):
         pytest.param(257, "filtered", {"weights": np.linspace(1, 3, 257)}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.sampled
 def test_padding_does_not_show(d, kind, options):
     found, wanted = (
         sx.fit(convert(curve(d, kind)), **options) for convert in (np.array, jnp.array)

@@ -18,6 +18,7 @@ THIRD = sx.whittaker(3)
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("order", "uneven"), [(2, False), (3, True)])
+@pytest.mark.sampled
 def test_random_curves_are_right_or_flagged(dtype, order, uneven):
     verdicts = [awkward.judge(**awkward.draw(seed, 48, dtype, order, uneven)) for seed in range(25)]
     for seed, verdict in enumerate(verdicts):
@@ -27,6 +28,7 @@ def test_random_curves_are_right_or_flagged(dtype, order, uneven):
 
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("delay", [3600, 120, 15, 1e-3])
+@pytest.mark.sampled
 def test_twin_dates(delay, x64):
     days = np.repeat(5.0 * np.arange(150), 2) + np.tile([0, delay / 86400], 150)
     dates = np.datetime64("2020-01-01") + np.round(days * 86400e6).astype("m8[us]")
@@ -42,6 +44,7 @@ def test_twin_dates(delay, x64):
 
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
+@pytest.mark.sampled
 def test_a_few_heavy_weights(criterion):
     weights = np.where(T % 60 == 30, 1e6, 1)
     y = np.sin(T / 8) + 0.1 * NOISE / np.sqrt(weights)
@@ -53,6 +56,7 @@ def test_a_few_heavy_weights(criterion):
     assert float(single.score) == pytest.approx(float(double.score), rel=1e-3)
 
 
+@pytest.mark.sampled
 def test_traces_and_errors_beside_heavy_points(backend):
     y, weights = noisy_curves(70).astype("float32"), np.where(np.arange(70) % 17 == 3, 1e7, 1)
     result = sx.fit(y, sx.whittaker(2), noise=sx.AR1(0.5), alphas=[2.0], weights=weights)

@@ -81,6 +81,7 @@ def test_gcv_under_correlated_noise(noise):
 
 
 @pytest.mark.parametrize("scheme", ["simultaneous", "sequential"])
+@pytest.mark.sampled
 def test_edf_score_and_stderr_equal_their_dense_formulas(scheme):
     noise, penalty = sx.AR1(0.6), sx.Penalty((1, 2), strengths=(0.1, 1), eta=0)
     given = {"noise": noise, "weights": GIVEN, "scheme": scheme, "x": X}
@@ -106,6 +107,7 @@ def test_edf_score_and_stderr_equal_their_dense_formulas(scheme):
 
 
 @pytest.mark.parametrize("criterion", ["gcv", "reml", "loo", "bic", "vcurve"])
+@pytest.mark.sampled
 def test_gradients_in_alpha_strengths_eta_and_rho(criterion):
     def function(theta):
         noise = sx.AR1(theta[3])
@@ -119,6 +121,7 @@ def test_gradients_in_alpha_strengths_eta_and_rho(criterion):
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.sampled
 def test_reml_chooses_as_scipy_does(order):
     """Against SciPy itself from version 1.18, and everywhere against a dense minimisation."""
     y, penalty = noisy_curves(100), sx.whittaker(order)
@@ -145,6 +148,7 @@ def test_a_criterion_says_what_it_cannot_honour(criterion):
         sx.score(Y, 1.0, criterion=criterion, scheme="sequential")
 
 
+@pytest.mark.slow
 def test_noise_with_no_short_recurrence_is_refused():
     class Echo(sx.AbstractNoise):
         def autocorrelation(self, lags):

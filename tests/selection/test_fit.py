@@ -99,12 +99,14 @@ def test_sequential_chooses_order_by_order():
 
 
 @pytest.mark.parametrize("criterion", ["loo", "aic", "bic", "vcurve"])
+@pytest.mark.sampled
 def test_other_criteria_find_a_sensible_minimum(criterion):
     result = sx.fit(batch(0.0), criterion=criterion, noise=WHITE)
     assert 6 < np.median(result.edf) < 20
     assert np.median(np.mean((result.values - TRUTH) ** 2, axis=1)) < 0.2**2 / 5
 
 
+@pytest.mark.slow
 def test_alpha_is_differentiable_in_y():
     y, direction = noisy_curves(50), np.random.default_rng(0).normal(size=50)
 
@@ -168,6 +170,7 @@ def test_gaps():
     np.testing.assert_array_equal(after.values[2:], before.values[2:])
 
 
+@pytest.mark.slow
 def test_points_of_extreme_weight():
     """A fill value of no weight, an outlier of next to none, and an anchor."""
     y, weights = np.tile(noisy_curves(D), (4, 1)), np.ones((4, D))

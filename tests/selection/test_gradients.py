@@ -92,6 +92,7 @@ def assert_agree(derivative, criterion, x=None):
 
 
 @pytest.mark.parametrize("criterion", [name for name in CRITERIA if name != "bic"])
+@pytest.mark.sampled
 def test_both_modes_in_every_argument(criterion):
     assert_agree(first, criterion)
 

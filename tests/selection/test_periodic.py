@@ -40,6 +40,7 @@ def test_it_equals_the_fft(penalty):
             assert relative_error(sx.smooth(y.astype("float32"), alpha, penalty), wanted) < 1e-5
 
 
+@pytest.mark.sampled
 def test_gaps_across_the_seam(backend):
     values = sx.smooth(GAPPED, 30.0, RING, weights=WEIGHTS)
     for k in range(3):
@@ -66,6 +67,7 @@ def test_the_widest_order_may_be_off():
     [(MIXED, "reml"), (BLIND, "reml"), (RING, "loo"), (RING, "vcurve")],
     ids=range(4),
 )
+@pytest.mark.sampled
 def test_criteria(penalty, criterion):
     y, w = np.nan_to_num(GAPPED[0]), WEIGHTS * ~np.isnan(GAPPED[0])
     matrix, n = dense_penalty(penalty, D), np.count_nonzero(w)
@@ -87,6 +89,7 @@ def test_criteria(penalty, criterion):
     assert found == pytest.approx(wanted[criterion], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_fit_and_its_band_under_correlated_noise():
     result = sx.fit(GAPPED, RING, noise=sx.AR1(0.3), weights=WEIGHTS)
     result = pickle.loads(pickle.dumps(result))
@@ -119,6 +122,7 @@ def test_a_long_gap_at_the_seam_in_float32(gap):
     np.testing.assert_allclose(rounded.stderr(), exact.stderr(), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives():
     def smoothed(y, alpha, weights):
         return sx.smooth(y, alpha, RING, weights=weights)

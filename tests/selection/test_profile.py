@@ -53,6 +53,7 @@ def exact_reml(alpha, penalty, x):
 
 
 @pytest.mark.parametrize(("orders", "x"), [((3,), X), ((2, 4), None)], ids=["one", "two"])
+@pytest.mark.sampled
 def test_reml_with_twelve_decades_and_with_zeros(orders, x):
     profiles = np.stack([WIDE, CUT, np.where(CUT > 0, WIDE, 0)])
     wanted = [exact_reml(2, sx.Penalty(orders, eta=0, profile=p), x) for p in profiles]

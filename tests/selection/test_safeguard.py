@@ -25,6 +25,7 @@ def plate(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.sampled
 def test_clean_short_curves_are_not_harmed(seed):
     y, truth = plate(seed)
     assert error(sx.fit(y).values, truth) < error(y, truth)
@@ -97,6 +98,7 @@ UNTOUCHED = {
 
 
 @pytest.mark.parametrize("name", UNTOUCHED)
+@pytest.mark.sampled
 def test_other_curves_keep_the_textbook_alpha(name):
     y = UNTOUCHED[name].astype(float)
     np.testing.assert_allclose(sx.fit(y).alpha, sx.fit(y, criterion="gcv").alpha, rtol=1e-9)

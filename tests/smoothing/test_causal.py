@@ -42,6 +42,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore:Gaps were filled")  # a parabola runs off, with one side only
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.sampled
 def test_each_point_is_the_last_of_a_solve(backend, case):
     make, options = CASES[case]
     values = sx.smooth(GAPPED, 30.0, make(D), causal=True, **options)
@@ -78,6 +79,7 @@ def test_float32_at_any_alpha_and_weights(alpha):
     assert abs(float(found[-1]) - exact(y, alpha, sx.whittaker(3), weights)[0][-1]) < 1e-4
 
 
+@pytest.mark.slow
 def test_derivatives():
     def filtered(y, alpha, weights, rho):
         penalty = sx.Penalty((1, 2), noise=sx.AR1(rho), eta=0.5)

@@ -30,11 +30,13 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.sampled
 def test_both_modes_against_differences(name):
     assert_slope(CALLS[name], [X])
 
 
 @pytest.mark.parametrize("read", [sx.derivative, lambda y, x: sx.evaluate(y, X[3:9] + 0.1, x=x)])
+@pytest.mark.sampled
 def test_plain_grad_sorts_and_passes_over_an_empty_curve(read):
     def total(x, y, probe):
         found = read(y, x=x).reshape(len(y), -1)[0]
@@ -62,11 +64,13 @@ def banded(x, alpha):
     [("native", X), ("native", np.arange(D) / 10), ("portable", X)],
     indirect=["backend"],
 )
+@pytest.mark.sampled
 def test_the_gradient_equals_the_dense_one(backend, x):
     assert relative_error(jax.grad(banded)(x, 30.0), jax.jit(jax.grad(dense))(x, 30.0)) < 1e-9
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.sampled
 def test_second_derivatives_in_x_and_alpha(outer):
     found, wanted = (jax.jit(outer(jax.grad(f, (0, 1)), (0, 1)))(X, 30.0) for f in (banded, dense))
     assert max(jax.tree.leaves(jax.tree.map(relative_error, found, wanted))) < 1e-8

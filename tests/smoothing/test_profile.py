@@ -136,6 +136,7 @@ def solved(curves, penalty):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 1e-5), ("float64", 1e-10)])
+@pytest.mark.sampled
 def test_twelve_decades_against_mpmath(backend, dtype, tolerance):
     """A cliff costs the variances, which are not refined, about the reach squared at order 3."""
     y, penalty = np.tile(STEPPED, (4, 1)).astype(dtype), sx.whittaker(3, profile=WIDE)

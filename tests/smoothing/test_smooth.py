@@ -23,6 +23,7 @@ X = np.cumsum(np.random.default_rng(3).uniform(0.1, 2, D))
     ("orders", "family"),
     [((2,), "mizuta"), ((3, 1, 2), "mizuta"), ((4, 6), "mizuta"), ((1, 5), "minimal")],
 )
+@pytest.mark.sampled
 def test_equals_a_dense_solve(scheme, eta, orders, family):
     strengths = np.linspace(0.5, 2, len(orders))
     penalty = sx.Penalty(orders, strengths=strengths, noise=sx.AR1(0.6), eta=eta, family=family)

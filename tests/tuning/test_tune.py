@@ -31,6 +31,7 @@ def test_never_worse_than_the_best_single_order(capsys):
     [None, optax.lbfgs(), optax.MultiSteps(optax.rprop(0.3), 2)],
     ids=["default", "lbfgs", "multi"],
 )
+@pytest.mark.sampled
 def test_oracle_tuning_finds_the_dense_optimum(optimizer):
     penalty = sx.Penalty((2, 3), noise=sx.AR1(0.3))
     tuned = sx.tune(Y, penalty, loss=error, optimizer=optimizer)
@@ -104,6 +105,7 @@ def test_a_second_call_with_new_targets_does_not_compile(caplog):
 
 
 @pytest.mark.parametrize(("criterion", "dtype"), [("gcv", np.float32), ("loo", np.float64)])
+@pytest.mark.sampled
 def test_no_simplex_improves_on_the_result(criterion, dtype):
     options = {"criterion": criterion, "noise": sx.White()}
     tuned = sx.tune(Y.astype(dtype), sx.Penalty((1, 2, 3), eta=0), steps=40, **options)
@@ -118,6 +120,7 @@ def test_no_simplex_improves_on_the_result(criterion, dtype):
         assert found < best + 1e-5 * abs(best)
 
 
+@pytest.mark.slow
 def test_a_missing_target_does_not_stop_the_descent():
     target, penalty = np.append(np.nan, TRUTH[1:]), sx.Penalty((1, 3), eta=0)
     skipped = sx.tune(Y, penalty, loss=lambda z: jnp.nanmean((z - target) ** 2))
@@ -125,6 +128,7 @@ def test_a_missing_target_does_not_stop_the_descent():
     assert skipped.score == pytest.approx(float(cut.score), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_descent_stops_when_it_has_converged():
     calls = []
 

@@ -26,6 +26,7 @@ def test_inside_shard_map(names):
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "smooth")) for n in CALLS]
 )
+@pytest.mark.slow
 def test_without_jit_and_without_rank_promotion(name):
     wanted = CALLS[name](Y)
     with jax.disable_jit(), jax.numpy_rank_promotion("raise"):
@@ -36,6 +37,7 @@ def test_without_jit_and_without_rank_promotion(name):
         jax.jit(jax.grad(lambda y: CALLS[name](y).sum())).lower(Y)
 
 
+@pytest.mark.slow
 def test_models_without_rank_promotion():
     noises = sx.AR1(0.5), sx.ARMA(0.5, 0.2), sx.Matern(2.0)
     with jax.disable_jit(), jax.numpy_rank_promotion("raise"):
@@ -65,6 +67,7 @@ for call in loaded, jax.export.deserialize(exported).call:
 """
 
 
+@pytest.mark.slow
 def test_a_stored_program_runs_in_a_new_process(default_float32, tmp_path):
     function, y = jax.jit(lambda y: sx.smooth(y, 3.0)), np.ones(4, "float32")
     kernel = jax.export.DisabledSafetyCheck.custom_call("smoothax_banded")

@@ -83,6 +83,7 @@ class Ringing(sx.AbstractNoise):
 @pytest.mark.parametrize(
     "noise", [sx.AR1(0.3), sx.ARMA([0.5, -0.2], [0.3]), sx.Matern(2.0, 2.5), Ringing(0.3)], ids=repr
 )
+@pytest.mark.sampled
 def test_no_step_makes_it_invalid(default_float32, noise):
     rng, both = np.random.default_rng(0), jax.jit(jax.value_and_grad(error))
     start = sx.Layer(3.0, penalty_with(noise), learn=NAMES)
