@@ -55,7 +55,7 @@ class _Ring(NamedTuple):
     @staticmethod
     def of(system: System) -> "_Ring":
         plain, cut = _with_some_strength(system.replace(periodic=False)), None
-        if system.gaps is not None or len(system.weights) > 1:
+        if not system.is_uniform:
             cut, plain = _turning.best_cut(system), plain.folded()
             weights, profile = jax.tree.map(
                 lambda a: jnp.roll(a, -cut, -1), (plain.weights, plain.profile)

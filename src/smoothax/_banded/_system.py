@@ -81,6 +81,11 @@ class System:
     def width(self) -> int:
         return self.rows.shape[-1] - 1
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the types show that every point has the same weight, and so none is a gap."""
+        return self.gaps is None and len(self.weights) == 1
+
     def replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)
 

@@ -14,7 +14,7 @@ from smoothax._arrays._shapes import Curve, FlagColumn, Flags
 from smoothax._arrays._tracing import constant
 from smoothax._banded import System
 from smoothax._constraining._constraints import Constraints, Rows, each
-from smoothax._constraining._interior import Iterate, Programme, is_evenly_weighted
+from smoothax._constraining._interior import Iterate, Programme
 from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
 from smoothax._interface._roles import PER_CURVE, VALUES, Held, Result
@@ -95,9 +95,7 @@ def constrain_all(
         curve: Curves, penalty: Penalty, alpha: Array, limits: Limits, active: Rows
     ) -> tuple[Curve, Flags]:
         system, active = curve.system(penalty, alpha), each(lambda a: a > 0, active)
-        values = _at_active_set(
-            system, curve.y, _constraints(curve, limits, curve.layout.ages), active
-        )
+        values = _at_active_set(system, curve.y, _constraints(curve, limits), active)
         return values, curve.has_invalid_input(system)
 
     fixed = constant((curves, penalty, alpha, limits))
@@ -140,7 +138,7 @@ def _shown(curve: Curves) -> Bool[Array, " d"]:
     return shown if curve.layout.ages is None else shown & (curve.layout.ages >= 0)
 
 
-def _constraints(curve: Curves, limits: Limits, ages: Array | None) -> Constraints:
+def _constraints(curve: Curves, limits: Limits, pieces: Array | None = None) -> Constraints:
     """They hold at the points that are shown, so that what is hidden bends nothing."""
     index, shown = jnp.arange(curve.length, dtype=np.int32), _shown(curve)
     lower = None if limits.lower is None else jnp.where(shown, limits.lower, -np.inf)
@@ -149,6 +147,7 @@ def _constraints(curve: Curves, limits: Limits, ages: Array | None) -> Constrain
         return Constraints(lower, upper, None, None)
     first, last = jnp.argmax(shown).astype(np.int32), index.max(where=shown, initial=0)
     inside = (first <= index) & (index <= last)
+    ages = curve.layout.ages if pieces is None else pieces
     linked = inside & jnp.roll(inside, 1) & ((index if ages is None else ages) > 0)
     return Constraints(lower, upper, limits.direction, linked)
 
@@ -157,12 +156,10 @@ def _minimise(
     curve: Curves, system: System, limits: Limits, tolerance: Array, most: Int[ArrayLike, ""]
 ) -> _Solution:
     constraints, free = (
-        _constraints(curve, limits, curve.layout.ages),
+        _constraints(curve, limits),
         _banded.solve(system, curve.y),
     )
-    whole = _constraints(
-        curve, limits, curve.layout.ages if limits.pieces is None else limits.pieces
-    )
+    whole = _constraints(curve, limits, limits.pieces)
     lower, upper = whole.tightened()
     feasible = ~jnp.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))
     start, shown = _clipped(system, curve.y, free), _shown(curve)
@@ -194,7 +191,7 @@ def _minimise(
 
 def _clipped(system: System, y: Curve, free: Curve) -> Curve:
     """The free curve, cut off where it runs far from the data in a gap."""
-    if is_evenly_weighted(system):
+    if system.is_uniform:
         return free
     seen = system.masked(system.weights) > 0
     low, high = y.min(where=seen, initial=np.inf), y.max(where=seen, initial=-np.inf)

@@ -24,11 +24,6 @@ _TO_THE_BOUNDARY = 0.995
 _FIRST_SLACK = Rows(1.0, 1.0, 0.1)
 
 
-def is_evenly_weighted(system: System) -> bool:
-    """Whether every point is held alike, so that none is loose enough for rounding to move it."""
-    return system.gaps is None and len(system.weights) == 1
-
-
 class Iterate(NamedTuple):
     """A constraint that is absent keeps a slack of 1 and a multiplier of 0."""
 
@@ -67,7 +62,7 @@ class Programme(NamedTuple):
         multipliers = each(lambda on, s: jnp.where(on, weight / s, 0), present, slack)
         primal = each(lambda on, room, s: jnp.where(on, room - s, 0), present, room, slack)
         limits = each(jnp.subtract, constraints.apply(z), room)
-        imbalance = constraints.force(multipliers) if is_evenly_weighted(system) else None
+        imbalance = constraints.force(multipliers) if system.is_uniform else None
         variances = _banded.invert(system, diagonal=True).diagonal
         multiplicity, extent = (
             jnp.clip(variances * weight, 1, len(z)),
@@ -118,9 +113,7 @@ class Programme(NamedTuple):
         # Two bounds can hold a point in a gap between them, which the prediction would not show.
         held = each(lambda s, m: jnp.minimum(s, m * self.compliance), slack, multipliers)
         held = held._replace(slope=None if held.slope is None else held.slope * self.multiplicity)
-        distance = _over_all(
-            jnp.maximum, (jnp.abs(predicted), None if is_evenly_weighted(system) else held)
-        )
+        distance = _over_all(jnp.maximum, (jnp.abs(predicted), None if system.is_uniform else held))
         pending = jnp.maximum(
             jnp.max(distance / jnp.maximum(jnp.abs(z), self.extent)), left / self.extent
         )
@@ -148,7 +141,7 @@ class Programme(NamedTuple):
             return jnp.where(jnp.abs(read - s) < 1e-3 * s, read, s)
 
         slack = _moved(slack, ds, length)
-        if not is_evenly_weighted(system):
+        if not system.is_uniform:
             slack = each(renewed, slack, constraints.apply(z), self.limits, self.infeasibility)
         new = Iterate(z, slack, _moved(multipliers, dm, length), left, level, active)
         return new, pending + 0 * length * dz[0]

@@ -35,8 +35,9 @@ def as_curves(y: object, weights: object, axis: object) -> Curves:
     """Check curves on an even grid."""
     values = cast(Array, as_real(y, "y"))
     axis = _check_axis(axis, values.ndim)
+    layout = Layout(axis, axis)
     if weights is None:
-        return Curves(values, None, Layout(axis, axis))
+        return Curves(values, None, layout)
     weights = _as_weights(weights, values.shape, axis)
     ends = known(extremes := weight_range(weights))
     if ends is None or not (ends[0] >= 0 and ends[2] < np.inf):
@@ -45,9 +46,7 @@ def as_curves(y: object, weights: object, axis: object) -> Curves:
         ends = known(extremes := weight_range(weights))
     # Rescaling a large batch of weights takes longer than smoothing it, and only overflow needs it.
     moderate = weights.size > _LARGE and (ends is None or (ends[1] >= 2**-20 and ends[2] <= 2**20))
-    return Curves(
-        values, weights, Layout(axis, axis), weight_range=extremes, moderate=bool(moderate)
-    )
+    return Curves(values, weights, layout, weight_range=extremes, moderate=bool(moderate))
 
 
 def as_rates(

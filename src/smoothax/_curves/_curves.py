@@ -80,7 +80,7 @@ class Curves:
 
         Any padding becomes a gap.
         """
-        layout, padded = self.layout, self.layout.count is not None
+        layout, gapped = self.layout, self.gapped or self.layout.count is not None
 
         def arrange(array: Array) -> Array:
             array = jnp.asarray(array, self.y.dtype)
@@ -91,9 +91,7 @@ class Curves:
             y = jnp.where(jnp.arange(self.length, dtype=np.int32) < layout.count, y, np.nan)
         weights = _UNIT_WEIGHT if self.weights is None else self.weights
         ages, spacing, weights, y = jax.tree.map(arrange, (layout.ages, layout.spacing, weights, y))
-        arranged = self.replace(
-            y=y, weights=weights, gapped=self.gapped or padded, weight_range=None
-        )
+        arranged = self.replace(y=y, weights=weights, gapped=gapped, weight_range=None)
         return arranged.with_layout(axis=-1, spacing=spacing, ages=ages, count=None)
 
     def normalised(self, shared: bool = False) -> tuple[Self, PerCurve]:

@@ -14,11 +14,7 @@ from smoothax._curves._grid import Grid, Positions, relative_spacing
 from smoothax._curves._inspect import inspected
 from smoothax._curves._segments import as_max_gap, segments
 from smoothax._curves._ties import pool_ties
-from smoothax._interface._checks import (
-    flag,
-    nan_unless,
-    require,
-)
+from smoothax._interface._checks import flag, nan_unless, require
 from smoothax._penalty import Penalty, check_penalty, rows_of, width_of
 
 
@@ -52,9 +48,8 @@ def laid_out(
     elif (grid is None or grid.places is None) and max_gap is None and extrapolate:
         if spacing is None:
             return given
-        return given.with_layout(
-            spacing=own_namespace(spacing).moveaxis(spacing, -1, given.layout.axis)
-        )
+        spacing = own_namespace(spacing).moveaxis(spacing, -1, given.layout.axis)
+        return given.with_layout(spacing=spacing)
 
     curves = _on_grid(given, grid, spacing, max(length, width + 1))
     if max_gap is None and (grid is None or grid.size is None) and extrapolate:

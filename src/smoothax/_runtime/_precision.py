@@ -23,10 +23,8 @@ def is_imprecise(curves: Curves, penalty: Penalty, alpha: Reals, scheme: str, tr
     length, dtype = curves.length, curves.y.dtype
     eps, strengths = float(np.finfo(dtype).eps), penalty.strengths
     # The commonest call is cleared first, since the rest takes as long as a short solve.
-    if (
-        curves.weights is curves.layout.spacing is None
-        and type(alpha) is type(strengths) is np.ndarray
-    ):
+    even = curves.weights is curves.layout.spacing is None
+    if even and type(alpha) is type(strengths) is np.ndarray:
         plain = alpha.size == strengths.size == 1 and length * eps < TOLERATED
         plain = plain and penalty.profile is None
         if plain and alpha.item() * strengths.item() >= 1 and is_conventional(penalty):
@@ -56,9 +54,8 @@ def is_imprecise(curves: Curves, penalty: Penalty, alpha: Reals, scheme: str, tr
         if penalty.profile is None or _may_fill(curves):
             strength = host * np.asarray(weakest(penalty, np).strengths).sum(-1)
             least = strength.min(where=strength > 0, initial=np.inf)
-        if (
-            curves.layout.spacing is not None
-        ):  # a long step weakens the penalty; a short one may underflow
+        # A long step weakens the penalty; a short one may underflow.
+        if curves.layout.spacing is not None:
             spacing = np.asarray(curves.layout.spacing, float)
             least /= spacing.max() ** power
             lightest *= min(1, spacing.min() ** power / eps**3)

@@ -51,9 +51,9 @@ def _has_lost_digits(job: Job, solve: Solve, outcome: Outcome) -> bool:
     alpha = solve.alpha
     if alpha is None and (found := known(outcome.result)) is not None:
         alpha = np.nan_to_num(found)
-    return alpha is not None and is_imprecise(
-        job.curves, job.penalty, alpha, solve.scheme, solve.traces
-    )
+    if alpha is None:
+        return False
+    return is_imprecise(job.curves, job.penalty, alpha, solve.scheme, solve.traces)
 
 
 def _filled_in(message: str, job: Job) -> str:

@@ -173,9 +173,8 @@ def assess(
     scale = square_root(squares / jnp.maximum(count - trace, eps))
     values, value, edf, scale = (known(result, np.nan) for result in (values, value, edf, scale))
     too_few = ~usable & ~curve.has_invalid_input(system)
-    if (
-        curve.layout.spacing is not None
-    ):  # with enough points, what failed is the range of the dtype
+    # With enough points, what failed is the range of the dtype.
+    if curve.layout.spacing is not None:
         too_few &= (jnp.sum(weights > 0).astype(count.dtype) <= nullity) | has_zeros(penalty)
     return Assessment(values, value, floor, edf, scale, count, sample_size, too_few, inexact)
 

@@ -14,13 +14,7 @@ from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._status import Outcome
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, stages
-from smoothax._selection._criteria import (
-    UNBOUNDED,
-    WITH_CURVES,
-    assess_all,
-    realise,
-    standardised,
-)
+from smoothax._selection._criteria import UNBOUNDED, WITH_CURVES, assess_all, realise, standardised
 from smoothax._selection._diagnose import diagnose
 from smoothax._selection._lattice import Lattice, lattice
 from smoothax._selection._result import Fit

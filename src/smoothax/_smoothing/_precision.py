@@ -53,17 +53,13 @@ def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, trac
             _banded.invert(curve.system(penalty, alpha)).trace if traces else jnp.zeros_like(alpha)
         )
         values = smooth_one(curve, penalty, alpha, scheme)
-        if (
-            curve.layout.spacing is not None
-        ):  # a solve that failed for all its points has underflowed
+        # A solve that failed for all its points has underflowed.
+        if curve.layout.spacing is not None:
             enough = jnp.sum(curve.observed_weights() > 0) > width_of(penalty)
             enough &= ~has_zeros(penalty)
             edf = jnp.where(enough & (alpha > 0) & jnp.isnan(values[0]), np.inf, edf)
-        return (
-            values
-            if curve.layout.ages is None
-            else jnp.where(curve.layout.ages < 0, np.nan, values)
-        ), edf
+        ages = curve.layout.ages
+        return (values if ages is None else jnp.where(ages < 0, np.nan, values)), edf
 
     curves, penalty, alpha = constant((curves, penalty, alpha))
     (one, edf), (other, again) = (

@@ -13,11 +13,7 @@ from smoothax._curves._curves import Curves
 from smoothax._curves._grid import Grid
 from smoothax._curves._inspect import inspected
 from smoothax._curves._prepare import laid_out, segments_of
-from smoothax._interface._checks import (
-    as_real,
-    checked,
-    one_of,
-)
+from smoothax._interface._checks import as_real, checked, one_of
 from smoothax._interface._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._interface._status import Outcome, Status
 from smoothax._penalty import Penalty, check_penalty

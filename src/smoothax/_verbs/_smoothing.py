@@ -13,11 +13,7 @@ from smoothax._curves._curves import Curves
 from smoothax._curves._grid import Grid
 from smoothax._curves._inspect import inspected
 from smoothax._curves._prepare import laid_out, needs_even_grid, refuse_cuts, spoilt_unless
-from smoothax._interface._checks import (
-    checked,
-    flag,
-    one_of,
-)
+from smoothax._interface._checks import checked, flag, one_of
 from smoothax._interface._roles import (
     PER_CURVE,
     PER_POINT,
