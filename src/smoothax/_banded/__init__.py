@@ -9,6 +9,6 @@ from smoothax._banded._batch import in_chunks, over_batch
 from smoothax._banded._ring import assess, chain_traces, chain_variances, invert, respond, solve
 from smoothax._banded._rules._causal import causal
 from smoothax._banded._rules._inverse import pivot_variances
-from smoothax._banded._rules._solve import fill
+from smoothax._banded._rules._solve import fill, respond_with_rises, solve_rises
 from smoothax._banded._sweeps import CLIFF, gap_loss
 from smoothax._banded._system import System, Toeplitz, coordinates, grid_steps

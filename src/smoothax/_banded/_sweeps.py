@@ -113,13 +113,14 @@ def roughness(system: System, rows: Rows, states: States) -> Float[Array, "rows 
     return jnp.where(system.active(system.points()).T, product(rows, states), 0)
 
 
-def pull(system: System, z: Curve, rows: int) -> States:
+def pull(system: System, z: Curve, rows: int, rises: Curve | None = None) -> States:
     """The first so many rows' part of A z, as a form in each extended state.
 
-    As a curve it would carry a rounding error that A⁻¹ magnifies, most of all in a gap.
+    As a curve it would carry a rounding error that A⁻¹ magnifies, most of all in a gap. On an
+    uneven grid, `rises` may give z_j − z_{j−1} with more digits than `z` does.
     """
-    states = [z]
-    for k in range(system.width):
+    states = [z] if rises is None or system.steps is None else [z, -rises / system.steps[:, 0]]
+    for k in range(len(states) - 1, system.width):
         earlier = jnp.pad(states[k][:-1], (1, 0))
         step = 1 if system.steps is None or k >= system.depth else system.steps[:, k]
         states.append((earlier - states[k]) / step if k < system.depth else earlier)

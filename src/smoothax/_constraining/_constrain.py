@@ -14,7 +14,7 @@ from smoothax._arrays._shapes import Curve, FlagColumn, Flags
 from smoothax._arrays._tracing import constant
 from smoothax._banded import System
 from smoothax._constraining._constraints import Constraints, Rows, each
-from smoothax._constraining._interior import Iterate, Programme
+from smoothax._constraining._interior import Iterate, Programme, rises_of
 from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
 from smoothax._interface._roles import PER_CURVE, VALUES, Held, Result
@@ -170,9 +170,13 @@ def _minimise(
     breach = jnp.where((shown & (start != free)).any(), jnp.maximum(clipped, extent), clipped)
     # A power of two. Otherwise XLA may round the result in two ways, and so break a tie.
     unit = jnp.where(needed & (breach > 0), breach / jnp.frexp(breach)[0], 1)
-    room = each(lambda slack: slack / unit, constraints.slack(start))
+    rises = None
+    if constraints.direction is not None and curve.layout.spacing is not None:
+        exact = jnp.where(start == free, _banded.solve_rises(system, curve.y), 0)
+        rises = rises_of(system, start, exact)
+    room, rises = jax.tree.map(lambda a: a / unit, (constraints.slack(start, rises), rises))
     y, z = ((values - centre) / unit for values in (system.observed(curve.y), start))
-    programme, first = Programme.starting(system, constraints, y, z, room)
+    programme, first = Programme.starting(system, constraints, y, z, rises, room)
 
     def step(old: Iterate, _: FlagColumn, allowed: Array) -> tuple[Iterate, FlagColumn]:
         new, pending = programme.advance(old)
@@ -181,7 +185,7 @@ def _minimise(
         return jax.tree.map(functools.partial(jnp.where, taken), new, old), moving[None]
 
     found = settle(step, first, needed[None], most)
-    z, slack, *_, active = found.state
+    z, slack, active = found.state.z, found.state.slack, found.state.active
     near = 2 * tolerance * programme.extent
     touching = each(lambda on, slack: on & (slack <= near), active, slack)
     values = constraints.pinned(jnp.where(needed, centre + unit * z, free), touching)

@@ -50,15 +50,16 @@ class Constraints(NamedTuple):
     def present(self) -> Rows:
         return each(jnp.isfinite, Rows(self.lower, self.upper, None))._replace(slope=self.linked)
 
-    def apply(self, z: Curve) -> Rows:
-        """C z."""
-        slope = None if self.direction is None else self.direction * jnp.diff(z, prepend=z[:1])
+    def apply(self, z: Curve, rises: Curve | None = None) -> Rows:
+        """C z. The `rises` are its differences, if they are known apart."""
+        rises = jnp.diff(z, prepend=z[:1]) if rises is None else rises
+        slope = None if self.direction is None else self.direction * rises
         return Rows(None if self.lower is None else z, None if self.upper is None else -z, slope)
 
-    def slack(self, z: Curve) -> Rows:
+    def slack(self, z: Curve, rises: Curve | None) -> Rows:
         """C z − b."""
         lower = None if self.lower is None else z - self.lower
-        return self.apply(z)._replace(
+        return self.apply(z, rises)._replace(
             lower=lower, upper=None if self.upper is None else self.upper - z
         )
 

@@ -3,12 +3,12 @@
 A constraint with slack s and multiplier λ acts as a weight λ / s, so each step is two solves with
 a reweighted system. It solves for the step and not for the curve, which keeps those weights out
 of the right-hand side. The slacks are variables of their own, since they end far below the
-rounding of the curve.
+rounding of the curve. So are the rises across the short steps of an uneven grid.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,11 @@ from smoothax._arrays._shapes import Curve, Scalar
 from smoothax._banded import System
 from smoothax._constraining._constraints import Constraints, Rows, each
 
+Step = tuple[Curve, Curve | None]  # of the values, and of any rises
+
 _TO_THE_BOUNDARY = 0.995
 _FIRST_SLACK = Rows(1.0, 1.0, 0.1)
+_SHORT = 0.05  # of the mean step. Across a longer one, the values keep enough digits of the rise.
 
 
 class Iterate(NamedTuple):
@@ -33,6 +36,7 @@ class Iterate(NamedTuple):
     left: Scalar  # the share that is left of the first C z − b − s
     level: Scalar  # what the mean of s λ would be, had no slack been kept from 0
     active: Rows  # whether the slack heads for 0, and not the multiplier
+    rises: Curve | None  # z_j − z_{j−1}, if the curve has a direction and its grid may be uneven
 
 
 class Programme(NamedTuple):
@@ -43,7 +47,7 @@ class Programme(NamedTuple):
     y: Curve
     limits: Rows  # b
     infeasibility: Rows  # the first C z − b − s
-    imbalance: Curve | None  # the first Cᵀλ, if the curve is evenly weighted and starts free
+    imbalance: Rows | None  # the first λ, if the curve is evenly weighted and starts free
     weight: Scalar  # of a typical observation
     extent: Scalar  # of the first iterate, and at least 1
     multiplicity: Curve  # about how many constraints bear on each point: 1, or more in a gap
@@ -51,7 +55,7 @@ class Programme(NamedTuple):
 
     @staticmethod
     def starting(
-        system: System, constraints: Constraints, y: Curve, z: Curve, room: Rows
+        system: System, constraints: Constraints, y: Curve, z: Curve, rises: Curve | None, room: Rows
     ) -> tuple["Programme", Iterate]:
         """From `z`, whose slack is `room`."""
         present, far = constraints.present(), 1 / np.finfo(z.dtype).eps
@@ -61,15 +65,15 @@ class Programme(NamedTuple):
         slack = each(lambda room, more: jnp.maximum(room, 0) + more, room, _FIRST_SLACK.like(room))
         multipliers = each(lambda on, s: jnp.where(on, weight / s, 0), present, slack)
         primal = each(lambda on, room, s: jnp.where(on, room - s, 0), present, room, slack)
-        limits = each(jnp.subtract, constraints.apply(z), room)
-        imbalance = constraints.force(multipliers) if system.is_uniform else None
+        limits = each(jnp.subtract, constraints.apply(z, rises), room)
+        imbalance = multipliers if system.is_uniform else None
         variances = _banded.invert(system, diagonal=True).diagonal
         multiplicity, extent = (
             jnp.clip(variances * weight, 1, len(z)),
             jnp.maximum(jnp.abs(z).max(), 1),
         )
         none = each(jnp.zeros_like, present)
-        first = Iterate(z, slack, multipliers, jnp.ones((), z.dtype), weight, none)
+        first = Iterate(z, slack, multipliers, jnp.ones((), z.dtype), weight, none, rises)
         return Programme(
             system,
             constraints,
@@ -88,22 +92,22 @@ class Programme(NamedTuple):
 
         A step straight at the solution predicts where a second, corrected one should aim.
         """
-        (system, constraints), (z, slack, multipliers, left, level, _) = self[:2], old
+        (system, constraints), (z, slack, multipliers, left, level, _, rises) = self[:2], old
         present, eps = constraints.present(), float(np.finfo(z.dtype).eps)
         stiffness = each(jnp.divide, multipliers, slack)
         stiffened = constraints.stiffened(system, stiffness)
         behind = each(lambda first: left * first, self.infeasibility)
 
-        def changes(dz: Curve, forces: Rows) -> tuple[Rows, Rows, Scalar]:
+        def changes(moves: Rows, forces: Rows) -> tuple[Rows, Rows, Scalar]:
             """Of the slacks and the multipliers, and the steepest relative fall among them."""
-            moves = constraints.apply(dz)
             ds = each(lambda on, a, b: jnp.where(on, a + b, 0), present, moves, behind)
             dm = each(lambda f, m, k, ds: f - m - k * ds, forces, multipliers, stiffness, ds)
             falls = each(_fall, ds, slack), each(_fall, dm, multipliers)
             return ds, dm, _over_all(jnp.maximum, falls).max()
 
-        predicted = self._prediction(stiffened, old, each(jnp.multiply, stiffness, behind))
-        ds, dm, fall = changes(predicted, each(jnp.zeros_like, slack))
+        prediction = self._prediction(stiffened, old, each(jnp.multiply, stiffness, behind))
+        ds, dm, fall = changes(constraints.apply(*prediction), each(jnp.zeros_like, slack))
+        predicted = prediction[0]
 
         def vanishes(ds: Array, s: Array, k: Array) -> Array:
             rigid = (s < 4 * eps) & (k * eps**0.5 > self.weight)  # there `ds` is rounding
@@ -124,16 +128,18 @@ class Programme(NamedTuple):
         mean = jnp.minimum(gap / count, 2 * level)
         target, least = shrinks**3 * mean, size * eps**0.5
         # A slack that sank below the rounding of the steps would leave its multiplier to chance.
-        floors = Rows(least, least, least / len(z) ** 0.5).like(present)
+        short = 1 if system.steps is None else jnp.minimum(system.steps[:, 0], 1)
+        floors = Rows(least, least, least * short / len(z) ** 0.5).like(present)
 
         def aimed(on: Array, floor: Array, s: Array, m: Array, ds: Array, dm: Array) -> Array:
             return jnp.where(on, (jnp.maximum(target, floor * m) - ds * dm) / s, 0)
 
         forces = each(aimed, present, floors, slack, multipliers, ds, dm)
-        dz = predicted + _banded.respond(stiffened, constraints.force(forces))
-        ds, dm, fall = changes(dz, forces)
+        dz, more = jax.tree.map(jnp.add, prediction, self._response(stiffened, forces, None, rises))
+        ds, dm, fall = changes(constraints.apply(dz, more), forces)
         length = 1 / jnp.maximum(fall / _TO_THE_BOUNDARY, 1)
         z, left, level = z + length * dz, left * (1 - length), mean + length * (target - mean)
+        rises = None if rises is None else rises_of(system, z, rises + length * more)
 
         def renewed(s: Array, value: Array, limit: Array, first: Array) -> Array:
             """A slack drifts from the curve as that roams in a gap, unless it is read off anew."""
@@ -142,18 +148,32 @@ class Programme(NamedTuple):
 
         slack = _moved(slack, ds, length)
         if not system.is_uniform:
-            slack = each(renewed, slack, constraints.apply(z), self.limits, self.infeasibility)
-        new = Iterate(z, slack, _moved(multipliers, dm, length), left, level, active)
+            slack = each(renewed, slack, constraints.apply(z, rises), self.limits, self.infeasibility)
+        new = Iterate(z, slack, _moved(multipliers, dm, length), left, level, active, rises)
         return new, pending + 0 * length * dz[0]
 
-    def _prediction(self, stiffened: System, old: Iterate, pulls: Rows) -> Curve:
+    def _prediction(self, stiffened: System, old: Iterate, pulls: Rows) -> Step:
         """Newton's step at s λ = 0. Without loose points its residual is known, which is faster."""
-        system, force = self.system, self.constraints.force
-        if self.imbalance is not None:
-            pulls = each(jnp.add, pulls, old.multipliers)
-            return _banded.respond(stiffened, old.left * self.imbalance - force(pulls))
-        misfit = system.masked(system.weights) * (self.y - old.z)
-        return _banded.respond(stiffened, misfit - force(pulls), old.z, len(system.spans))
+        if self.imbalance is None:
+            return self._response(stiffened, each(jnp.negative, pulls), old.z, old.rises)
+        forces = each(lambda a, b, c: old.left * a - b - c, self.imbalance, pulls, old.multipliers)
+        return self._response(stiffened, forces, None, old.rises)
+
+    def _response(self, stiffened: System, forces: Rows, z: Curve | None, rises: Curve | None) -> Step:
+        """The step that Cᵀ `forces` make, together with the objective's own force at any `z`."""
+        system, constraints, rows = self.system, self.constraints, len(self.system.spans)
+        misfit = 0 if z is None else system.masked(system.weights) * (self.y - z)
+        if rises is None:
+            return _banded.respond(stiffened, misfit + constraints.force(forces), z, rows), None
+        force = misfit + constraints.force(forces._replace(slope=jnp.zeros_like(rises)))
+        pulls = constraints.direction * forces.slope
+        return _banded.respond_with_rises(stiffened, force, pulls, z, rows, rises)
+
+
+def rises_of(system: System, z: Curve, tracked: Curve) -> Curve:
+    """The differences of `z`; and across short steps those that were `tracked` apart from it."""
+    is_short = cast(Array, system.steps)[:, 0] < _SHORT
+    return jnp.where(is_short, tracked, jnp.diff(z, prepend=z[:1]))
 
 
 def _moved(values: Rows, changes: Rows, length: Scalar) -> Rows:

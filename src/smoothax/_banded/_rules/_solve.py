@@ -1,6 +1,6 @@
 """Factoring and solving, with their derivatives. Every rule reuses the factor."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import lax
@@ -53,10 +53,32 @@ def respond(system: System, force: Curve, z: Curve | None = None, rows: int = 0)
     return apply_inverse(system, net_force(system, force, z, rows), unrefined=True)[0]
 
 
-def net_force(system: System, force: Curve, z: Curve | None, rows: int) -> Array:
+def solve_rises(system: System, y: Curve) -> Curve:
+    """z_j − z_{j−1} of `solve` on an uneven grid. Across a short step, `z` would round it away."""
+    return _rises(system, solve_states(system, y))
+
+
+def respond_with_rises(
+    system: System, force: Curve, pulls: Curve, z: Curve | None, rows: int, rises: Curve
+) -> tuple[Curve, Curve]:
+    """`respond` and its rises, with `pulls` on those as a further force. `z` has the `rises`."""
+    rhs = net_force(system, force, z, rows, rises)
+    rhs = jnp.pad(rhs, ((0, system.width + 1 - len(rhs)), (0, 0)))
+    rhs = rhs.at[1].add(-cast(Array, system.steps)[:, 0] * pulls)
+    states = apply_inverse(system, rhs, states=True, unrefined=True)
+    return states[0], _rises(system, states)
+
+
+def _rises(system: System, states: States) -> Curve:
+    return -cast(Array, system.steps)[:, 0] * states[1]
+
+
+def net_force(
+    system: System, force: Curve, z: Curve | None, rows: int, rises: Curve | None = None
+) -> Array:
     if z is None:
         return force[None]
-    return jnp.concatenate([force[None], -_sweeps.pull(system, z, rows)[1:]])
+    return jnp.concatenate([force[None], -_sweeps.pull(system, z, rows, rises)[1:]])
 
 
 def gram(system: System, y: Curve, force: Curve) -> Rows:
