@@ -292,9 +292,30 @@ def whittle() -> None:
             )
 
 
+def robust() -> None:
+    """`robust=True` on 40 × 500, clean and with spikes at 1% of the points; 1,000 replications."""
+    rng = np.random.default_rng(7)
+    print("| Method | rho | Clean: RMSE over the plain one's | Spikes of 20 | Spikes of 5 |")
+    print("|---" * 5 + "|")
+    for method in ("moments", "spectrum"):
+        for rho in (-0.6, 0.0, 0.6, 0.9):
+            clean = draw(rng, rho, (1000, 40, 500), "Gaussian")
+            signs = rng.choice([-1, 0, 1], clean.shape, p=[0.005, 0.99, 0.005])
+            fits = [calibrate_each(clean, method=method)]
+            fits += [
+                calibrate_each(clean + k * signs, method=method, robust=True) for k in (0, 20, 5)
+            ]
+            errors = [np.asarray(fit.noise.rho) - rho for fit in fits]
+            cells = [f"{np.sqrt(np.mean(errors[1] ** 2) / np.mean(errors[0] ** 2)):.3f}"]
+            for fit, error in zip(fits[2:], errors[2:], strict=True):
+                covered = np.mean(np.abs(error) < 1.96 * fit.stderr()[:, 0])
+                cells += [f"{error.mean():+.3f} ± {error.std():.3f}, {covered:.1%}"]
+            print(f"| {method} | {rho} | {' | '.join(cells)} |", flush=True)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    every = mirror, coverage, power, whittle, plugin, speed, optimizers, spectra
+    every = mirror, coverage, power, whittle, robust, plugin, speed, optimizers, spectra
     parts = {f.__name__: f for f in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

@@ -30,10 +30,11 @@ from smoothax._calibration._moments import (
     closed_form_gamma,
     has_full_rank,
     influence,
+    is_barely_determined,
     j_statistic,
     with_scale,
 )
-from smoothax._calibration._result import Calibration
+from smoothax._calibration._result import Calibration, is_usable
 from smoothax._interface._checks import nan_unless, require
 from smoothax._interface._status import Status, first_status
 from smoothax._noise import AbstractNoise, correlations, ravel
@@ -238,10 +239,11 @@ def _inference(
         (fit.status == Status.NOT_CONVERGED, Status.NOT_CONVERGED),
         (rounding * jnp.sum(fit.taps**2, axis=1).max() > _WORST_ROUNDING, Status.IMPRECISE),
         (fit.status == Status.AT_BOUND, Status.AT_BOUND),
+        (is_barely_determined(fit.noise, covariance), Status.UNRESOLVED),
     )
 
     def keep(value: Array) -> Array:
-        return nan_unless(status <= Status.IMPRECISE, value)
+        return nan_unless(is_usable(status), value)
 
     return Calibration(
         noise=unravel(keep(theta)),

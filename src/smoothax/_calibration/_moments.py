@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._linalg import product
+from smoothax._arrays._tracing import constant
 from smoothax._calibration._roughness import check_max_order, check_square, roughness_coordinates
 from smoothax._interface._checks import as_real, nan_unless, require
 from smoothax._interface._storage import in_research
-from smoothax._noise import AbstractNoise, astype, ravel, toeplitz
+from smoothax._noise import AbstractNoise, astype, correlations, ravel, toeplitz
 from smoothax._penalty._stencils import stencils
 
 
@@ -162,6 +163,17 @@ def j_statistic(
     root = jnp.linalg.cholesky(covariance)
     white = solve_triangular(root, jnp.column_stack([jacobian, mean]), lower=True)
     return jnp.linalg.qr(white)[1][-1, -1] ** 2
+
+
+def is_barely_determined(noise: AbstractNoise, covariance: Float[Array, "k k"]) -> Bool[Array, ""]:
+    """Whether a model two standard errors away is invalid. An expansion about it then fails."""
+    theta, unravel = ravel(constant(noise))
+    if not len(theta):
+        return jnp.array(False)
+    covariance = lax.stop_gradient(covariance).astype(theta.dtype)
+    steps = jnp.nan_to_num(2 * covariance / jnp.sqrt(jnp.diag(covariance))[:, None])
+    others = jnp.concatenate([theta - steps, theta + steps])
+    return jnp.isnan(jax.vmap(lambda other: correlations(unravel(other), 2))(others)).any()
 
 
 def has_full_rank(jacobian: Float[Array, "R p"], least_norm: float) -> Bool[Array, ""]:

@@ -4,9 +4,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from smoothax._arrays._tracing import is_traced, known
+from smoothax._interface._status import Status
 from smoothax._interface._storage import Stored, public, widening
 from smoothax._interface._summaries import spread, statuses, table
 from smoothax._noise import AbstractNoise
@@ -19,7 +20,7 @@ class Calibration(Stored):
     """A noise model fitted by `calibrate`, with its uncertainty and a test of its fit.
 
     Under `vmap` every array gains the leading axes of the batch. Unless `status` is `OK`,
-    `AT_BOUND` or `IMPRECISE`, the estimates are NaN.
+    `AT_BOUND`, `IMPRECISE` or `UNRESOLVED`, the estimates are NaN.
 
     Attributes:
         noise: The fitted model. Its parameters, in the order of its fields, are ϑ̂.
@@ -115,6 +116,10 @@ class Calibration(Stored):
             rows["J test"] = f"{np.sum(np.asarray(self.p_value) < 0.05)} with p < 0.05"
         rows["status"] = statuses(status)
         return table(f"Calibrations of {family} noise, shape {status.shape}", rows)
+
+
+def is_usable(status: Int[Array, ""]) -> Bool[Array, ""]:
+    return (status <= Status.IMPRECISE) | (status == Status.UNRESOLVED)
 
 
 def check_calibration(calibration: object) -> None:

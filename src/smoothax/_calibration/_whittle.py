@@ -20,8 +20,8 @@ from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._linalg import matmul
 from smoothax._arrays._shapes import Reals, Scalar
-from smoothax._calibration._moments import block_products, with_scale
-from smoothax._calibration._result import Calibration
+from smoothax._calibration._moments import block_products, is_barely_determined, with_scale
+from smoothax._calibration._result import Calibration, is_usable
 from smoothax._interface._checks import nan_unless
 from smoothax._interface._status import Status, first_status
 from smoothax._noise import AbstractNoise, correlations, ravel
@@ -216,8 +216,9 @@ def _inference(
         (found.status == Status.NOT_CONVERGED, Status.NOT_CONVERGED),
         (rounding > 0.01, Status.IMPRECISE),
         (found.status == Status.AT_BOUND, Status.AT_BOUND),
+        (is_barely_determined(found.noise, covariance), Status.UNRESOLVED),
     )
-    keep = functools.partial(nan_unless, status <= Status.IMPRECISE)
+    keep = functools.partial(nan_unless, is_usable(status))
     return Calibration(
         noise=unravel(keep(theta)),
         scale=keep(pooled.unit * jnp.sqrt(variance) if scale_estimated else scale),

@@ -7,15 +7,16 @@ import numpy as np
 import optax
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import is_traced, known
+from smoothax._arrays._tracing import is_traced, known, surely
 from smoothax._calibration._consistency import warn_if_contradicted
 from smoothax._calibration._estimator import FAMILY, FEWEST_BLOCKS, by_moments
 from smoothax._calibration._moments import check_weighting
 from smoothax._calibration._result import Calibration
 from smoothax._calibration._roughness import check_max_order, select_window
+from smoothax._calibration._spikes import spikes_matter, without_spikes
 from smoothax._calibration._whittle import by_spectrum
 from smoothax._containers._call import verb
-from smoothax._interface._checks import as_real, one_of, positive, require, scalar
+from smoothax._interface._checks import as_real, flag, one_of, positive, require, scalar, warn
 from smoothax._interface._roles import Numbers
 from smoothax._interface._status import Status
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise, ravel
@@ -76,6 +77,7 @@ def calibrate(
     optimizer: optax.GradientTransformation | None = None,
     weighting: str | Numbers = "identity",
     neighbours: int = 0,
+    robust: bool = False,
     throw: bool = True,
 ) -> Calibration:
     """Estimate a noise model from recordings of noise alone.
@@ -105,13 +107,15 @@ def calibrate(
             With `scale=1.0` this is the estimator of Vidal and Rosseel.
         scale: The standard deviation of the noise, if it is known.
         bounds: `(low, high)` on the parameters, each a scalar, a vector or `None`.
-        optimizer: Any optax optimiser. The default is Newton's method.
+        optimizer: An optax optimiser, as for `tune`. The default is Newton's method.
         weighting: W: `"identity"`, a positive-definite matrix, or `"efficient"` for a second fit
             with the Ω⁻¹ of the first.
         neighbours: How many of the following samples each one is correlated with: 1 for
             differences of consecutive recordings. This corrects Ω.
-        throw: Whether a failure raises, and a contradiction warns. If not, and always under `jit`,
-            `vmap` or `grad`, a failure is reported in `status`.
+        robust: Whether to leave out spikes, and bursts of up to 4 points, as gaps. Heavy tails go
+            with them. Without this, spikes that would mislead the estimate give a warning.
+        throw: Whether a failure raises, and spikes or a contradiction warn. If not, and always
+            under `jit`, `vmap` or `grad`, a failure is reported in `status`.
 
     Raises:
         ValueError: If the samples are too few, constant or too coarsely rounded, or do not
@@ -132,7 +136,10 @@ def calibrate(
     if method == "spectrum" and not by_default:
         raise ValueError('`max_order`, `location` and `weighting` are for `method="moments"`.')
     max_order = check_max_order(max_order)
-    data = select_window(_as_samples(samples), "samples", half_width(max_order, FAMILY), location)
+    whole, width = _as_samples(samples), half_width(max_order, FAMILY)
+    data = select_window(whole, "samples", width, location)
+    if flag(robust, "robust") and whole.size:
+        data = select_window(without_spikes(whole), "samples", width, location)
     dtype = data.dtype
     noise = astype(noise, dtype)
     _check_sizes(data, noise, max_order if method == "moments" else None, scale, neighbours)
@@ -154,10 +161,16 @@ def calibrate(
         result = by_spectrum(data, noise, size, bounds, optimizer, int(neighbours))
     if not throw or is_traced(result) or (code := known(result.status)) is None:
         return result
+    has_spikes = not robust and surely(spikes_matter(data))
+    if has_spikes:
+        warn(
+            "`samples` has spikes, which make the noise seem larger and less correlated. Pass "
+            "`robust=True` to leave them out."
+        )
     if (status := Status(int(code))) in _FAILURES:
         message = (_FAILURES if method == "moments" else _FAILURES | _SPECTRUM_FAILURES)[status]
         raise (RuntimeError if status == Status.NOT_CONVERGED else ValueError)(message)
-    if method == "moments":
+    if method == "moments" and not has_spikes:
         warn_if_contradicted(data, result)
     return result
 

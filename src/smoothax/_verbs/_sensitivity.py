@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._linalg import square_root
+from smoothax._arrays._tracing import known
 from smoothax._calibration._result import Calibration, check_calibration
 from smoothax._calibration._sensitivity import jacobian, propagated
 from smoothax._containers._call import verb
 from smoothax._curves._arguments import as_points
 from smoothax._curves._prepare import laid_out
-from smoothax._interface._checks import as_real, one_of
+from smoothax._interface._checks import as_real, one_of, warn
 from smoothax._interface._roles import (
     PER_CURVE,
     PER_PARAMETER,
@@ -25,6 +26,7 @@ from smoothax._interface._roles import (
     Numbers,
     Plain,
 )
+from smoothax._interface._status import Status
 from smoothax._interface._storage import in_research
 from smoothax._noise import AbstractNoise, check_noise, ravel
 from smoothax._penalty import Penalty, check_penalty
@@ -203,6 +205,11 @@ def _variance(
     """The diagonal of L · covariance · Lᵀ, in the shape of `y`."""
     check_calibration(calibration)
     _check_same_family(penalty, calibration.noise, "calibration.noise")
+    if known(calibration.status) == Status.UNRESOLVED:
+        warn(
+            "`calibration` hardly determines its parameters, so a first-order expansion in them "
+            "may be far off. Calibrate on more data, with a known `scale`, or by the spectrum."
+        )
     return propagated(
         sensitivity(as_real(y, "y"), alpha, penalty, **options), calibration.covariance
     )
