@@ -28,8 +28,8 @@ test-clang: .venv/test.stamp .venv/build.stamp
 	$(BIN)/pytest -q -n auto --kernel build/clang $(KERNEL_TESTS)
 	SMOOTHAX_NO_AVX2=1 $(BIN)/pytest -q -n auto --kernel build/clang $(KERNEL_TESTS)
 
-# The containers at the lower bounds in pyproject.toml, the quick pass on the newest JAX, and the
-# programs as XLA compiles them for a GPU. That needs Linux, and no GPU.
+# The containers at the lower bounds in pyproject.toml, those and the quick pass on the newest
+# versions, and the programs as XLA compiles them for a GPU. That needs Linux, and no GPU.
 test-oldest test-newest test-gpu: test-%: .venv/build.stamp
 	bash .ci/versions $*
 

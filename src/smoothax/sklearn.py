@@ -79,7 +79,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
                 raise ValueError("`denoise=True` chooses `alpha` and `penalty`. Leave them None.")
             self.noise_, self._peers = self.noise, curves[spread_indices(len(curves), PEERS)]
             if not self._is_too_short(curves):
-                rows, options = self._peers, {"noise": self.noise, "x": self.x}
+                rows, options = self._peers, {"noise": self.noise, "x": self.x, "axis": -1}
                 self.noise_ = in_dtype_of(curves, lambda: denoise(rows, **options)).noise
         elif self.alpha is not None:
             if non_negative(self.alpha, "alpha").ndim:
@@ -89,7 +89,7 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
             self.alpha_ = 0.0
         else:
             options: dict[str, Any] = {"noise": self.noise, "shared": True, "x": self.x}
-            result = in_dtype_of(curves, lambda: fit(curves, penalty, **options))
+            result = in_dtype_of(curves, lambda: fit(curves, penalty, axis=-1, **options))
             if np.isnan(result.edf).all():
                 raise ValueError("No row of X has enough points to choose `alpha` from. Give it.")
             self.alpha_ = float(result.alpha)
@@ -111,11 +111,11 @@ class Smoother(base.OneToOneFeatureMixin, base.TransformerMixin, base.BaseEstima
 
     def _smoothed(self, rows: Float[np.ndarray, "rows features"]) -> Any:
         if not self.denoise:
-            return smooth(rows, self.alpha_, self._penalty(), x=self.x)
+            return smooth(rows, self.alpha_, self._penalty(), x=self.x, axis=-1)
         penalty = candidates(rows.shape[1])
 
         def prepared(some: Float[np.ndarray, "rows features"]) -> Curves:
-            return prepare(some.astype(rows.dtype), penalty, None, self.x, None)
+            return prepare(some.astype(rows.dtype), penalty, None, self.x, -1)
 
         curves, peers = prepared(rows), None if self._peers is None else prepared(self._peers)
         return run([lambda: denoising(curves, penalty, self.noise, peers)])[0].values

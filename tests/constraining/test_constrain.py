@@ -160,7 +160,8 @@ def test_second_derivatives():
 
 def test_statuses_and_a_bad_curve_in_a_batch():
     y = np.where(np.arange(3)[:, None] == 1, np.nan, Y)
-    early = sx.constrain(y, 10.0, max_iterations=2, **BOTH)
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        early = sx.constrain(y, 10.0, max_iterations=2, **BOTH)
     assert list(early.status) == [3, sx.Status.TOO_FEW_POINTS, sx.Status.NOT_CONVERGED]
     assert np.isnan(early.values[1]).all() and (np.diff(early.values[::2]) >= 0).all()
     assert "2 NOT_CONVERGED" in repr(pickle.loads(pickle.dumps(early)))

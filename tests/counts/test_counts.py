@@ -140,7 +140,8 @@ def test_bad_curves_under_jit():
 
 def test_running_out_of_steps(monkeypatch):
     monkeypatch.setattr("smoothax._counts._log_rate._MOST_STEPS", 1)
-    assert fit(COUNTS[1, :21], alphas=30.0).status == sx.Status.NOT_CONVERGED
+    with pytest.warns(RuntimeWarning, match="did not converge.*`alphas`"):
+        assert fit(COUNTS[1, :21], alphas=30.0).status == sx.Status.NOT_CONVERGED
 
 
 @pytest.mark.parametrize(

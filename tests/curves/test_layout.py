@@ -94,7 +94,7 @@ def test_a_short_curve_is_as_if_padded():
     np.testing.assert_allclose(
         sx.smooth([1, 3, 2], 10, penalty), dense_smooth(padded, 10, penalty)[:3]
     )
-    for y in (np.ones((9, 2)), [1.0]):
+    for y in (np.ones((9, 2)), [[1.0]]):
         with pytest.raises(ValueError, match="`axis`"):
             sx.smooth(y, 10)
 

@@ -103,7 +103,7 @@ def test_a_failed_curve_stays_nan_and_spares_the_rest():
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: sx.evaluate([1, None, 3], 0.5), ValueError, "`values` has gaps"),
+        (lambda: sx.evaluate([1, np.inf, 3], 0.5), ValueError, "`values` must be finite"),
         (lambda: sx.evaluate(Y, [np.nan]), ValueError, "`at` must be finite"),
         (lambda: sx.evaluate(Y, DATES), TypeError, "`at` holds dates"),
         (lambda: sx.evaluate(Y, np.ones((2, 2))), ValueError, "`at` must be a vector"),

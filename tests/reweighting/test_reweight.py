@@ -195,7 +195,9 @@ def test_under_jit_vmap_and_grad():
 
 
 def test_running_out_of_iterations_is_a_status_and_results_pickle():
-    result = pickle.loads(pickle.dumps(sx.reweight(SPECTRA, 1e4, method="asls", max_iterations=1)))
+    with pytest.warns(RuntimeWarning, match="did not converge.*`max_iterations`"):
+        result = sx.reweight(SPECTRA, 1e4, method="asls", max_iterations=1)
+    result = pickle.loads(pickle.dumps(result))
     assert repr(result) == "Reweighted(shape=(20, 200), at most 1 iterations, 20 NOT_CONVERGED)"
     wanted = dense_smooth(SPECTRA[0], 1e4, sx.whittaker(2), result.weights[0])
     assert relative_error(result.values[0], wanted) < 1e-8

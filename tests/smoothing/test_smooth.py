@@ -198,9 +198,9 @@ def test_a_warning_where_precision_runs_out():
     ("arguments", "error", "message"),
     [
         ({"y": [[1.0, 2.0]]}, ValueError, "`y` has 2 points.*needs 3"),
-        ({"y": Y[:5], "penalty": sx.Penalty(3)}, ValueError, "needs 7"),
+        ({"y": Y[None, :5], "penalty": sx.Penalty(3)}, ValueError, "needs 7"),
         ({"y": 1.0}, ValueError, "`y` must have an axis"),
-        ({"y": Y + 1j}, TypeError, "`y` is complex"),
+        ({"weights": Y + 1j}, TypeError, "`weights` is complex"),
         ({"y": ["a", "b", "c"]}, TypeError, "`y` must hold real numbers"),
         ({"y": np.append(Y, np.inf)}, ValueError, "`y` must be finite"),
         ({"y": [1, 2, -np.inf, 4], "weights": [1, 0, 1, 1]}, ValueError, "`y` must be finite"),

@@ -43,10 +43,13 @@ def split(tree: PyTree) -> tuple[Leaves, Skeleton]:
 def own_settings() -> contextlib.AbstractContextManager[object]:
     """Undoes the switches with which users debug their own code, and that ours cannot run under."""
     config: Any = jax.config
-    if not config.jax_disable_jit and config.jax_numpy_rank_promotion == "allow":
+    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    if not debugging and config.jax_numpy_rank_promotion == "allow":
         return contextlib.nullcontext()
     stack = contextlib.ExitStack()
     stack.enter_context(jax.disable_jit(False))
+    stack.enter_context(jax.debug_nans(False))  # NaN marks gaps, and infinity a missing bound
+    stack.enter_context(jax.debug_infs(False))
     stack.enter_context(jax.numpy_rank_promotion("allow"))
     return stack
 

@@ -28,8 +28,11 @@ def copied(source: Array | np.ndarray) -> np.ndarray:
     parts = (
         np.array_split(a, count, np.argmax(np.array(a.shape) >= count)) for a in (result, source)
     )
-    with concurrent.futures.ThreadPoolExecutor(count) as pool:
-        list(pool.map(np.copyto, *parts))
+    try:
+        with concurrent.futures.ThreadPoolExecutor(count) as pool:
+            list(pool.map(np.copyto, *parts))
+    except RuntimeError:  # Python starts no threads once it is shutting down
+        np.copyto(result, source)
     return result
 
 

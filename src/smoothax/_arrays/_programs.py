@@ -6,7 +6,7 @@ mappings, so a loop over new shapes would run out of one or the other.
 
 from typing import Any
 
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 _BUDGET = 100_000  # equations: about a gigabyte
 _holders: set[Any] = set()
@@ -22,12 +22,12 @@ def note(jitted: Any, *args: object) -> None:
     """Count the program that was just compiled for `args`. Past the budget, forget them all."""
     global _spent
     _holders.add(jitted)
-    charge(_size(jitted.trace(*args).jaxpr.jaxpr))
+    charge(_size(jitted.trace(*args).jaxpr))
     if _spent > _BUDGET:
         _spent = 0
         for holder in list(_holders):
             holder.clear_cache()
 
 
-def _size(jaxpr: Jaxpr) -> int:
-    return len(jaxpr.eqns) + sum(map(_size, subjaxprs(jaxpr)))
+def _size(jaxpr: ClosedJaxpr | Jaxpr) -> int:
+    return sum(1 + sum(map(_size, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)

@@ -55,7 +55,12 @@ class Programme(NamedTuple):
 
     @staticmethod
     def starting(
-        system: System, constraints: Constraints, y: Curve, z: Curve, rises: Curve | None, room: Rows
+        system: System,
+        constraints: Constraints,
+        y: Curve,
+        z: Curve,
+        rises: Curve | None,
+        room: Rows,
     ) -> tuple["Programme", Iterate]:
         """From `z`, whose slack is `room`."""
         present, far = constraints.present(), 1 / np.finfo(z.dtype).eps
@@ -148,7 +153,9 @@ class Programme(NamedTuple):
 
         slack = _moved(slack, ds, length)
         if not system.is_uniform:
-            slack = each(renewed, slack, constraints.apply(z, rises), self.limits, self.infeasibility)
+            slack = each(
+                renewed, slack, constraints.apply(z, rises), self.limits, self.infeasibility
+            )
         new = Iterate(z, slack, _moved(multipliers, dm, length), left, level, active, rises)
         return new, pending + 0 * length * dz[0]
 
@@ -159,7 +166,9 @@ class Programme(NamedTuple):
         forces = each(lambda a, b, c: old.left * a - b - c, self.imbalance, pulls, old.multipliers)
         return self._response(stiffened, forces, None, old.rises)
 
-    def _response(self, stiffened: System, forces: Rows, z: Curve | None, rises: Curve | None) -> Step:
+    def _response(
+        self, stiffened: System, forces: Rows, z: Curve | None, rises: Curve | None
+    ) -> Step:
         """The step that Cᵀ `forces` make, together with the objective's own force at any `z`."""
         system, constraints, rows = self.system, self.constraints, len(self.system.spans)
         misfit = 0 if z is None else system.masked(system.weights) * (self.y - z)

@@ -5,11 +5,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from smoothax._arrays._compile import Output, Params, with_own_settings
 from smoothax._arrays._host import taken_over
 from smoothax._arrays._tracing import is_traced
+from smoothax._containers._advice import advise, is_even
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import (
     has_zone,
@@ -24,7 +26,8 @@ from smoothax._containers._contents import (
 from smoothax._containers._kinds import kind
 from smoothax._containers._ragged import each, is_ragged
 from smoothax._containers._results import labelled, labelled_type
-from smoothax._curves._grid import Grid, as_positions, relative_spacing
+from smoothax._containers._units import in_common_units, magnitude
+from smoothax._interface._checks import check_nesting
 from smoothax._interface._roles import (
     NEW_POSITIONS,
     PER_CURVE,
@@ -36,6 +39,8 @@ from smoothax._interface._roles import (
 )
 from smoothax._interface._storage import public
 from smoothax._runtime._float64 import in_dtype_of
+
+_SCALARS = {"max_gap", "scale"}  # that may have a unit
 
 
 def verb(
@@ -63,21 +68,40 @@ def verb(
         @functools.wraps(function)
         def call(*args: Params.args, **kwargs: Params.kwargs) -> Output:
             if is_plain(*args, *kwargs.values()):
-                return function(*args, **kwargs)
+                return on_arrays(*args, **kwargs)
             bound = signature.bind(*args, **kwargs)
             bound.apply_defaults()
             return _call(described, dict(bound.arguments))
 
-        described = Verb(call, function, returns, pools, joint, roles)
+        on_arrays = function if hasattr(function, "_check") else _waiting(function)
+        described = Verb(call, on_arrays, returns, pools, joint, roles)
         return public(call)
 
     return decorate
 
 
+def _waiting(function: Callable[Params, Output]) -> Callable[Params, Output]:
+    """JAX reads a NumPy array where it lies, so its owner must not get it back before that ends.
+
+    The driver's read of the statuses does the same for the verbs that it runs.
+    """
+
+    def call(*args: Params.args, **kwargs: Params.kwargs) -> Output:
+        result = function(*args, **kwargs)
+        borrowed = any(isinstance(a, np.ndarray) for a in (*args, *kwargs.values()))
+        return jax.block_until_ready(result) if borrowed and not is_traced(result) else result
+
+    return call
+
+
 def _call(verb: Verb, arguments: dict[str, Any]) -> Any:
+    for name, value in arguments.items():
+        check_nesting(value, name)
+    arguments = in_common_units(verb, arguments)
     first, curves = next(iter(arguments.items()))
     if is_ragged(curves):
         return each(verb, arguments)
+    arguments |= {name: magnitude(arguments[name]) for name in arguments.keys() & _SCALARS}
     x, at = (arguments.get(verb.named(role)) for role in (POSITIONS, NEW_POSITIONS))
     if x is not None and at is not None and has_zone(x) != has_zone(at):
         raise ValueError("`x` and `at` must both have a time zone, or neither.")
@@ -158,20 +182,14 @@ def _place(verb: Verb, container: Container, arguments: dict[str, Any]) -> Any:
         if new is not None:
             arguments[at_name] = placed
         if x is not None and x_name:
+            advise(container.index, x, arguments)
             arguments[x_name] = container.argument(x, x_name, POSITIONS)
-        elif x is not None and len(x) > 1:
-            _require_even(x, verb.public.__name__)
+        elif x is not None and not is_even(x):
+            raise ValueError(
+                f"`{verb.public.__name__}` needs evenly spaced points, and the labels along the "
+                "curves are not. Reindex them onto a regular grid, with NaN in the gaps. To count "
+                "the points as even all the same, pass a plain array."
+            )
     if new is not None and np.ndim(at) == 0:  # pyright: ignore[reportArgumentType]
         arguments[at_name] = arguments[at_name][0]
     return new
-
-
-def _require_even(x: object, verb: str) -> None:
-    try:
-        relative_spacing(Grid(as_positions(x)), must_be_even=True)
-    except ValueError:
-        raise ValueError(
-            f"`{verb}` needs evenly spaced points, and the labels along the curves are not. "
-            "Reindex them onto a regular grid, with NaN in the gaps. To count the points as even "
-            "all the same, pass a plain array."
-        ) from None

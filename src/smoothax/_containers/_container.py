@@ -16,6 +16,7 @@ class Container:
     Attributes:
         data: A NumPy or dask array.
         axis: The axis along the curves, from 0.
+        stored_axis: The `axis` with which a pickle makes this container again from a result.
         index: The labels along that axis, if any.
         labelled: Whether its axes can take labels, as a pandas index.
     """
@@ -26,7 +27,9 @@ class Container:
         axis = -1 if axis is None or axis is NO_AXIS else axis
         if not isinstance(axis, int | np.integer) or not -data.ndim <= axis < data.ndim:
             raise ValueError(f"`axis` must be one of the curves' {data.ndim} axes. Got {axis!r}.")
-        self.data, self.axis = data, int(axis) % data.ndim
+        self.data = data if data.dtype.isnative else data.astype(data.dtype.newbyteorder("="))
+        self.axis = int(axis) % data.ndim
+        self.stored_axis: Axis = self.axis
         self.index: Any = index
 
     def argument(self, value: Any, name: str, role: Role) -> Any:

@@ -11,6 +11,7 @@ from jax.core import Tracer
 
 from smoothax._arrays._tracing import is_traced
 from smoothax._containers._kinds import kind, library
+from smoothax._containers._units import carries_unit, magnitude
 from smoothax._interface._roles import Result
 from smoothax._penalty import Penalty
 
@@ -19,6 +20,8 @@ from smoothax._penalty import Penalty
 def _is_wrapped(cls: type) -> bool:
     builtin = list, tuple, np.ma.MaskedArray, datetime.date, datetime.timedelta
     if issubclass(cls, builtin) or library(cls) is not None:
+        return True
+    if carries_unit(cls) or hasattr(cls, "mask"):
         return True
     foreign = not issubclass(cls, np.ndarray | np.generic | jax.Array | Tracer)
     return foreign and (hasattr(cls, "__array__") or is_table(cls))
@@ -66,8 +69,9 @@ def numbers(value: Any, name: str) -> Any:
         return value
     if hasattr(module := kind(value), "contents"):
         value = module.contents(value)
+    value = _with_numpy_mask(magnitude(value))
     if isinstance(value, list | tuple):
-        if any(isinstance(row, np.ma.MaskedArray) for row in value):
+        if any(_is_wrapped(cls) and cls not in (list, tuple) for cls in set(map(type, value))):
             value = [numbers(row, name) for row in value]
         try:
             value = np.asarray(value)
@@ -75,7 +79,7 @@ def numbers(value: Any, name: str) -> Any:
             return value
     if isinstance(value, np.ma.MaskedArray):
         exact = value.astype(float) if value.dtype.kind in "biu" else value
-        value = np.ma.filled(exact, np.nan) if exact.dtype.kind in "fO" else exact.data
+        value = np.ma.filled(exact, np.nan) if exact.dtype.kind in "fcO" else exact.data
     array = np.asarray(value)
     return _from_objects(array, name) if array.dtype.kind == "O" else array
 
@@ -84,9 +88,12 @@ def positions(value: Any, name: str) -> Any:
     """`value` as numbers, or as NumPy dates or durations. Dates with a time zone go to UTC."""
     if is_plain(value) or (isinstance(value, list | tuple) and is_traced(value)):
         return value
+    value = _with_numpy_mask(magnitude(value))
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         timed = value.dtype.kind in "mM"
-        value = value.filled(value.dtype.type("NaT")) if timed else numbers(value, name)
+        value = (
+            value.filled(np.array("NaT", value.dtype).flat[0]) if timed else numbers(value, name)
+        )
     if np.ndim(value) == 1 and library(type(value)) == "pandas":
         index = sys.modules["pandas"].Index(value)
         index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
@@ -97,7 +104,9 @@ def positions(value: Any, name: str) -> Any:
     first = _instant(next((item for item in array.flat if item is not None), None))
     if not isinstance(first, np.datetime64 | np.timedelta64):
         return _from_objects(array, name)
-    items = [type(first)("NaT") if item is None else _instant(item) for item in array.flat]
+    items = [
+        np.array("NaT", first.dtype)[()] if item is None else _instant(item) for item in array.flat
+    ]
     return np.array(items).reshape(array.shape)
 
 
@@ -106,8 +115,19 @@ def has_zone(value: object) -> bool:
     if is_plain(value) or is_lazy(value) or is_traced(value):
         return False
     if (dtype := getattr(value, "dtype", None)) is not None and str(dtype) != "object":
+        dtype = getattr(dtype, "pyarrow_dtype", dtype)
         return any(getattr(dtype, name, None) for name in ("tz", "time_zone"))
     return any(getattr(item, "tzinfo", None) for item in np.asarray(value, object).flat[:1])
+
+
+def _with_numpy_mask(value: Any) -> Any:
+    """Other kinds of masked array, such as astropy's, as NumPy's."""
+    if isinstance(value, np.ma.MaskedArray) or not hasattr(type(value), "mask"):
+        return value
+    if value.mask is None or callable(value.mask):
+        return value
+    data = np.asarray(value.unmasked if hasattr(value, "unmasked") else value.data)
+    return np.ma.masked_array(data, np.broadcast_to(value.mask, data.shape))
 
 
 def _instant(item: Any) -> Any:

@@ -4,12 +4,13 @@ A regular calendar, such as month ends or business days, counts as even. It is m
 that advance by its mean step, so that derivatives and new dates are on the scale of the smoothing.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from smoothax._containers._contents import positions
+from smoothax._containers._units import magnitude
 from smoothax._curves._grid import offsets
 
 _NAMES = ("string", "bytes", "boolean", "empty")  # labels with no distance between them
@@ -38,14 +39,16 @@ def grid(index: Any, at: pd.Index | None = None) -> tuple[np.ndarray | None, np.
         if new.dtype.kind != "M" or np.isnat(new).any():
             raise ValueError("`at` must hold dates, as the index does, with none missing.")
         new = _count(calendar, new) * step
-    return np.where(np.isnat(x), np.timedelta64("NaT"), np.searchsorted(dates, x) * step), new
+    missing = np.timedelta64("NaT", "us")
+    return np.where(np.isnat(x), missing, np.searchsorted(dates, x) * step), new
 
 
 def new_labels(index: pd.Index | None, at: Any) -> pd.Index:
     """`at` as an index that can be compared with `index`: strings are read, and zones matched."""
-    at = at.values if hasattr(at, "dims") else at
+    at = magnitude(at.data if hasattr(at, "dims") else at)
     at = at[()] if isinstance(at, np.ndarray) else at
     new = pd.Index(at if np.ndim(at) else [at])
+    new = _ordinary(new) if isinstance(new.dtype, pd.ArrowDtype) else new
     if index is None:
         return new
     index, new = _ordinary(index), new.rename(index.name)
@@ -78,6 +81,11 @@ def matching(given: pd.Index, wanted: pd.Index, name: str) -> slice | np.ndarray
 def _ordinary(index: pd.Index) -> pd.Index:
     if isinstance(index, pd.CategoricalIndex):
         index = index.astype(index.categories.dtype)
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
+        return pd.Index(
+            cast(Any, index.array).__arrow_array__().to_pandas(date_as_object=False),
+            name=index.name,
+        )
     if isinstance(index, pd.IntervalIndex):
         return index.mid
     if index.inferred_type in ("date", "datetime") and getattr(index[0], "tzinfo", None) is None:

@@ -1,6 +1,7 @@
 """The verbs on dask arrays, chunk by chunk."""
 
 import dataclasses
+import functools
 import inspect
 import itertools
 from collections.abc import Callable
@@ -40,8 +41,8 @@ class Task:
         with jax.enable_x64(self.x64):
             result = self.verb(**arguments)
             result = getattr(result, self.method)() if self.method else result
-        if isinstance(result, Result):
-            return tuple(map(np.array, _parts(result, self.orders)))
+            if isinstance(result, Result):
+                return tuple(map(np.array, _parts(result._of_chunk(arguments), self.orders)))
         return np.array(result)
 
 
@@ -58,10 +59,11 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
             f"{culprit} does not work chunk by chunk. Load `{first}`, or a sample of it, with "
             "`.compute()`."
         )
-    data: Any = da.moveaxis(container.data, axis, -1)
+    data: Any = _moved(container.data, axis, -1)
     if data.numblocks[-1] > 1:
         data = data.rechunk((*["auto"] * (data.ndim - 1), -1))
     shared = {name: value for name, value in arguments.items() if name not in (first, "axis")}
+    shared |= {"axis": -1} if "axis" in arguments else {}
     chunked: dict[Part, da.Array] = {first: data}
     core_axes, stand_ins = ["(d)"], {}
     for name, role in roles.items():
@@ -87,7 +89,7 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     # A trace finds the results' types, and most mistakes, before anything is computed.
     one = numbers(np.ma.zeros((*[1] * (data.ndim - 1), data.shape[-1]), data.dtype), first)
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    x64 |= container.labelled and data.dtype == np.float64
+    x64 |= container.labelled and data.dtype in (np.float64, np.complex128)
     with jax.enable_x64(x64):
         like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
     chosen = "" if isinstance(verb.returns, Role) else like._chosen_penalty()
@@ -100,23 +102,12 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
 
     def run(task: Task, outputs: list[tuple[jax.Array, Role | None]]) -> list[object]:
         cores = [leaf.shape[data.ndim - 1 :] for leaf, _ in outputs]
-        signature = ",".join(f"({','.join(f'n{size}' for size in core)})" for core in cores)
-        meta: Any = tuple(np.empty((0,) * leaf.ndim, leaf.dtype) for leaf, _ in outputs)
-        arrays: Any = da.apply_gufunc(
-            task,
-            f"{inputs}->{signature}",
-            *chunked.values(),
-            meta=meta if len(meta) > 1 else meta[0],
-            output_sizes={f"n{size}": size for core in cores for size in core},
-            allow_rechunk=True,
-        )
-        arrays = arrays if len(outputs) > 1 else [arrays]
+        types = [(leaf.dtype, core) for (leaf, _), core in zip(outputs, cores, strict=True)]
+        arrays = _applied(task, inputs, list(chunked.values()), types)
         return [
             array
             if role is None
-            else container.label(
-                da.moveaxis(array, data.ndim - 1, axis) if core else array, role, index
-            )
+            else container.label(_moved(array, data.ndim - 1, axis) if core else array, role, index)
             for array, core, (_, role) in zip(arrays, cores, outputs, strict=True)
         ]
 
@@ -132,9 +123,57 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
         profile = dict(zip(orders, profiles, strict=True))
         found[chosen] = replaced(found[chosen], strengths=strengths, profile=profile)
     for name in like._roles.keys() - found.keys():
-        output = like.values, like._roles[name]
+        real = like.values.update(dtype=np.finfo(like.values.dtype).dtype)
+        output = real, like._roles[name]
         (methods[name],) = run(dataclasses.replace(task, method=name), [output])
     return lazy_type(type(like))(**found, _methods=methods)
+
+
+def _applied(
+    task: Task, inputs: str, arrays: list[da.Array], types: list[tuple[np.dtype, tuple[int, ...]]]
+) -> list[Any]:
+    """The task's results, with these dtypes and with these shapes for each curve.
+
+    Several travel as one record, since under `array.query-planning` dask takes only one result.
+    """
+    record, rank = np.dtype([("", *each) for each in types]), arrays[0].ndim - 1
+    dtype, core = types[0] if len(types) == 1 else (record, ())
+    found: Any = da.apply_gufunc(
+        task if len(types) == 1 else functools.partial(_as_records, task, record),
+        f"{inputs}->({','.join(f'n{size}' for size in core)})",
+        *arrays,
+        meta=np.empty((0,) * (rank + len(core)), dtype),
+        output_sizes={f"n{size}": size for size in core},
+        allow_rechunk=True,
+    )
+
+    def field(name: str, dtype: np.dtype, core: tuple[int, ...]) -> da.Array:
+        return found.map_blocks(
+            functools.partial(_field, name),
+            new_axis=list(range(rank, rank + len(core))) or None,
+            chunks=(*found.chunks, *((size,) for size in core)),
+            meta=np.empty((0,) * (rank + len(core)), dtype),
+        )
+
+    return [found] if len(types) == 1 else [field(f"f{k}", *each) for k, each in enumerate(types)]
+
+
+def _as_records(task: Task, record: np.dtype, *chunks: np.ndarray) -> np.ndarray:
+    records = np.empty(chunks[0].shape[:-1], record)
+    for k, part in enumerate(task(*chunks)):
+        records[f"f{k}"] = part
+    return records
+
+
+def _field(name: str, records: np.ndarray) -> np.ndarray:
+    return np.array(records[name])
+
+
+def _moved(array: Any, source: int, target: int) -> Any:
+    """`moveaxis`, which dask lacks under `array.query-planning`."""
+    order = list(range(array.ndim))
+    order.insert(target % array.ndim, order.pop(source))
+    return array.transpose(order)
 
 
 def _with_roles(result: Result) -> dict[str, jax.Array]:
@@ -190,5 +229,5 @@ def _arranged(value: Any, name: str, container: Container, per_curve: bool) -> A
     array = _with_batch(array, array.ndim, tuple(target), name)
     if per_curve:
         return array
-    array = np.moveaxis(array, container.axis, -1)
+    array = _moved(array, container.axis, -1)
     return np.broadcast_to(array, (*array.shape[:-1], target[container.axis]))

@@ -15,9 +15,11 @@ from smoothax._containers._contents import is_plain, numbers
 from smoothax._interface._roles import PER_CURVE, VALUES, Results, Role, Verb
 from smoothax._runtime._driver import run
 
+_MODELS = ("penalty", "noise")  # A list of results gives a list of these.
+
 
 def is_ragged(curves: Any) -> bool:
-    return _is_nested(curves) and len({len(curve) for curve in curves}) > 1
+    return _is_nested(curves) and len(set(map(_length, curves))) > 1
 
 
 def each(verb: Verb, arguments: dict[str, Any]) -> Any:
@@ -28,6 +30,7 @@ def each(verb: Verb, arguments: dict[str, Any]) -> Any:
     if arguments.get(verb.joint):
         raise ValueError(f"`{verb.joint}=True` needs curves of one length. Pad them with NaN.")
     roles = {first: VALUES} | verb.roles
+    roles |= {name: PER_CURVE for name in _MODELS if isinstance(arguments.get(name), list)}
     split = {name: _split(arguments[name], name, roles[name], len(curves)) for name in roles}
     if "axis" in arguments:
         arguments["axis"] = None
@@ -69,8 +72,14 @@ def _is_vector(item: object) -> bool:
     return isinstance(item, list | tuple | range) or len(getattr(item, "shape", ())) > 0
 
 
+def _length(curve: Any) -> int:
+    return curve.shape[0] if hasattr(curve, "shape") else len(curve)
+
+
 def _split(value: Any, name: str, role: Role, count: int) -> list[Any]:
     """One argument for each curve."""
+    if isinstance(value, list) and value and all(item is None for item in value):
+        return [None] * count  # such as the `weights` of a list of fits
     if not (_is_vector(value) if role is PER_CURVE else _is_nested(value)):
         return [value] * count
     if len(value) != count:

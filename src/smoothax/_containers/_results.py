@@ -68,7 +68,7 @@ def labelled_type(base: Any) -> type:
 
         def __reduce__(self) -> tuple[object, ...]:
             own = {name: getattr(self, name) for name in vars(self._plain) if name[0] != "_"}
-            axis = self._labels.container.axis
+            axis = self._labels.container.stored_axis
             return operator.methodcaller("_labelled_like", self.values, axis), (self._plain,), own
 
         def _elementwise(self, function: Callable[[Numbers], Numbers], held: Numbers) -> Numbers:
@@ -107,7 +107,10 @@ def lazy_type(base: Any) -> type:
     class Lazy(base):
         _methods: dict[str, da.Array]
         __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
-        __dask_optimize__ = staticmethod(da.optimize)
+        # Under `array.query-planning` the parts' graphs come optimised.
+        __dask_optimize__ = staticmethod(
+            getattr(da.Array, "__dask_optimize__", lambda g, _, **__: g)
+        )
 
         def __dask_graph__(self) -> HighLevelGraph | None:
             graphs = [part.__dask_graph__() for part in parts(self).values()]
@@ -119,6 +122,10 @@ def lazy_type(base: Any) -> type:
         def __dask_postcompute__(self) -> tuple[Callable[..., Result], tuple[()]]:
             steps = {name: part.__dask_postcompute__() for name, part in parts(self).items()}
             return functools.partial(_computed, self, steps), ()
+
+        def __dask_postpersist__(self) -> tuple[Callable[..., Result], tuple[()]]:
+            steps = {name: part.__dask_postpersist__() for name, part in parts(self).items()}
+            return functools.partial(_persisted, self, steps), ()
 
         def __repr__(self) -> str:
             if not parts(self):
@@ -147,6 +154,13 @@ def _computed(lazy: Result, steps: dict[Part, tuple], chunks: list[object]) -> R
     fields = dict(vars(lazy))
     for (key, (finish, args)), chunk in zip(steps.items(), chunks, strict=True):
         fields = with_part(fields, key, finish(chunk, *args))
+    return type(lazy)(**fields)
+
+
+def _persisted(lazy: Result, steps: dict[Part, tuple], graph: object, **options: object) -> Result:
+    fields = dict(vars(lazy))
+    for key, (rebuild, args) in steps.items():
+        fields = with_part(fields, key, rebuild(graph, *args, **options))
     return type(lazy)(**fields)
 
 

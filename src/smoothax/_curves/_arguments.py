@@ -2,6 +2,7 @@
 
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,31 +15,54 @@ from smoothax._curves._curves import Curves
 from smoothax._curves._grid import Grid, Positions, as_grid, as_positions
 from smoothax._curves._inspect import weight_range
 from smoothax._curves._layout import Layout
+from smoothax._curves._parts import as_parts, is_complex
 from smoothax._curves._rounding import warn_if_rounded
-from smoothax._interface._checks import USE_FLOAT64, as_real, non_negative
+from smoothax._interface._checks import USE_FLOAT64, as_real, non_negative, warn
 
 _LARGE = 2**16  # weights
+_FEW_COLUMNS = 7
 
 
 def as_points(
-    y: object, weights: object, x: object, axis: object, differentiable: bool = False
+    y: object,
+    weights: object,
+    x: object,
+    axis: object,
+    differentiable: bool = False,
+    takes_complex: bool = False,
 ) -> tuple[Curves, Grid | None]:
     """The caller's curves, and their grid if there is an `x`, which may be `differentiable`."""
-    curves, grid = as_curves(y, weights, axis), None
+    curves, grid = as_curves(y, weights, axis, x, takes_complex), None
     if x is not None:
         grid = as_grid(_along_last(as_positions(x, "x", differentiable), curves))
     warn_if_rounded(y, curves, grid)
     return curves, grid
 
 
-def as_curves(y: object, weights: object, axis: object) -> Curves:
-    """Check curves on an even grid."""
-    values = cast(Array, as_real(y, "y"))
-    axis = _check_axis(axis, values.ndim)
-    layout = Layout(axis, axis)
+def as_curves(
+    y: object,
+    weights: object,
+    axis: object,
+    x: object = None,
+    takes_complex: bool = False,
+    name: str = "y",
+) -> Curves:
+    """Check curves on an even grid. An `x`, like an `axis`, shows which way they run."""
+    paired = takes_complex and is_complex(y)
+    values = cast(Array, as_real(as_parts(y) if paired else y, name))
+    shape = values.shape[paired:]
+    if type(values) is not np.ndarray and any(map(jax.export.is_symbolic_dim, shape)):
+        raise TypeError(
+            f"`{name}` has the symbolic shape {shape}, and smoothax plans its work by the sizes. "
+            "Export one program for each shape, or map one over the batch with `jax.lax.map`."
+        )
+    if axis is None and x is None and len(shape) == 2:
+        _warn_if_across(shape, name)
+    axis = _check_axis(axis, len(shape))
+    layout = Layout(axis, axis, paired=paired)
     if weights is None:
         return Curves(values, None, layout)
-    weights = _as_weights(weights, values.shape, axis)
+    weights = _as_weights(weights, shape, axis)
     ends = known(extremes := weight_range(weights))
     if ends is None or not (ends[0] >= 0 and ends[2] < np.inf):
         with eagerly(values, weights):  # a weight may be missing where `y` is
@@ -56,7 +80,7 @@ def as_rates(
 
     Under a trace an impossible count gives an infinite rate, since NaN would pass for a gap.
     """
-    curves, size = as_curves(counts, weights, axis), np.ones(())
+    curves, size = as_curves(counts, weights, -1 if axis is None else axis), np.ones(())
     if exposure is not None:
         size = along(as_real(exposure, "exposure"), curves.y.shape, curves.layout.axis, "exposure")
         with eagerly(curves.y, size):
@@ -91,6 +115,16 @@ def along(array: Reals, shape: tuple[int, ...], axis: int, name: str) -> Reals:
             f"`{name}` must broadcast to the shape of `y`, {shape}. Got {array.shape}."
         )
     return array
+
+
+def _warn_if_across(shape: tuple[int, ...], name: str) -> None:
+    """The longer the rows, the more of them it takes to look like the columns of a table."""
+    count, length = shape
+    if length <= _FEW_COLUMNS and count >= max(length, 3) ** 3:
+        warn(
+            f"`{name}` is taken as {count:,} curves of {length} points. If each column is a "
+            "curve, pass `axis=0`. If each row is, `axis=-1` says so."
+        )
 
 
 def _check_axis(axis: object, rank: int) -> int:

@@ -173,13 +173,13 @@ class Curves:
 
     def check_per_curve(self, shape: tuple[int, ...], name: str) -> None:
         """Raise unless an array of this shape is a scalar or has one value per curve."""
-        if shape and not broadcasts(shape, self.batch):
+        if shape and not broadcasts(shape, batch := self.batch[self.layout.paired :]):
             hint = "To try several values on the same curves, use `jax.vmap`."
             if name == "alpha" and shape[-1] == self.length:
                 hint = "Positions go in `x=`, and a strength for each point in a `profile`."
             raise ValueError(
                 f"`{name}` must be shared, or given per curve: `y` has the batch shape "
-                f"{self.batch}, and `{name}` has {shape}. {hint}"
+                f"{batch}, and `{name}` has {shape}. {hint}"
             )
 
     def observed_weights(self) -> Float[Array, "*batch d"]:

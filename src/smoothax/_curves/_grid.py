@@ -12,7 +12,7 @@ from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import anywhere, is_readable, is_traced
-from smoothax._interface._checks import as_real
+from smoothax._interface._checks import as_real, warn
 
 Positions = Array | np.ndarray  # numbers; on the host also dates or durations
 
@@ -75,14 +75,19 @@ def as_grid(x: Positions) -> Grid:
         return _traced_grid(x)
     if np.isinf(x).any():
         raise ValueError("`x` must be finite. Use NaN for a position that is missing.")
-    if _is_monotone(x).all() and not np.isnan(x[..., :1]).any():
+    if is_monotone(x).all() and not np.isnan(x[..., :1]).any():
         return Grid(x)
     x, places, count = _sorted(x, np)
+    if _has_lost_steps(x, count, np).any():
+        warn(
+            f"`x` has too few digits in {x.dtype} for its steps, so points were pooled or put out "
+            "of order. Subtract an origin before it becomes a JAX array, or pass NumPy's 64 bits."
+        )
     x = x[..., : count.max(initial=1)]
     return Grid(x, places, count if (count < x.shape[-1]).any() else None)
 
 
-def _is_monotone(x: Positions) -> Bool[Array | np.ndarray | np.bool_, "*batch"]:
+def is_monotone(x: Positions) -> Bool[Array | np.ndarray | np.bool_, "*batch"]:
     return (x[..., 1:] > x[..., :-1]).all(-1) | (x[..., 1:] < x[..., :-1]).all(-1)
 
 
@@ -99,12 +104,34 @@ def _sorted(x: Positions, xp: ModuleType) -> tuple[Positions, Positions, Positio
     return xp.take_along_axis(rising, firsts, -1), places, count
 
 
+def _has_lost_steps(rising: Positions, count: Positions, xp: ModuleType) -> Positions:
+    """Whether positions that came unsorted or tied did so by wrapping or rounding to 32 bits."""
+    if rising.dtype not in (np.int32, np.float32):
+        return xp.zeros_like(count, bool)
+    first, last = (rising[..., k, None].astype(np.float32) for k in (0, -1))
+    span, distinct = last - first, count.astype(np.float32)
+    if rising.dtype == np.int32:
+        return span > 2.0**31
+    unit = xp.spacing(xp.maximum(abs(first), abs(last)))  # the least step that there can be
+    is_coarse = (unit * (rising.shape[-1] - 1) > span) & ((span > 0) | (unit >= 1))
+    return is_coarse & (span <= 2 * unit * (distinct - 1))
+
+
 @compiled
 def _traced_grid(x: Array) -> Grid:
     """XLA sorts slowly, so only when it must."""
     index = jnp.zeros_like(x, np.int32) + jnp.arange(x.shape[-1], dtype=np.int32)
     in_order = x, index, index[..., -1:] + 1
-    return Grid(*_loops.cond(anywhere(~_is_monotone(x)), lambda: _sorted(x, jnp), lambda: in_order))
+
+    def ordered() -> tuple[Positions, Positions, Positions]:
+        rising, places, count = _sorted(x, jnp)
+        lost = (
+            _has_lost_steps(jax.lax.stop_gradient(rising), count, jnp)
+            & ~jnp.asarray(is_monotone(x))[..., None]
+        )
+        return rising, jnp.where(lost, -1, places), count
+
+    return Grid(*_loops.cond(anywhere(~is_monotone(x)), ordered, lambda: in_order))
 
 
 def relative_spacing(grid: Grid, must_be_even: bool) -> Reals | None:

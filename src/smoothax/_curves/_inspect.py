@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import eagerly, is_readable, is_traced
+from smoothax._arrays._tracing import eagerly, is_readable, is_traced, known
 from smoothax._curves._curves import Curves
-from smoothax._interface._checks import checked
 
 
 def inspected(curves: Curves) -> Curves:
@@ -28,8 +27,16 @@ def without_infinities(curves: Curves) -> Curves:
     if curves.weights is not None:
         with eagerly(curves):
             curves = curves.replace(y=_zero_if_unweighted(curves.y, curves.weights))
-    if is_readable(curves.y):
-        checked(curves.y, lambda y: abs(y) != np.inf, "`y` must be finite. Use NaN for a gap.")
+    if (y := known(curves.y)) is not None and (infinite := np.isinf(y)).any():
+        place = np.unravel_index(
+            np.moveaxis(infinite, curves.layout.axis, -1).argmax(), (*curves.batch, curves.length)
+        )
+        *curve, point = map(int, place[curves.layout.paired :])
+        which = f" of curve {', '.join(map(str, curve))}" if curve else ""
+        raise ValueError(
+            f"`y` must be finite, and point {point}{which} is infinite. Use NaN for a gap, as in "
+            "`np.where(np.isinf(y), np.nan, y)`."
+        )
     return curves
 
 

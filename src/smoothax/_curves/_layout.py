@@ -25,6 +25,7 @@ class Layout:
         places: Where each of the caller's points lies, if they were sorted, pooled or extended.
         hidden: Where the results are to be NaN, if anywhere.
         count: The true length, if the driver has padded the curves.
+        paired: Whether the first axis holds the real and the imaginary part of complex curves.
     """
 
     axis: int = dataclasses.field(default=-1, metadata={"static": True})
@@ -34,6 +35,7 @@ class Layout:
     places: Places | None = None
     hidden: Mask | None = None
     count: Int[Array, ""] | None = None
+    paired: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def is_plain(self) -> bool:

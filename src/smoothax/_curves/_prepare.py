@@ -10,6 +10,7 @@ from smoothax._arrays._shapes import Mask, Reals
 from smoothax._arrays._tracing import eagerly, known, own_namespace
 from smoothax._curves._arguments import as_points
 from smoothax._curves._curves import Curves
+from smoothax._curves._folding import folded
 from smoothax._curves._grid import Grid, Positions, relative_spacing
 from smoothax._curves._inspect import inspected
 from smoothax._curves._segments import as_max_gap, segments
@@ -39,7 +40,7 @@ def laid_out(
     extrapolate = flag(extrapolate, "extrapolate")
     _check_shapes(penalty, given)
     if penalty.periodic:
-        refuse_cuts("`periodic=True`", max_gap, extrapolate)
+        refuse_cuts("`period`" if penalty.period else "`periodic=True`", max_gap, extrapolate)
         return _on_ring(given, penalty, grid)
     spacing, width = grid and relative_spacing(grid, needs_even_grid(penalty)), width_of(penalty)
     length = given.length if grid is None else grid.x.shape[-1]
@@ -51,7 +52,7 @@ def laid_out(
         spacing = own_namespace(spacing).moveaxis(spacing, -1, given.layout.axis)
         return given.with_layout(spacing=spacing)
 
-    curves = _on_grid(given, grid, spacing, max(length, width + 1))
+    curves = _on_grid(given, grid and grid.places, spacing, max(length, width + 1))
     if max_gap is None and (grid is None or grid.size is None) and extrapolate:
         return curves
     ages, hidden = segments_of(curves, grid, max_gap, extrapolate, width)
@@ -73,6 +74,12 @@ def needs_even_grid(penalty: Penalty) -> bool:
     return penalty.periodic or eta is None or bool(eta.any())
 
 
+def fewest_points(penalty: Penalty) -> int:
+    """How many it takes to determine a curve."""
+    rows = rows_of(penalty)
+    return rows[0].width if len(rows) == 1 else min(penalty.orders)
+
+
 def refuse_cuts(option: str, max_gap: object, extrapolate: bool) -> None:
     if max_gap is not None or not extrapolate:
         culprit = "`max_gap`" if max_gap is not None else "`extrapolate=False`"
@@ -89,7 +96,15 @@ def spoilt_unless(valid: Bool[ArrayLike, "*#batch 1"], curves: Curves) -> Curves
 
 
 def _on_ring(curves: Curves, penalty: Penalty, grid: Grid | None) -> Curves:
-    """Periodic curves, which can be neither extended nor uneven: no position gives the period."""
+    """Periodic curves, which can be neither extended nor uneven. A `period` folds them."""
+    if penalty.period is not None:
+        places, length = folded(grid, curves.y.ndim, curves.length, penalty.period)
+        if length <= width_of(penalty):
+            raise ValueError(
+                f"`period` spans {length} points, and the penalty's widest stencil needs "
+                f"{width_of(penalty) + 1}. Use a lower order, or give it in the units of `x`."
+            )
+        return _on_grid(curves, places, None, length)
     length = curves.length if grid is None else grid.x.shape[-1]
     if length <= width_of(penalty):
         _refuse_short(curves, penalty, length)
@@ -99,10 +114,9 @@ def _on_ring(curves: Curves, penalty: Penalty, grid: Grid | None) -> Curves:
     if grid.is_known and (spacing is not None or grid.size is not None):
         raise ValueError(
             "`periodic=True` needs `x` to be evenly spaced over one period, with as many positions "
-            "in each curve. Put the values on a regular grid, with NaN in the gaps, or pass "
-            "`x=range(n)` to count them as even."
+            "in each curve. Give the `period`, or pass `x=range(n)` to count them as even."
         )
-    curves = curves if grid.places is None else _on_grid(curves, grid, None, length)
+    curves = curves if grid.places is None else _on_grid(curves, grid.places, None, length)
     if spacing is None:
         return curves
     return spoilt_unless(~jnp.isnan(spacing[..., :1]) & (grid.size == length), curves)
@@ -127,9 +141,8 @@ def _extended(array: Positions, length: int) -> Positions:
 
 def _check_can_extend(curves: Curves, penalty: Penalty, length: int) -> None:
     """A short curve is extended with gaps. A batch that short has more likely the wrong axis."""
-    rows = rows_of(penalty)
-    needed = rows[0].width if len(rows) == 1 else min(penalty.orders)
-    if length < needed or (curves.y.ndim > 1 and curves.length <= width_of(penalty)):
+    is_batch = curves.y.ndim > 1 + curves.layout.paired
+    if length < fewest_points(penalty) or (is_batch and curves.length <= width_of(penalty)):
         _refuse_short(curves, penalty, length)
 
 
@@ -143,9 +156,9 @@ def _refuse_short(curves: Curves, penalty: Penalty, length: int) -> None:
     )
 
 
-def _on_grid(given: Curves, grid: Grid | None, spacing: Reals | None, length: int) -> Curves:
+def _on_grid(given: Curves, places: Positions | None, spacing: Reals | None, length: int) -> Curves:
     """The curves along the last axis, on a grid of this length."""
-    places, shape = grid and grid.places, (*[1] * (given.y.ndim - 1), -1)
+    shape = (*[1] * (given.y.ndim - 1), -1)
     if places is None and given.length < length:
         places = np.arange(given.length, dtype=np.int32).reshape(shape)
     with eagerly(given, places):

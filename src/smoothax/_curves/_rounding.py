@@ -8,9 +8,12 @@ from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import is_readable
 from smoothax._curves._curves import Curves
 from smoothax._curves._grid import Grid, offsets
+from smoothax._curves._parts import as_parts
 from smoothax._interface._checks import USE_FLOAT64, warn
 
 _RIVAL = 0.25  # the rounding's standard deviation over the noise's
+_SHORT, _LEAST_LEFT = 16, 0.1  # Smoothing d points may leave √(_SHORT / d) of the noise, or this.
+_STEPS = 0.1  # the rounding over a smooth curve's mean step, from which it then shows
 _COARSE = 0.01  # the largest rounding error over a curve's range
 _MOST_CURVES, _MOST_POINTS = 128, 256  # to look at closely
 
@@ -20,8 +23,9 @@ def warn_if_rounded(given: object, curves: Curves, grid: Grid | None) -> None:
     if type(curves.y) is not np.ndarray or curves.y.dtype != np.float32 or not curves.y.size:
         return
     host = np.asarray(given)
-    if np.can_cast(host.dtype, np.float32) or not is_readable(grid, curves.weights):
+    if np.can_cast(host.dtype, np.complex64) or not is_readable(grid, curves.weights):
         return
+    host = np.asarray(as_parts(host)) if curves.layout.paired else host
     host = np.atleast_2d(np.moveaxis(host, curves.layout.axis, -1))
     weights = np.broadcast_to(1 if curves.weights is None else curves.weights, curves.y.shape)
     weights = np.atleast_2d(np.moveaxis(weights, curves.layout.axis, -1))
@@ -50,7 +54,7 @@ def _is_plainly_noisy(y: np.ndarray, weights: np.ndarray, grid: Grid | None) -> 
     with np.errstate(invalid="ignore"):
         noisy = (
             np.abs(windows @ [1, -6, 15, -20, 15, -6, 1])
-            > 1e-5 * np.abs(windows).max((-2, -1))[..., None]
+            > 1e-5 / _left(d) * np.abs(windows).max((-2, -1))[..., None]
         )
     return noisy.all(-1) & (weights[..., points] > 0).all((-2, -1))
 
@@ -71,7 +75,13 @@ def _is_lost(y: Float[np.ndarray, "curves d"], x: Float[np.ndarray, "curves d"])
         values, places = ([np.take_along_axis(a, w, -1) for w in windows] for a in (y, x))
         fifth, sixth = (_contrast(values[:n], places[:n]) for n in (6, 7))
         noisy = (sixth > 0.6 * fifth) & (sixth > 1e-6 * rounding) & (count[:, 0] >= 12)
-        return coarse | (noisy & (rounding > _RIVAL * sixth))
+        left = np.where(rounding * count[:, 0] > _STEPS * extent, _left(count[:, 0]), 1)
+        return coarse | (noisy & (rounding > _RIVAL * left * sixth))
+
+
+def _left(count: ArrayLike) -> np.ndarray:
+    """About the least share of the noise that smoothing leaves."""
+    return np.clip(np.sqrt(_SHORT / np.asarray(count)), _LEAST_LEFT, 1)
 
 
 def _contrast(values: list[np.ndarray], x: list[np.ndarray]) -> np.ndarray:
@@ -92,7 +102,7 @@ def warn_if_differences_round(
     `span` is each curve's length to the power of the order, and sets the scale of a derivative
     that happens to vanish.
     """
-    if not is_readable(values, weights, result) or not result.size:
+    if not result.size:
         return
     values, result = (np.moveaxis(np.asarray(a), axis, -1) for a in (values, result))
     with np.errstate(all="ignore"):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
-from smoothax._arrays._indexing import gather
+from smoothax._arrays._indexing import gather, previous_mark
 from smoothax._arrays._shapes import Places, Points, Reals
 from smoothax._arrays._tracing import anywhere
 
@@ -51,8 +51,8 @@ def pool_ties(y: Points, weights: Reals, places: Places, length: int) -> tuple[A
 
 
 def profile_on_grid(profile: Points, places: Places, length: int) -> Float[Array, "*batch d"]:
-    """The mean at each place, and beyond the last place that of the last."""
+    """The mean at each place, and at an empty one that of the place before, on a ring."""
     means = pool_ties(profile, (places >= 0).astype(profile.dtype), places, length)[0]
-    last = places.max(-1, keepdims=True)
-    means = jnp.where(jnp.arange(length, dtype=np.int32) > last, gather(means, last), means)
+    before = previous_mark(~jnp.isnan(means), -1)
+    means = gather(means, jnp.where(before < 0, before[..., -1:], before))
     return means + 0 * lax.stop_gradient(profile).sum(-1, keepdims=True)  # a NaN is no gap here

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from smoothax import _banded
 from smoothax._curves._curves import Curves
 from smoothax._denoising._features import LAGS, as_peers, features
-from smoothax._denoising._network import Chosen, Parameters, choose
+from smoothax._denoising._network import ORDERS, Chosen, Parameters, choose
 from smoothax._denoising._pyramid import Samples, as_samples, lean, oriented, pyramid, turned
 from smoothax._noise import AbstractNoise
 from smoothax._selection._criteria import standardised
@@ -42,6 +42,26 @@ def chooser(
         return chosen._replace(profile=profile, variance=variance, size=size)
 
     return _banded.over_batch(of_rows, 1)
+
+
+def for_both_parts(chosen: Chosen, curves: Curves) -> Chosen:
+    """One choice for a complex curve: the rougher part's orders, and at each point the least reach.
+
+    A part that does not vary has no say.
+    """
+    y, orders = (
+        jnp.where(curves.observed_weights() > 0, curves.y, np.nan),
+        np.array(ORDERS, curves.y.dtype),
+    )
+    says = jnp.nanmax(y, -1, keepdims=True) > jnp.nanmin(y, -1, keepdims=True)
+    says |= ~says.any(0)
+    reach = ((chosen.strengths[..., None, :] + chosen.profile[..., None]) / orders).max(-1)
+    reach = jnp.where(says, reach, np.inf)
+    strengths = jnp.where(jnp.less(*reach.mean(-1, keepdims=True)), *chosen.strengths)
+    profile = (orders * reach.min(0)[..., None] - strengths[..., None, :]).min(-1)
+    common = {"profile": profile, "strengths": strengths}
+    common["variance"] = chosen.variance.mean(0, where=says)
+    return chosen._replace(**{name: jnp.stack([a, a]) for name, a in common.items()})
 
 
 def _as_samples(rows: Curves) -> tuple[Samples, Float[Array, "#curves 1"]]:

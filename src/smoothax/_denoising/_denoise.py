@@ -12,11 +12,11 @@ from jaxtyping import Array, Bool, Float
 
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._indexing import gather
-from smoothax._arrays._shapes import Column, FlagColumn, Points
+from smoothax._arrays._shapes import Column, FlagColumn, Points, Reals
 from smoothax._arrays._tracing import constant, possibly
 from smoothax._curves._chunks import by_chunks, sample_of
 from smoothax._curves._curves import Curves
-from smoothax._denoising._choice import chooser
+from smoothax._denoising._choice import chooser, for_both_parts
 from smoothax._denoising._gaps import calmed
 from smoothax._denoising._network import ORDERS, Chosen, Parameters
 from smoothax._denoising._pyramid import mean
@@ -90,7 +90,7 @@ def denoise_all(
     plan, angles = by_chunks(lambda part: _planned(part, penalty, choose), constant(given), _FINER)
     model = _pooled(angles) if noise is None else noise
 
-    def solved(part: Curves, plan: _Plan) -> tuple[dict[str, Array], Array]:
+    def solved(part: Curves, plan: _Plan) -> tuple[dict[str, Array], Array, Reals]:
         profile = _by_order(penalty, plan.profile, plan.first)
         own = replaced(penalty, strengths=plan.strengths, profile=profile)
         (plain, unit), part = part.normalised(), part.weighted(plan.factors)
@@ -103,15 +103,16 @@ def denoise_all(
         weights = part.weights_at_points()
         kept = constant(result.edf / jnp.sum(weights > 0, -1, dtype=alpha.dtype)).clip(0, 1)
         scale = jnp.hypot(jnp.sqrt(1 - kept) * result.scale, jnp.sqrt(kept) * plan.scale)
-        return fields | {"weights": weights, "scale": scale, "status": result.status}, part.weights
+        fields |= {"weights": weights, "scale": scale, "status": result.status}
+        return fields, part.weights, result.penalty.strengths
 
-    fields, weights = by_chunks(jax.checkpoint(solved), given, _COARSER, plan)
+    fields, weights, strengths = by_chunks(jax.checkpoint(solved), given, _COARSER, plan)
     fields |= {
         k: jnp.moveaxis(fields[k], -1, given.layout.caller_axis) for k in ("values", "weights")
     }
     result = Fit(
         **fields,
-        penalty=replaced(penalty, strengths=plan.strengths, profile=plan.profile),
+        penalty=replaced(penalty, strengths=strengths, profile=plan.profile),
         noise=model,
         criterion=_SEARCH.criterion,
         scheme=_SEARCH.scheme,
@@ -126,7 +127,7 @@ def _planned(
 ) -> tuple[_Plan, Float[Array, "*batch 4"]]:
     """With the angles of each curve's noise, which are NaN if it shows none."""
     curves, units = standardised(part)
-    chosen = choose(curves)
+    chosen = for_both_parts(choose(curves), curves) if curves.layout.paired else choose(curves)
     # The highest order that is allowed takes over the reach of those above it.
     last, level = len(penalty.orders) - 1, chosen.profile.mean(-1, keepdims=True)
     reach = ((chosen.strengths + level) / np.array(ORDERS, level.dtype))[..., last:].max(-1)
@@ -139,6 +140,10 @@ def _planned(
     if curves.may_have_gaps:
         profile, first, any_long = calmed(curves, chosen)
         strengths = jnp.where(any_long & (np.array(penalty.orders) == 1), 0, strengths)
+    if curves.layout.paired:  # what frees either part, or holds it less, does so for both
+        profile, first = jax.tree.map(
+            lambda a: jnp.broadcast_to(a.min(0), a.shape), (profile, first)
+        )
 
     seen = (weights > 0).astype(weights.dtype)
     typical, heaviness = mean(profile, seen), mean(jnp.log(jnp.where(seen, weights, 1)), seen)

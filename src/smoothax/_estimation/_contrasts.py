@@ -211,7 +211,7 @@ def _response(
     usable = freedom(roots) > 0
     shares = usable.astype(dtype)
     if total > _PATTERNS:
-        index = jnp.arange(total, dtype=jnp.uint32)
+        index = jnp.cumsum(usable, dtype=jnp.uint32)  # which no padding changes
         group = index % _PATTERNS
         # An odd multiplier permutes the 32-bit integers, so there are no ties.
         priority = jnp.where(usable, (index + 1) * np.uint32(2654435761), 0)

@@ -20,6 +20,8 @@ from smoothax._arrays._tracing import is_readable, is_traced, known
 from smoothax._interface._roles import Result
 
 USE_FLOAT64 = 'use float64 data, after `jax.config.update("jax_enable_x64", True)`.'
+_DEEPEST = 64  # as many axes as NumPy allows
+_MOST = 2**31 - 1
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
@@ -34,15 +36,19 @@ def as_real(value: Any, name: str) -> Reals:
     elif isinstance(value, Result):
         raise TypeError(f"`{name}` is a whole result, and not its curves. Pass its `.values`.")
     elif not isinstance(value, jax.Array):
+        check_nesting(value, name)
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{name}` must be a rectangular array of real numbers.") from error
     dtype = value.dtype
-    if dtype == np.float32 or dtype == np.float64:
-        wanted = jax.dtypes.canonicalize_dtype(dtype)
+    if dtype.type in (np.float32, np.float64):  # in either byte order
+        wanted = jax.dtypes.canonicalize_dtype(dtype.type)
     elif jnp.issubdtype(dtype, jnp.complexfloating):
-        raise TypeError(f"`{name}` is complex. Pass its real and imaginary parts separately.")
+        raise TypeError(
+            f"`{name}` is complex. Only the curves of `smooth`, `fit`, `denoise`, `derivative` and "
+            "`evaluate` may be. Pass the real and imaginary parts separately."
+        )
     elif jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4:
         wanted = np.dtype(np.float32)
     elif dtype.kind in "biuf":
@@ -58,6 +64,16 @@ def as_real(value: Any, name: str) -> Reals:
         raise ValueError(
             f"`{name}` is too large for {wanted}. Rescale it, or {USE_FLOAT64}"
         ) from None
+
+
+def check_nesting(value: object, name: str, depth: int = 0) -> None:
+    """Raise if lists lie within lists without end, which neither NumPy nor JAX would survive."""
+    if not isinstance(value, list | tuple) or not {list, tuple} & set(map(type, value)):
+        return
+    if depth == _DEEPEST:
+        raise ValueError(f"`{name}` nests over {_DEEPEST} lists, or holds itself. Pass an array.")
+    for item in value:
+        check_nesting(item, name, depth + 1)
 
 
 def checked(value: Reals, is_valid: Callable[[Any], Any], message: str) -> Reals:
@@ -105,9 +121,11 @@ def flag(value: object, name: str) -> bool:
 
 
 def positive_integer(value: object, name: str) -> None:
-    """Raise unless `value` is a Python or NumPy integer of at least 1."""
+    """Raise unless `value` is a Python or NumPy integer of at least 1, that int32 can count to."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"`{name}` must be an integer of at least 1. Got {value!r}.")
+    if value > _MOST:
+        raise ValueError(f"`{name}` must be at most {_MOST:,}. Got {value:,}.")
 
 
 def nan_unless(valid: Bool[ArrayLike, "..."], value: Reals) -> Float[Array, "*shape"]:

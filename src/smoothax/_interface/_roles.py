@@ -72,6 +72,10 @@ class Result(Stored):
         """For a lazy result, of which only this trace is known: its fields that have no role."""
         return {}
 
+    def _of_chunk(self, arguments: dict[str, Any]) -> "Result":
+        """For a lazy result: this one, as it reads beside the fields that are `_unevaluated`."""
+        return self
+
     def _chosen_penalty(self) -> str:
         """The field, if any, whose penalty has strengths and a profile for each curve."""
         return ""

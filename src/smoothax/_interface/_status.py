@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
         EXTRAPOLATED: A gap was filled with values far outside the range of the data. The rest of
             the curve is usable. See `extrapolate` and `max_gap`.
         UNRESOLVED: Signal and noise could not be told apart, so noise may be left or signal lost.
+            For a calibration: its 95% interval reaches beyond the valid parameters.
     """
 
     OK = 0
@@ -44,6 +45,9 @@ class Status(enum.IntEnum):
 WARNINGS = {
     Status.IMPRECISE: (
         "At this `alpha`, {dtype} may give fewer than 3 right digits. Instead, {for_digits}"
+    ),
+    Status.NOT_CONVERGED: (
+        "The iteration did not converge for every curve: `status` says for which. {for_steps}"
     ),
     Status.EXTRAPOLATED: (
         "Gaps were filled with values far outside the range of the data. {for_fills}"

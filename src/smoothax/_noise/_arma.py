@@ -139,6 +139,9 @@ class ARMA(AbstractNoise):
         """The autocorrelation at `lags`, which are whole numbers."""
         return realised(self._realisation(0), as_lags(lags))
 
+    def _terms(self) -> int:
+        return max(self.ar.shape[-1], self.ma.shape[-1])
+
     def _coefficients(self) -> tuple[Float[Array, " p"], Float[Array, " q"]]:
         dtype = dtype_of(self)
         return jnp.asarray(self.ar, dtype), jnp.asarray(self.ma, dtype)

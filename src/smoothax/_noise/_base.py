@@ -21,6 +21,8 @@ from smoothax._noise._sampling import Innovations, Samples, sample_gaussian
 
 Lags = Int[ArrayLike, "..."] | Sequence[int]
 
+_MOST_TERMS = 256  # Each costs compilation, and each point costs their square.
+
 
 @public
 class AbstractNoise(Stored):
@@ -97,6 +99,10 @@ class AbstractNoise(Stored):
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
         return sample_gaussian(lambda n: correlations(self, n), key, shape)
 
+    def _terms(self) -> int:
+        """How many past values or innovations its recurrence reads, if that may be many."""
+        return 0
+
     def _unconstrained(self) -> Float[Array, " k"]:
         """ϑ in coordinates that range over all of R^k."""
         return ravel(self)[0]
@@ -119,6 +125,11 @@ def check_noise(noise: object, name: str = "noise") -> None:
     if not isinstance(noise, AbstractNoise):
         raise TypeError(
             f"`{name}` must be a noise model, such as `sx.White()` or `sx.AR1(0.5)`. Got {noise!r}."
+        )
+    if noise._terms() > _MOST_TERMS:
+        raise ValueError(
+            f"`{name}` has {noise._terms():,} terms, and the most is {_MOST_TERMS}. Fit a shorter "
+            'model to its samples, with `sx.calibrate(samples, sx.Spectral(), method="spectrum")`.'
         )
 
 

@@ -59,6 +59,9 @@ class Spectral(AbstractNoise):
         """The autocorrelation at `lags`, which are whole numbers."""
         return realised(self._realisation(0), as_lags(lags))
 
+    def _terms(self) -> int:
+        return self.partials.shape[-1]
+
     @compiled
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...], law: Innovations) -> Samples:
         step = _lattice(jnp.asarray(self.partials, dtype_of(self)))

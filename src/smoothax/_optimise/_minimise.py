@@ -63,7 +63,7 @@ def minimise(
             it uses must come through `args`.
         u0: The start, in coordinates for which 1 is a large step.
         args: Any pytree. Leaves that are not arrays are static.
-        optimizer: Any optax optimiser. The default is Newton's method with backtracking.
+        optimizer: An optax optimiser. The default is Newton's method with backtracking.
         bounds: `(low, high)`, each broadcast against `u0`. They may be infinite.
         max_steps: The most points to try: 200 by default, and 10,000 with an `optimizer`.
 
@@ -252,6 +252,12 @@ def _optax_step(
     return optax_update(optimizer, state, clipped, point.u, point.value, gradient, flat)
 
 
+_NEEDS_MORE = (
+    "`optimizer` is given the loss, its value and its gradient. If it needs more, as `lookahead` "
+    "and `contrib.sophia` do, use another, such as `optax.adam` or `optax.lbfgs`."
+)
+
+
 def check_optimizer(optimizer: object) -> None:
     if optimizer is not None and not all(hasattr(optimizer, f) for f in ("init", "update")):
         raise TypeError(
@@ -281,5 +287,9 @@ def optax_update(
         if not isinstance(optimizer, optax.GradientTransformation):  # as `optax.MultiSteps`
             optimizer = optax.GradientTransformation(optimizer.init, optimizer.update)
         update = optax.with_extra_args_support(optimizer).update
-        new = update(gradient, state, point, value=value, grad=gradient, value_fn=searched)
+        try:
+            new = update(gradient, state, point, value=value, grad=gradient, value_fn=searched)
+        except (AttributeError, ValueError) as error:
+            error.add_note(_NEEDS_MORE)
+            raise
     return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, (point, state))

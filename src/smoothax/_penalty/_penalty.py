@@ -1,6 +1,8 @@
 """`Penalty`, its checks, its rows and stages, and its spectrum."""
 
+import datetime
 import functools
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +16,15 @@ from jaxtyping import Array, Float
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import is_traced
-from smoothax._interface._checks import as_real, checked, flag, non_negative, one_of
+from smoothax._interface._checks import (
+    as_real,
+    checked,
+    flag,
+    non_negative,
+    one_of,
+    positive,
+    scalar,
+)
 from smoothax._interface._roles import Numbers
 from smoothax._interface._storage import Stored, public, replaced, widening
 from smoothax._interface._summaries import brief
@@ -22,6 +32,7 @@ from smoothax._noise import AbstractNoise, White, check_noise
 from smoothax._penalty._stencils import FAMILIES, MAX_ORDER, check_order, half_width, quotients
 
 Profile = Numbers | Mapping[int, Numbers] | None
+Period = float | datetime.timedelta | np.timedelta64 | None
 _WHITE = White()
 
 
@@ -63,6 +74,11 @@ class Penalty(Stored):
             an order that is left out is flat.
         periodic: Whether the first point follows the last, one step later, as in a yearly cycle.
             Do not repeat it at the end. This needs an even grid, and a profile above 0.
+        period: Makes it periodic, with this period in the units of `x`, or in points. For dates it
+            is a duration, or a number of their shortest steps. Positions are folded onto a ring
+            with the step of `x`, and those with no row are gaps. If that step does not divide the
+            period, each goes to the nearest point of a ring of at least 256. Alpha refers to the
+            ring's step. It is static, and `x` must not be traced.
 
     Examples:
         >>> import smoothax as sx
@@ -77,6 +93,7 @@ class Penalty(Stored):
     family: str = eqx.field(static=True)
     profile: Any = None
     periodic: bool = eqx.field(default=False, static=True)
+    period: float | datetime.timedelta | None = eqx.field(default=None, static=True)
 
     def __init__(
         self,
@@ -88,6 +105,7 @@ class Penalty(Stored):
         family: str = "mizuta",
         profile: Profile = None,
         periodic: bool = False,
+        period: Period = None,
     ) -> None:
         self.orders = _check_orders(orders)
         self.strengths = _check_strengths(strengths, len(self.orders))
@@ -98,7 +116,8 @@ class Penalty(Stored):
         self.eta = Endpoint(eta) if fixed else _stored(eta, _check_eta(eta))  # pyright: ignore[reportArgumentType]
         one_of(family, FAMILIES, "family")
         self.family = family
-        self.periodic = flag(periodic, "periodic")
+        self.period = _check_period(period)
+        self.periodic = flag(periodic, "periodic") or period is not None
         self.profile = _check_profile(profile, self.orders, self.periodic)
 
     @with_own_settings
@@ -138,23 +157,27 @@ class Penalty(Stored):
         parts += [f"eta={brief(self.eta, 4)}"]
         parts += [] if self.family == "mizuta" else [f"family={self.family!r}"]
         parts += [] if self.profile is None else [f"profile={eqx.tree_pformat(self.profile)}"]
-        parts += ["periodic=True"] if self.periodic else []
+        if self.periodic:
+            parts += ["periodic=True" if self.period is None else f"period={self.period!r}"]
         return f"Penalty({', '.join(parts)})"
 
 
 @public
-def whittaker(order: int = 2, *, profile: Profile = None, periodic: bool = False) -> Penalty:
+def whittaker(
+    order: int = 2, *, profile: Profile = None, periodic: bool = False, period: Period = None
+) -> Penalty:
     """The conventional penalty ‖Δʳz‖² of Whittaker and Henderson: `Penalty(order, eta=0)`.
 
     Order 2 gives the Hodrick–Prescott filter. A `profile` varies the strength along the curve, and
-    `periodic` joins its ends, as `Penalty` describes.
+    `periodic` or a `period` joins its ends, as `Penalty` describes.
 
     Examples:
         >>> import smoothax as sx
         >>> sx.whittaker(3)
         Penalty(orders=(3,), strengths=[1], eta=0)
     """
-    return Penalty(_check_orders(order, "order"), eta=0, profile=profile, periodic=periodic)
+    orders = _check_orders(order, "order")
+    return Penalty(orders, eta=0, profile=profile, periodic=periodic, period=period)
 
 
 def check_penalty(penalty: object) -> None:
@@ -256,7 +279,7 @@ def row_shares(penalty: Penalty, dtype: DTypeLike) -> list[Array]:
 
 def _check_orders(orders: Any, name: str = "orders") -> tuple[int, ...]:
     several = isinstance(orders, Iterable) and getattr(orders, "ndim", 1) > 0
-    given = tuple(orders) if several else (orders,)
+    given = tuple(itertools.islice(orders, MAX_ORDER + 1)) if several else (orders,)
     if any(isinstance(order, int | np.integer) and not 1 <= order <= MAX_ORDER for order in given):
         raise ValueError(f"`{name}` must be from 1 to {MAX_ORDER}. Got {orders}.")
     given = tuple(check_order(order, name) for order in given)
@@ -297,6 +320,18 @@ def _check_profile(profile: object, orders: tuple[int, ...], periodic: bool) -> 
             f"Got {tuple(profile)}."
         )
     return {int(order): check(profile[order]) for order in sorted(profile)}
+
+
+def _check_period(period: Any) -> float | datetime.timedelta | None:
+    if period is None:
+        return None
+    if isinstance(period, datetime.timedelta | np.timedelta64):
+        length = float(np.timedelta64(period).astype("m8[us]") / np.timedelta64(1, "s"))
+        return datetime.timedelta(seconds=positive(np.array(length), "period").item())
+    if is_traced(period) or isinstance(period, bool) or hasattr(period, "to"):  # as a quantity has
+        raise TypeError(f"`period` must be a plain, static number or duration. Got {period!r}.")
+    positive(scalar(period, "period"), "period")
+    return float(period)
 
 
 def _check_eta(eta: Numbers) -> Reals:

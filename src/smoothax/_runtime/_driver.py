@@ -17,6 +17,7 @@ from smoothax._banded import is_accelerated
 from smoothax._curves._curves import Curves
 from smoothax._estimation._estimate import AssumedNoise, estimate_ar1, estimate_filtered
 from smoothax._interface._status import Outcome, Status
+from smoothax._runtime._complex import as_complex
 from smoothax._runtime._job import Job, Later, Padding
 from smoothax._runtime._padding import padded, unpadded
 from smoothax._runtime._report import report
@@ -69,7 +70,9 @@ def run(
         with about(k):
             report(job, batch, outcome)
             result = job.finish(outcome)
-        if batch.layout.count is not None:
+        if batch.layout.paired:
+            result = as_complex(result)
+        elif batch.layout.count is not None:
             result = on_device(unpadded(result, job.curves))
         elif type(outcome.status) is np.ndarray:
             result = on_device(result)

@@ -13,12 +13,12 @@ from smoothax._arrays._tracing import is_traced
 
 
 def in_dtype_of(data: np.ndarray, function: Callable[[], Output]) -> Output:
-    """`function()`, with x64 on meanwhile if the host array `data` is float64.
+    """`function()`, with x64 on meanwhile if the host array `data` is in double precision.
 
     What it then returns is moved to NumPy, since JAX would narrow it at its next use. Inside a
     trace, the caller's own setting stands.
     """
-    if data.dtype != np.float64 or jax.dtypes.canonicalize_dtype(float) == np.float64:
+    if data.dtype.kind not in "fc" or jax.dtypes.canonicalize_dtype(data.dtype) == data.dtype:
         return function()
     if is_traced(_probe()):
         return function()

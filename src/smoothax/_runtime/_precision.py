@@ -33,7 +33,7 @@ def is_imprecise(curves: Curves, penalty: Penalty, alpha: Reals, scheme: str, tr
         return False
     if curves.y.size == 0:
         return False
-    host, heaviest, lightest = np.asarray(alpha, float), 1.0, 1.0
+    host, heaviest, lightest = np.nan_to_num(np.asarray(alpha, float)), 1.0, 1.0
     if curves.weights is not None:
         ends = weight_range(curves.weights) if curves.weight_range is None else curves.weight_range
         _, lightest, heaviest = np.asarray(ends).tolist()

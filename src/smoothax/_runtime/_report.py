@@ -10,9 +10,11 @@ from smoothax._penalty import recheck_penalty
 from smoothax._runtime._job import Job, Solve
 from smoothax._runtime._precision import is_imprecise
 from smoothax._selection._criteria import check_realisable
-from smoothax._smoothing._fills import REMEDY
+from smoothax._smoothing._fills import REMEDY, REMEDY_WITHOUT_CUTS
+from smoothax._smoothing._iteration import Stop
 
 _FAILURES = {Status.INVALID, Status.TOO_FEW_POINTS}  # such a curve is NaN
+_MORE_STEPS = "Raise `max_iterations` or `tolerance`."
 
 
 def report(job: Job, batch: Curves, outcome: Outcome) -> None:
@@ -24,8 +26,9 @@ def report(job: Job, batch: Curves, outcome: Outcome) -> None:
     lost_digits = job.solve is not None and _has_lost_digits(job, job.solve, outcome)
     if not (codes or lost_digits):
         return
-    if codes and outcome.status.ndim == 0 and (message := job.errors.get(Status(*codes))):
-        raise ValueError(_filled_in(message, job))
+    if outcome.status.ndim == job.curves.layout.paired:  # there is one curve
+        for code in codes & job.errors.keys():
+            raise ValueError(_filled_in(job.errors[Status(code)], job))
 
     # A curve that is NaN for no bad argument has overflowed. Where one alone raises, a batch warns.
     if lost_digits or (Status.INVALID in codes and Status.INVALID in job.errors):
@@ -58,10 +61,19 @@ def _has_lost_digits(job: Job, solve: Solve, outcome: Outcome) -> bool:
 
 def _filled_in(message: str, job: Job) -> str:
     dtype, may_cut = job.curves.y.dtype, job.may_cut and not job.penalty.periodic
+    has_limit = any(type(argument) is Stop for argument in job.arguments)
     less_extreme = "use a less extreme `alpha`, `weights`, `x` or `profile`, or `sx.whittaker`."
+    for_digits = USE_FLOAT64 if dtype == np.float32 else less_extreme
+    spacing = known(job.curves.layout.spacing)
+    if spacing is not None and spacing.min() < spacing.max() * np.finfo(dtype).eps:
+        for_digits = (
+            "round `x` so that near ties are pooled, or take its logarithm: the steps of `x` span "
+            f"more than {dtype} can hold. Or {for_digits}"
+        )
     return message.format(
         penalty=job.penalty,
         dtype=dtype,
-        for_digits=USE_FLOAT64 if dtype == np.float32 else less_extreme,
-        for_fills=REMEDY if may_cut else "Mask them, or use a lower order.",
+        for_digits=for_digits,
+        for_steps=_MORE_STEPS if has_limit else "Use a larger `alphas`, or float64.",
+        for_fills=REMEDY if may_cut else REMEDY_WITHOUT_CUTS,
     )

@@ -52,6 +52,7 @@ class Units(NamedTuple):
     centre: Float[Array, "*batch"]
     size: Float[Array, "*batch"]
     weight: Float[Array, "*#batch"]
+    invalid: Bool[Array, "*#batch"]  # whether a bad value made the curve all gaps
 
     def of_values(self, values: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
         return self.centre[..., None] + self.size[..., None] * values
@@ -67,8 +68,20 @@ class Units(NamedTuple):
 
 
 def standardised(given: Curves, shared: bool = False) -> tuple[Curves, Units]:
-    """The curves arranged, centred and scaled, so that no sum of squares overflows or cancels."""
+    """The curves arranged, centred and scaled, so that no sum of squares overflows or cancels.
+
+    One with a bad value becomes all gaps, and so adds nothing to the gradient of what it shares.
+    """
     curves, unit = given.normalised(shared)
+    invalid = jnp.array(False)
+    if given.weights is not None:
+        invalid = jnp.isnan(curves.weights).any(-1)
+        ties = curves.ties and curves.ties._replace(weights=jnp.nan_to_num(curves.ties.weights))
+        curves = curves.replace(weights=jnp.where(invalid[..., None], 0, curves.weights), ties=ties)
+    if curves.gapped:
+        infinite = jnp.isinf(curves.y).any(-1)
+        curves = curves.replace(y=jnp.where(infinite[..., None], np.nan, curves.y))
+        invalid |= infinite
     y, weights = lax.stop_gradient((curves.y, curves.observed_weights()))
     used = (weights > 0) & jnp.isfinite(y)
     y, shares = jnp.where(used, y, 0), jnp.where(weights > 0, jnp.minimum(weights, 16), 0)
@@ -77,7 +90,9 @@ def standardised(given: Curves, shared: bool = False) -> tuple[Curves, Units]:
     size = jnp.sum(shares * jnp.abs(y - centre[..., None]), axis=-1)
     if shared:
         size = jnp.full_like(size, size.max(initial=0))
-    units = Units(centre, jnp.where(size > np.finfo(y.dtype).tiny ** 0.75, size, 1), unit)
+    elif given.layout.paired:
+        size = jnp.broadcast_to(size.max(0), size.shape)
+    units = Units(centre, jnp.where(size > np.finfo(y.dtype).tiny ** 0.75, size, 1), unit, invalid)
     # A finite value of no weight may be a huge fill value. It is dropped.
     kept = jnp.where(jnp.isfinite(curves.y) & ~used, 0, curves.y - centre[..., None])
     y, ties = kept / units.size[..., None], curves.ties
@@ -205,6 +220,14 @@ def assess_all(
     """`assess` for a batch of standardised curves."""
     one = functools.partial(assess, noise=noise, criterion=criterion, scheme=scheme)
     return curves.map(one, penalty, alpha, over=over)
+
+
+def of_both_parts(scores: PerCurve, found: Assessment, criterion: str) -> PerCurve:
+    """The score of complex curves, from the mean of their parts' sums of squares."""
+    if criterion not in (*UNBOUNDED, "reml"):
+        return scores.mean(0, keepdims=True)
+    size = found.sample_size[:1]  # the other terms are the same in both parts
+    return size * (jnp.logaddexp(*(scores / size)) - np.log(2).item())
 
 
 @compiled

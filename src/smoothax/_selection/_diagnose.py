@@ -13,6 +13,7 @@ from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves, Mapper
 from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._status import Status, first_status
+from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import Assessment, assess_all, realise, standardised
 from smoothax._selection._leftover import is_unresolved
@@ -48,7 +49,9 @@ def diagnose(
             few = chunked(curves)  # so that the first values and these fit in memory together
             found = _loops.cond(anywhere(moved), lambda: assessed(safe, few), lambda: found)
     ambiguous = noise.ambiguous if search.grid is None else None
-    alpha, info = choice.alpha * units.weight, np.finfo(curves.y.dtype)
+    alpha, info, shown = choice.alpha * units.weight, np.finfo(curves.y.dtype), penalty
+    if given.weights is not None:
+        alpha, shown = _in_range(choice.alpha, units.weight, penalty)
     finite = jnp.isfinite(found.values[..., 0]) & ~jnp.isnan(found.scale)
     inexact = found.inexact | _is_imprecise(curves, penalty, choice.alpha, scheme, given.gapped)
     inexact |= (alpha > info.max) | (alpha < info.tiny)
@@ -56,7 +59,7 @@ def diagnose(
     spacing = float(info.eps) * jnp.abs(units.centre) / units.size
     inexact |= (spacing > TOLERATED / 10) & (spacing > found.scale) & (found.scale > 0)
     status = first_status(
-        (found.too_few, Status.TOO_FEW_POINTS),
+        (found.too_few & ~units.invalid, Status.TOO_FEW_POINTS),
         (~finite, Status.INVALID),
         (inexact, Status.IMPRECISE),
         (
@@ -74,13 +77,24 @@ def diagnose(
         edf=jnp.where(finite, found.edf, np.nan),
         score=units.of_score(found, criterion),
         scale=units.of_scale(found.scale),
-        penalty=penalty,
+        penalty=shown,
         noise=noise.model,
         status=status,
         criterion=criterion,
         scheme=scheme,
         _design=Design.of(given),
     )
+
+
+def _in_range(alpha: PerCurve, unit: PerCurve, penalty: Penalty) -> tuple[PerCurve, Penalty]:
+    """Alpha in the weights' own unit. Any power of two that it cannot hold goes to `strengths`."""
+    logs, limit = constant(jnp.log2(alpha) + jnp.log2(unit)), np.finfo(alpha.dtype).maxexp - 3
+    logs = jnp.nan_to_num(logs, posinf=0, neginf=0)
+    excess = logs.max(initial=limit) + logs.min(initial=-limit)
+    factor = jnp.ldexp(jnp.ones_like(excess), jnp.round(excess).astype(np.int32))
+    strengths = jnp.asarray(penalty.strengths)
+    scaled = replaced(penalty, strengths=strengths * factor.astype(strengths.dtype))
+    return alpha * (unit / factor), scaled
 
 
 def _is_imprecise(

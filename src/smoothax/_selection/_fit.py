@@ -14,7 +14,14 @@ from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._status import Outcome
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, stages
-from smoothax._selection._criteria import UNBOUNDED, WITH_CURVES, assess_all, realise, standardised
+from smoothax._selection._criteria import (
+    UNBOUNDED,
+    WITH_CURVES,
+    assess_all,
+    of_both_parts,
+    realise,
+    standardised,
+)
 from smoothax._selection._diagnose import diagnose
 from smoothax._selection._lattice import Lattice, lattice
 from smoothax._selection._result import Fit
@@ -76,7 +83,10 @@ def fit_all(
     def scores(alpha: Array, args: tuple[Curves, Penalty, Toeplitz]) -> tuple[Array, Array]:
         curves, penalty, kernel = args
         found = assess_all(curves, penalty, alpha, kernel, criterion)
-        return found.score, found.floor
+        if not curves.layout.paired:
+            return found.score, found.floor
+        score, floor = (of_both_parts(a, found, criterion) for a in (found.score, found.floor))
+        return score, floor
 
     if search.scheme == "simultaneous":
         points = lattice(curves, penalty, search.shared)

@@ -95,8 +95,10 @@ def lattice(curves: Curves, penalty: Penalty, shared: bool = False) -> Lattice:
         return jnp.maximum(allowed.sum() - 1, 2).astype(dtype)
 
     low, step = curves.without_values().map(start, penalty)
+    if curves.layout.paired:  # the parts have the same gaps and weights
+        low, step = low[:1], step[:1]
     last = (curves if curves.gapped else curves.without_values()).map(end, penalty, low, step)
-    points = Lattice(low, step, last, size)
+    points = Lattice(low, step, last[:1] if curves.layout.paired else last, size)
     return points.shared() if shared else points
 
 

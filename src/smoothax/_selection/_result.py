@@ -17,12 +17,12 @@ from smoothax._curves._layout import Layout
 from smoothax._interface._checks import as_real, checked
 from smoothax._interface._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
 from smoothax._interface._status import Status
-from smoothax._interface._storage import Stored, public
+from smoothax._interface._storage import Stored, public, replaced
 from smoothax._interface._summaries import spread, statuses, summarising, table
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, whittaker
 from smoothax._selection._criteria import realise, systems
-from smoothax._smoothing._fills import REMEDY
+from smoothax._smoothing._fills import REMEDY, REMEDY_WITHOUT_CUTS
 
 _REMEDY = {
     "warning": "Signal and noise were not told apart: noise may be left, or signal lost.",
@@ -45,13 +45,14 @@ class Design(Stored):
     ages: Float[Array, "*#batch d"] | None = None  # these three as in `Layout`
     places: Int[Array, "*#batch n"] | None = None
     hidden: Bool[Array, "*#batch d"] | None = None
+    rank: int | None = eqx.field(default=None, static=True)  # of the curves, before any `vmap`
 
     @staticmethod
     def of(given: Curves) -> "Design":
         curves = given.arranged()
         gaps = jnp.isnan(curves.y) if curves.gapped else None
         layout = curves.layout
-        cuts = layout.ages, layout.places, layout.hidden
+        cuts = layout.ages, layout.places, layout.hidden, curves.y.ndim
         return Design(
             curves.weights, layout.spacing, gaps, curves.length, layout.caller_axis, *cuts
         )
@@ -63,7 +64,8 @@ class Fit(Result, Generic[Held]):
 
     For the curves that were fitted, `smooth` with its `alpha` and `penalty`, its `weights` if it
     has any, and the same other arguments, gives its values again. For counts, pass `alpha` to
-    `fit` as its `alphas`.
+    `fit` as its `alphas`. For complex curves, `scale` and `stderr()` are those of either part, and
+    `score` is the sum of the parts'.
 
     Attributes:
         values: The smoothed curves, like `y`.
@@ -124,7 +126,8 @@ class Fit(Result, Generic[Held]):
 
         It covers the true curve at about the fraction `level` of its points. Coverage is lower
         at sharp features, and higher elsewhere. For counts it is a score interval: the two rates
-        that are as many of their own standard errors from `values`. Both are above 0.
+        that are as many of their own standard errors from `values`. Both are above 0. For complex
+        curves, each part of an edge is that part's own.
         """
         message = "`level` must be between 0 and 1."
         valid = checked(as_real(level, "level"), lambda p: (p > 0) & (p < 1), message)
@@ -133,6 +136,8 @@ class Fit(Result, Generic[Held]):
         else:
             quantile = jax.scipy.special.ndtri(0.5 + valid / 2).astype(self.scale.dtype)
         width = quantile * cast(Any, self.stderr())
+        if np.iscomplexobj(cast(Any, self.values)):
+            width = width.astype(np.result_type(self.scale.dtype, np.complex64)) * (1 + 1j)
         if self.likelihood == "gaussian":
             return self.values - width, self.values + width
         factor = self._elementwise(_score_factor, width / self.values)
@@ -141,8 +146,15 @@ class Fit(Result, Generic[Held]):
     def _unevaluated(self, arguments: dict[str, Any]) -> dict[str, Any]:
         if self._chosen_penalty():
             return {"noise": arguments["noise"]}
-        penalty = arguments["penalty"] or whittaker(self.penalty.orders[0])
-        return {"penalty": penalty, "noise": arguments["noise"]}
+        penalty = arguments.get("penalty") or whittaker(self.penalty.orders[0])
+        return {"penalty": penalty, "noise": arguments.get("noise")}
+
+    def _of_chunk(self, arguments: dict[str, Any]) -> "Fit":
+        if self._chosen_penalty():
+            return self
+        given = self._unevaluated(arguments)["penalty"].strengths
+        held = jnp.max(self.penalty.strengths) / jnp.max(given)  # what alpha could not hold
+        return replaced(self, alpha=self.alpha * held.astype(self.alpha.dtype))
 
     def _chosen_penalty(self) -> str:
         return "" if self.weights is None else "penalty"
@@ -169,7 +181,7 @@ class Fit(Result, Generic[Held]):
         title = f"Fit of {curves} of {self._design.length:,} points {method}"
         rows["status"] = statuses(self.status)
         if Status.EXTRAPOLATED.name in rows["status"]:
-            rows["fills"] = REMEDY
+            rows["fills"] = REMEDY_WITHOUT_CUTS if self.penalty.periodic else REMEDY
         if np.any(np.asarray(self.status) == Status.UNRESOLVED):
             rows |= _REMEDY if self.likelihood == "gaussian" else _REMEDY_FOR_COUNTS
         return table(title, rows)
@@ -192,11 +204,18 @@ def _orders(penalty: Penalty, alpha: ArrayLike) -> str:
 def _stderr(
     design: Design, penalty: Penalty, alpha: Array, scale: Array, noise: AbstractNoise, scheme: str
 ) -> Any:
+    if design.rank is not None and design.weights.ndim > design.rank:  # the result of a `vmap`
+        return eqx.filter_vmap(_stderr)(design, penalty, alpha, scale, noise, scheme)
+    # A curve that failed goes through on stand-ins, so that its NaN stays out of shared gradients.
+    fitted, weights = ~jnp.isnan(scale)[..., None], design.weights
+    scale, alpha = (jnp.where(jnp.isnan(a), 1, a) for a in (scale, alpha))
+    if weights.shape[:-1] == scale.shape:
+        weights = jnp.where(fitted, weights, 1)
     y = jnp.zeros((*[1] * scale.ndim, design.length), scale.dtype)
     if design.gaps is not None:
-        y = jnp.where(design.gaps, np.nan, y)
+        y = jnp.where(design.gaps & fitted, np.nan, y)
     layout = Layout(-1, design.axis, design.spacing, design.ages, design.places, design.hidden)
-    curves, unit = Curves(y, design.weights, layout, design.gaps is not None).normalised()
+    curves, unit = Curves(y, weights, layout, design.gaps is not None).normalised()
     kernel = realise(noise, curves)
 
     def deviation(curve: Curves, penalty: Penalty, alpha: Array) -> Array:
@@ -208,4 +227,4 @@ def _stderr(
         return jnp.sqrt(correlated + trace / edf * bias)
 
     errors = (scale / jnp.sqrt(unit))[..., None] * curves.map(deviation, penalty, alpha / unit)
-    return layout.restored(errors)
+    return layout.restored(jnp.where(fitted, errors, np.nan))

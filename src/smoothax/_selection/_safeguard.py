@@ -42,7 +42,9 @@ def safeguarded(
         suspect |= is_mostly_flat(y, first.points) | (first.edf > _ROUGH * first.points)
 
     def voted(flags: Flags) -> Flags:
-        """A shared alpha moves if most curves need it."""
+        """A shared alpha moves if most curves need it, and a complex curve's if a part does."""
+        if curves.layout.paired and alpha.ndim:
+            return jnp.broadcast_to(flags.any(0, keepdims=True), alpha.shape)
         return flags if flags.ndim == alpha.ndim else 2 * flags.sum() > (first.edf > 0).sum()
 
     def corrected() -> tuple[PerCurve, Flags]:

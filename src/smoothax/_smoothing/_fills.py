@@ -10,6 +10,7 @@ from smoothax._arrays._indexing import gather
 from smoothax._curves._curves import Curves
 
 REMEDY = "Pass `extrapolate=False` or `max_gap` to leave them NaN, or use a lower order."
+REMEDY_WITHOUT_CUTS = "Mask them, or use a lower order."
 
 
 def exceeds(ranges: Float[Array, "*batch 4"]) -> Bool[Array, "*batch"]:

@@ -67,6 +67,10 @@ def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, trac
     )
     other, eps = jnp.flip(other, -1), float(np.finfo(one.dtype).eps)
     extent = jnp.nanmax(one, -1) - jnp.nanmin(one, -1)
+    # A flat result has no extent to speak of, and is known no better than its noise allows.
+    weights = curves.observed_weights()
+    noise = jnp.nansum(weights * jnp.abs(curves.y - one), -1) / weights.sum(-1)
+    extent = jnp.fmax(extent, noise / curves.length**0.5)
     allowed = TOLERATED / 2 * extent + 2 * eps * jnp.nanmax(jnp.abs(one), -1)
     differ = (jnp.abs(one - other) > allowed[..., None]) | (jnp.isnan(one) != jnp.isnan(other))
     return (

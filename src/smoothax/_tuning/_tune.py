@@ -223,7 +223,7 @@ def _free_slope(state: _State, gradient: _Point) -> Scalar:
 
 
 @compiled
-def finish_descent(problem: Tuning, state: _State) -> Outcome[Fit]:
+def finish_descent(problem: Tuning, state: _State, noise: AssumedNoise) -> Outcome[Fit]:
     """Its finding, with a loss, is whether that is NaN."""
     winner = jnp.argmin(state.value, axis=-1, keepdims=True)
     logs = jnp.take_along_axis(state.best.log_strengths, winner[..., None], axis=-2).squeeze(-2)
@@ -234,7 +234,7 @@ def finish_descent(problem: Tuning, state: _State) -> Outcome[Fit]:
     low, high = state.low[..., 0, :] + _OFF, state.high[..., 0, :]
     choice = Choice(jnp.exp(top), (logs >= high).any(-1) | (logs <= low + 1e-3).all(-1))
     search = Search(problem.criterion, problem.scheme, problem.whole)
-    result = diagnose(problem.curves, penalty, choice, AssumedNoise(problem.noise), search)
+    result = diagnose(problem.curves, penalty, choice, noise, search)
     if problem.loss is None:
         return Outcome(result, result.status)
     result = dataclasses.replace(result, score=problem.loss(result.values), criterion="loss")

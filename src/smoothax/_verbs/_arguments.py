@@ -3,11 +3,18 @@
 import numpy as np
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import constant, is_readable, is_traced
+from smoothax._arrays._tracing import constant, eagerly, is_readable, is_traced, known
 from smoothax._curves._curves import Curves
 from smoothax._curves._inspect import without_infinities
 from smoothax._estimation._estimate import AssumedNoise
-from smoothax._interface._checks import USE_FLOAT64, non_negative, one_of, positive_integer, scalar
+from smoothax._interface._checks import (
+    USE_FLOAT64,
+    as_real,
+    non_negative,
+    one_of,
+    positive_integer,
+    scalar,
+)
 from smoothax._interface._status import Outcome, Status
 from smoothax._noise import AbstractNoise, White, astype, check_noise
 from smoothax._penalty import Penalty, recheck_penalty
@@ -28,11 +35,26 @@ OUT_OF_RANGE = (
 
 def as_alpha(alpha: object, curves: Curves, penalty: Penalty) -> Reals:
     """The checked strength to smooth these curves at."""
-    strength = non_negative(alpha, "alpha")
-    curves.check_per_curve(strength.shape, "alpha")
+    if isinstance(alpha, int | float):
+        strength = non_negative(alpha, "alpha")
+    else:
+        strength = as_real(alpha, "alpha")
+        curves.check_per_curve(strength.shape, "alpha")
+        strength = _unless_given_up(strength, curves)
     if is_traced(penalty):  # an optimiser may have spoilt its leaves, and plain `grad` knows them
         recheck_penalty(constant(penalty))
     return strength
+
+
+def _unless_given_up(alpha: Reals, curves: Curves) -> Reals:
+    """`non_negative`, except for the NaN that `fit` gives a curve with too many gaps."""
+    host = known(constant(alpha)) if alpha.ndim else None
+    if host is None or not (missing := np.isnan(host)).any():
+        return non_negative(alpha, "alpha")
+    with eagerly(curves):
+        gapped = known(constant((curves.arranged().observed_weights() == 0).any(-1)))
+    non_negative(np.where(missing & (True if gapped is None else gapped), 0, host), "alpha")
+    return alpha
 
 
 def as_stop(tolerance: object, max_iterations: int) -> Stop:

@@ -58,7 +58,8 @@ def denoise(
     curve. Derivatives are those of that solve: what was chosen counts as a constant.
 
     Args:
-        y: Curves, as for `smooth`; so are `x`, `max_gap`, `extrapolate` and `axis`.
+        y: Curves, as for `smooth`; so are `x`, `max_gap`, `extrapolate` and `axis`. The parts of a
+            complex curve share all that is chosen, and a feature in either is kept.
         noise: Its correlation, as from `calibrate`. By default the network estimates it.
         robust: Whether to remove spikes first, as `reweight` finds them. They get a weight of 0.
             A peak under about 5 points wide at half height counts as one. Without this, a spike is
@@ -82,12 +83,14 @@ def denoise(
     """
     if noise is not None:
         check_noise(noise)
-    given, grid = as_points(y, weights, x, axis)
+    given, grid = as_points(y, weights, x, axis, takes_complex=True)
     penalty = candidates(given.length)
     curves = inspected(laid_out(given, grid, penalty, max_gap, extrapolate))
     # A wide spike's flanks stand out once its top is gone. New gaps may cut the curves anew.
     for _ in range(2 if flag(robust, "robust") else 0):
-        given = given.replace(weights=without_spikes(curves), weight_range=None)
+        kept = without_spikes(curves)
+        kept = kept.min(0, keepdims=True) if given.layout.paired else kept
+        given = given.replace(weights=kept, weight_range=None)
         curves = inspected(laid_out(given, grid, penalty, max_gap, extrapolate))
     return denoising(curves, penalty, noise, peers=curves)
 

@@ -1,10 +1,13 @@
 """The verb that fits a noise model to the curves themselves."""
 
+from smoothax._arrays._tracing import known
 from smoothax._containers._call import verb
 from smoothax._curves._arguments import as_curves
 from smoothax._curves._inspect import inspected
 from smoothax._estimation._estimate import NoiseEstimate, estimate_all
+from smoothax._interface._checks import warn
 from smoothax._interface._roles import PER_POINT, Axis, Numbers
+from smoothax._interface._status import Status
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise
 
 
@@ -50,4 +53,7 @@ def estimate_noise(
     curves = inspected(as_curves(y, weights, axis))
     if curves.y.size == 0:
         raise ValueError(f"`y` must hold a curve with points. Got shape {curves.y.shape}.")
-    return estimate_all(curves, astype(noise, curves.y.dtype))
+    found = estimate_all(curves, astype(noise, curves.y.dtype))
+    if known(found.status) == Status.NOT_CONVERGED:
+        warn("The search did not converge. Start `noise` elsewhere, or use fewer parameters.")
+    return found

@@ -1,8 +1,9 @@
 """The verbs that read smoothed curves: at new positions, and their derivatives."""
 
 import datetime
-from typing import Any, Protocol, overload
+from typing import Any, Protocol, cast, overload
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +13,7 @@ from smoothax._containers._call import verb
 from smoothax._curves._arguments import as_curves
 from smoothax._curves._grid import Grid, Positions, as_grid, as_positions, offsets, relative_spacing
 from smoothax._curves._layout import Layout
+from smoothax._curves._parts import joined
 from smoothax._curves._rounding import warn_if_differences_round
 from smoothax._curves._ties import pool_ties
 from smoothax._interface._checks import as_real, positive_integer, require
@@ -25,13 +27,10 @@ from smoothax._interface._roles import (
     Numbers,
     Plain,
 )
-from smoothax._interpolation._polynomials import (
-    Stretch,
-    combine,
-    interpolation,
-    lagrange,
-    with_stencil,
-)
+from smoothax._interpolation._beyond import warn_if_far_beyond
+from smoothax._interpolation._offsets import Offsets, traced_offsets
+from smoothax._interpolation._pieces import piecewise
+from smoothax._interpolation._polynomials import differentiation, interpolation, with_stencil
 from smoothax._noise import AbstractNoise, check_noise
 from smoothax._penalty._stencils import check_order, quotients
 
@@ -58,11 +57,11 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
     Between two points this is the polynomial through the `order` points on either side, of degree
     2 `order` − 1. Beyond an end it is the polynomial through the last `order` points, which is how
     `smooth` with `whittaker(order)` continues into a gap there. It is differentiable in `values`,
-    `at` and `x`.
+    `at` and `x`. It warns if a result beyond an end lies far outside the range of `values`.
 
     Args:
-        values: Smoothed curves. Where one starts or ends with NaN, so does its result. Other gaps
-            must have been filled.
+        values: Smoothed curves, real or complex. NaN splits one into pieces, as `max_gap` leaves
+            them. Each is read on its own, and positions in a gap get NaN.
         at: The new positions, of the same kind as `x` and in any order: a scalar, a vector, or an
             array like `values` with any length along `axis`.
         x: The positions of `values`, as for `smooth`. The default is 0, 1, 2, ...
@@ -78,26 +77,30 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
         2.25 14.00
     """
     _check_order(order)
-    data, along = _as_values(values, axis, max(order, 2))
-    data, x, _ = _in_order(data, _as_grid(x, data.shape, along, True), along, max(order, 2))
-    at = as_real(at, "at") if is_traced(at) else as_positions(at, "at")
+    data, layout = _as_values(values, x, axis, needed := max(order, 2))
+    along = layout.axis
+    data, x, _ = _in_order(data, _as_grid(x, data.shape, along, True), along, needed)
+    at = as_positions(at, "at", differentiable=True)
     scalar = at.ndim == 0
     at = _curves_last(at.reshape(-1) if scalar else at, data.shape, along, "at")
     if _kind(at) != _kind(x):
         raise TypeError(f"`at` holds {_kind(at)}, so `x` must too. It holds {_kind(x)}.")
     require(np.isfinite, at, message="`at` must be finite, with none missing.")
 
-    grid, origin, xp = _from_first(x, data.dtype), x[..., :1], namespace(x, at)
-    if xp is np:
-        new = offsets(at, origin)
+    grid, xp = _from_first(x, data.dtype), namespace(x, at)
+    if isinstance(at, jax.Array) and isinstance(x, np.ndarray):
+        new = traced_offsets(at, x, data.dtype)
     else:
-        grid = jnp.asarray(grid, data.dtype)
-        new = jnp.asarray(at, data.dtype) - jnp.asarray(origin, data.dtype)
-    direction = xp.sign(grid[..., -1:])
-    stretch = _stretch(data, along)
-    start, weights = interpolation(grid * direction, new * direction, order, stretch, xp)
-    result = combine(data, start, _narrowed(weights, data.dtype), True, along)
-    return result.squeeze(along) if scalar else result
+        new = Offsets(offsets(at, x[..., :1]))
+    direction = namespace(x).sign(grid[..., -1:])
+    grid = Offsets(grid * direction)
+    new = jax.tree.map(lambda part: part * direction.astype(part.dtype), new)
+    # An even grid was rid of its rounding, and a traced position has its own.
+    slack = 1e-9 * grid.high[..., -1:] if xp is np else _rounding(at, x, grid, data.dtype)
+    result = piecewise(interpolation, (grid, new, slack, order), data, True, along)
+    warn_if_far_beyond(data, result, new.high, grid.high[..., -1:], along)
+    result = result.squeeze(along) if scalar else result
+    return joined(result) if layout.paired else result
 
 
 @verb(PER_POINT, x=POSITIONS)
@@ -134,23 +137,12 @@ def derivative(
         2.00 4.00 8.00 10.00
     """
     _check_order(order)
-    data, along = _as_values(values, axis, order + 1)
+    data, layout = _as_values(values, x, axis, order + 1)
+    along = layout.axis
     x = _as_grid(x, data.shape, along, differentiable=stencil is None)
     data, x, places = _in_order(data, x, along, order + 1)
-    d = data.shape[along]
-    xp = namespace(x)
-    grid = _from_first(x, data.dtype, stencil is not None) / _seconds(unit, x)
-
-    count = min((order + 2) | 1, d)
-    stretch, index = _stretch(data, along), np.arange(d)
-    start, outside = (
-        stretch.window(index - count // 2, count, d),
-        (index < stretch.first) | (index > stretch.last),
-    )
-    nodes = [xp.take_along_axis(grid, start + k, -1) for k in range(count)]
-    weights = _narrowed(lagrange(nodes, grid, order), data.dtype)
-    weights[0] = xp.where(outside, np.nan, weights[0])
-    result: Any = combine(data, start, weights, False, along)
+    d, grid = data.shape[along], _from_first(x, data.dtype, stencil is not None) / _seconds(unit, x)
+    result: Any = piecewise(differentiation, (Offsets(grid), order), data, False, along)
     if stencil is not None:
         check_noise(stencil, "stencil")
         quotient = quotients(stencil, order, "mizuta")[order]
@@ -159,12 +151,14 @@ def derivative(
                 f"`values` has {d} points, and this `stencil` needs {len(quotient) + order}. "
                 "Leave `stencil` out."
             )
-        (factor,) = _narrowed([(grid[..., -1:] / (d - 1)) ** -order], data.dtype)
+        factor = as_real((grid[..., -1:] / (d - 1)) ** -order, "x").astype(data.dtype)
         result = with_stencil(result, data, quotient, factor, order, along)
-    warn_if_differences_round(data, weights, result, along, abs(grid[..., -1]) ** order)
+    if namespace(data, grid, result) is np:
+        weights = differentiation(Offsets(grid), order, None, np).weights
+        warn_if_differences_round(data, weights, result, along, abs(grid[..., -1]) ** order)
     if places is not None:
         result = Layout(-1, along, places=places).restored(jnp.moveaxis(result, along, -1))
-    return result
+    return cast(Like, joined(result) if layout.paired else result)
 
 
 def _in_order(values: Reals, x: Positions, axis: int, needed: int) -> tuple[Reals, Positions, Any]:
@@ -192,30 +186,25 @@ def _check_order(order: object) -> None:
     check_order(order, "order")
 
 
-def _as_values(values: object, axis: object, needed: int) -> tuple[Reals, int]:
-    curves = as_curves(as_real(values, "values"), None, axis)
+def _as_values(values: object, x: object, axis: object, needed: int) -> tuple[Reals, Layout]:
+    curves = as_curves(values, None, axis, x, takes_complex=True, name="values")
     if curves.length < needed:
         raise ValueError(
             f"`values` has {curves.length} points, and this `order` needs {needed}. Use a lower "
             "one, or set `axis` to the one along the curves."
         )
-    return curves.y, curves.layout.axis
+    require(lambda v: ~np.isinf(v), curves.y, message="`values` must be finite. Use NaN for a gap.")
+    return curves.y, curves.layout
 
 
-def _stretch(values: Reals, axis: int) -> Stretch:
-    """It is taken to be whole if the values are traced. A NaN then spoils its neighbours."""
-    d, ones = values.shape[axis], np.ones((1,) * values.ndim, np.int32)
-    if (host := known(values)) is None or (finite := np.isfinite(host)).all():
-        return Stretch(0 * ones, (d - 1) * ones)
-    finite = np.moveaxis(finite, axis, -1)
-    first, after = (ends.argmax(-1, keepdims=True) for ends in (finite, finite[..., ::-1]))
-    count = finite.sum(-1, keepdims=True)  # 0 for a curve that `smooth` gave up on, which stays NaN
-    if ((count > 0) & (first + count + after < d)).any() or np.isinf(host).any():
-        raise ValueError(
-            "`values` has gaps between its points, or infinities. Fill them with `sx.smooth`, with "
-            "no `max_gap`, or pass each piece on its own."
-        )
-    return Stretch(first.astype(np.int32), (d - 1 - after).astype(np.int32))
+def _rounding(at: Positions, x: Positions, grid: Offsets, dtype: np.dtype) -> Reals:
+    """About the most by which a traced position may miss the point that it stands for."""
+    floats = [a for a in (at, x) if isinstance(a, jax.Array) and a.dtype.kind == "f"]
+    largest = (
+        abs(a).max(-1, keepdims=True).astype(dtype) * np.finfo(a.dtype).eps.item() for a in floats
+    )
+    span = jnp.asarray(grid.high[..., -1:], dtype)
+    return constant(jnp.minimum(sum(largest) + 1e-9 * span, span / x.shape[-1] / 100))
 
 
 def _as_grid(x: object, shape: tuple[int, ...], axis: int, differentiable: bool) -> Positions:
@@ -280,7 +269,3 @@ def _seconds(unit: object, x: Positions) -> float:
     if not seconds > 0:
         raise ValueError(message)
     return seconds
-
-
-def _narrowed(arrays: list[Reals], dtype: np.dtype) -> list[Reals]:
-    return [as_real(array, "x").astype(dtype) for array in arrays]

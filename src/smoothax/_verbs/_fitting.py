@@ -68,7 +68,7 @@ def fit(
 
     Args:
         y: Curves, as for `smooth`; so are `weights`, `x`, `max_gap`, `extrapolate` and `axis`.
-            The pieces of a curve that is split share its alpha.
+            The pieces of a curve that is split share its alpha, as do the parts of a complex one.
         penalty: The default is `whittaker(3)`, or a lower order for curves of under five points.
         noise: What the criterion assumes. The default is estimated from all curves together: an
             `AR1`, or a `Spectral` if the noise is clearly filtered. Under a trace it is always a
@@ -103,7 +103,7 @@ def fit(
     _check_likelihood(likelihood, exposure, noise, criterion, scheme)
     counts = likelihood == "poisson"
     values, mass = as_rates(y, exposure, weights, axis) if counts else (y, weights)
-    given, grid = as_points(values, mass, x, axis)
+    given, grid = as_points(values, mass, x, axis, takes_complex=True)
     if penalty is None:
         penalty = _DEFAULTS[max(0, min(len(_DEFAULTS), given.length - 2) - 1)]
     check_penalty(penalty)

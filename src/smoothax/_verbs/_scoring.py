@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._tracing import constant, surely
 from smoothax._containers._call import verb
 from smoothax._curves._prepare import prepare
 from smoothax._interface._checks import as_real, checked
@@ -76,7 +77,7 @@ def score(
     check_criterion(criterion, penalty, noise, scheme, whole_scheme=True)
     curves = prepare(y, penalty, weights, x, axis)
     strength = checked(
-        as_alpha(alpha, curves, penalty), lambda a: a > 0, "`alpha` must be above 0."
+        as_alpha(alpha, curves, penalty), lambda a: (a > 0) | (a != a), "`alpha` must be above 0."
     )
     arguments, solve = (strength, astype(noise), criterion, scheme), Solve(strength, scheme, True)
     return Job(score_all, curves, penalty, arguments, noise=noise, solve=solve)
@@ -129,7 +130,7 @@ def alpha_for_edf(
             and the gaps of `y` matter.
         edf: A scalar, or one per curve. It must lie above the dimension of the penalty's null
             space, which for `whittaker` is its order, and below the number of points. A curve that
-            cannot reach it gets NaN, and it is an error if none can.
+            cannot reach it gets NaN. It is an error for one curve, or if gaps are not why none can.
 
     Examples:
         >>> import numpy as np
@@ -143,6 +144,11 @@ def alpha_for_edf(
     curves.check_per_curve(target.shape, "edf")
 
     def blame(_: Outcome) -> None:
+        # Gaps alone raise nothing for a batch, which may be one chunk of many.
+        wanted = constant(target)
+        amiss = surely((wanted <= min(penalty.orders)) | ~(wanted < curves.length))
+        if curves.batch and curves.may_have_gaps and not amiss:
+            return
         raise ValueError(
             "`edf` must lie above the dimension of the penalty's null space, here at least "
             f"{min(penalty.orders)}, and below the number of points outside the gaps. Got {edf}."

@@ -12,7 +12,13 @@ from smoothax._curves._arguments import as_points
 from smoothax._curves._curves import Curves
 from smoothax._curves._grid import Grid
 from smoothax._curves._inspect import inspected
-from smoothax._curves._prepare import laid_out, needs_even_grid, refuse_cuts, spoilt_unless
+from smoothax._curves._prepare import (
+    fewest_points,
+    laid_out,
+    needs_even_grid,
+    refuse_cuts,
+    spoilt_unless,
+)
 from smoothax._interface._checks import checked, flag, one_of
 from smoothax._interface._roles import (
     PER_CURVE,
@@ -25,7 +31,8 @@ from smoothax._interface._roles import (
     Plain,
 )
 from smoothax._interface._storage import replaced
-from smoothax._penalty import Penalty, check_penalty, rows_of
+from smoothax._penalty import Penalty, check_penalty, rows_of, whittaker
+from smoothax._penalty._stencils import MAX_ORDER
 from smoothax._runtime._driver import driven
 from smoothax._runtime._job import Job, Later, Padding, Solve
 from smoothax._runtime._memory import in_memory_order
@@ -56,8 +63,9 @@ def smooth(
     not determine z comes out as NaN, and leaves the rest of its batch alone.
 
     Args:
-        y: Curves, with any number of batch axes. NaN marks a gap, which is filled in.
-        alpha: The overall strength, at least 0: a scalar, or one per curve.
+        y: Curves, real or complex, with any batch axes. NaN marks a gap, which is filled in.
+        alpha: The overall strength, at least 0: a scalar, or one per curve. It may be NaN for a
+            curve with gaps, as `fit` gives where too few points are left. That curve is then NaN.
         penalty: What counts as rough, and with a `profile`, where.
         weights: At least 0, and broadcast against `y`. Zero is a gap, whatever `y` holds there.
         x: The points' positions, as numbers or dates: one vector, or an array like `y`. They may
@@ -76,7 +84,7 @@ def smooth(
         axis: The axis along the curves. The default is the last.
 
     Returns:
-        An array like `y`, in float32 or float64.
+        An array like `y`, in single or double precision.
 
     Examples:
         >>> import numpy as np
@@ -88,7 +96,10 @@ def smooth(
     check_penalty(penalty)
     if flag(causal, "causal"):
         penalty = _as_causal(penalty, scheme, max_gap)
-    given, grid = as_points(y, weights, x, axis, x is not None and not needs_even_grid(penalty))
+    differentiable = x is not None and not needs_even_grid(penalty)
+    given, grid = as_points(y, weights, x, axis, differentiable, takes_complex=True)
+    if given.y.ndim == 1 + given.layout.paired:
+        penalty = _short_enough(penalty, given.length)
     curves = laid_out(given, grid, penalty, max_gap, extrapolate)
     strength = as_alpha(alpha, curves, penalty)
     if causal and grid is not None:
@@ -107,6 +118,12 @@ def smooth(
         confirm=any_far,
         may_cut=not causal,
     )
+
+
+def _short_enough(penalty: Penalty, length: int) -> Penalty:
+    """A lone curve with too few points passes unchanged, as it does with one order for each."""
+    is_short = 0 < length <= MAX_ORDER and length < fewest_points(penalty)
+    return whittaker(length) if is_short and not penalty.periodic else penalty
 
 
 def _as_causal(penalty: Penalty, scheme: str, max_gap: object) -> Penalty:

@@ -45,6 +45,8 @@ def tune(
     progress: bool | None = None,
     weights: Numbers | None = None,
     x: object = None,
+    max_gap: object = None,
+    extrapolate: bool = True,
     scheme: str = "simultaneous",
     axis: Axis = None,
 ) -> Job[Fit[Like]]:
@@ -56,7 +58,8 @@ def tune(
     choice counts as a constant under `grad`.
 
     Args:
-        y: Curves, as for `smooth`; so are `weights`, `x`, `scheme` and `axis`.
+        y: Curves, as for `smooth`; so are `weights`, `x`, `max_gap`, `extrapolate`, `scheme` and
+            `axis`.
         penalty: The orders to mix. Its strengths and `eta` are among the starts. Its `profile` is
             kept as it is.
         loss: A scalar function of the smoothed curves, to minimise in place of the criterion.
@@ -65,7 +68,8 @@ def tune(
         noise: As for `fit`; so is `criterion`.
         tune_eta: Tune the blend `eta` as well.
         shared: Tune one penalty for the batch, by the sum of the curves' scores.
-        optimizer: Any optax optimiser. The default is a quasi-Newton method, damped BFGS.
+        optimizer: An optax optimiser that needs only the loss and its gradient. The default is a
+            quasi-Newton method, damped BFGS.
         steps: The most steps from each start. One that has converged takes no more.
         progress: Whether to draw a progress bar. By default an eager run does once it takes long.
 
@@ -92,7 +96,7 @@ def tune(
     if penalty.strengths.ndim > 1 or np.ndim(penalty.eta):
         raise ValueError("`penalty` must have one set of `strengths` and one `eta` to start from.")
     widest = replaced(penalty, eta=np.array(0.5)) if tune_eta else penalty
-    curves = prepare(y, widest, weights, x, axis)
+    curves = prepare(y, widest, weights, x, axis, max_gap, extrapolate)
     assumed = assumed_noise(White() if noise is None and loss else noise, curves, criterion)
     with jax.log_compiles(False):  # a look at the loss would be logged as a compilation
         fixed = None if loss is None else as_loss(loss, curves)
@@ -102,7 +106,8 @@ def tune(
         problem = Tuning(curves, penalty, noise.model, fixed, *settings)
         advance = functools.partial(advance_descent, constant(problem), optimizer)
         state = start_descent(constant(problem), optimizer)
-        return finish_descent(problem, in_rounds(advance, state, steps, "tune", progress))
+        state = in_rounds(advance, state, steps, "tune", progress)
+        return finish_descent(problem, state, noise)
 
     errors = fit_errors(penalty)
     return Job(descend, curves, penalty, (assumed,), noise=noise, errors=errors, finish=_finished)

@@ -1,5 +1,6 @@
 """The one-sided smoother, from one forward sweep."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from smoothax._arrays._shapes import Curve
@@ -22,4 +23,4 @@ def _definition(form: Form, system: System, y: Curve) -> list[Array]:
 
 
 _causal = Operation("causal", lambda system, _: [(system.length,), ()])
-late_jvp(_causal, _definition, swept=True)
+late_jvp(_causal, _definition, swept=True, succeeded=lambda values, _: jnp.isfinite(values[-1]))

@@ -19,7 +19,7 @@ from smoothax._arrays._linalg import partial_jvp
 from smoothax._banded._backends import BackEnd
 from smoothax._banded._backends._portable import Form, Portable
 from smoothax._banded._batch import batch_shape, over_batch
-from smoothax._banded._rules._primitive import Operation, Shape
+from smoothax._banded._rules._primitive import Operation, Shape, only_if
 from smoothax._banded._system import System, Toeplitz
 
 # Takes a back end, the arguments, cotangents by the result's index, a tree that is None where no
@@ -94,14 +94,22 @@ def _by_gradients(
 
 
 def late_jvp(
-    operation: Operation, function: Function, swept: bool = False, pullback: Pullback | None = None
+    operation: Operation,
+    function: Function,
+    swept: bool = False,
+    pullback: Pullback | None = None,
+    succeeded: Callable[..., Array] | None = None,
 ) -> None:
-    """Differentiate an operation as `function(form, *args, **options)`, which equals it."""
+    """Differentiate an operation as `function(form, *args, **options)`, which equals it.
+
+    `succeeded` tells from a curve's results whether it is to have derivatives.
+    """
 
     @operation.def_jvp
     def rule(args: PyTree, tangents: PyTree, **options: object) -> tuple[list[Array], list[Array]]:
         recurrence = Recurrence.of(lambda *args: function(*args, **options), args, swept)
         results = operation(*args, **options)
+        tangents = tangents if succeeded is None else only_if(succeeded(*results), tangents)
         return results, recurrence.tangents(results, args, tangents, pullback)
 
 

@@ -30,6 +30,11 @@ Shape = tuple[int, ...]
 _PLAIN_EQUATIONS = 500  # about what an operation grows to without the kernel
 
 
+def only_if(succeeded: Array, tangents: PyTree) -> PyTree:
+    """So that a curve that failed adds nothing to the gradient of what it shares: no 0 × NaN."""
+    return jax.tree.map(lambda tangent: jnp.where(succeeded, tangent, 0), tangents)
+
+
 class Operation:
     """A primitive that takes pytrees, the first of them a `System`, and returns a list of arrays.
 

@@ -38,7 +38,12 @@ def per_shard(
             split = zip(spec, array.shape[:rank], strict=False)
             return NamedSharding(mesh, PartitionSpec(*(s if n > 1 else None for s, n in split)))
 
-        return mesh, run, list(map(sharding, results)), tuple(map(sharding, operands))
+        return mesh, unmeshed, list(map(sharding, results)), tuple(map(sharding, operands))
+
+    def unmeshed(*arrays: jax.Array) -> Sequence[jax.Array]:
+        """On one device's part, the mesh of an enclosing `set_mesh` no longer applies."""
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return run(*arrays)
 
     rule = " -> ".join(", ".join(map(factors, arrays)) for arrays in (operands, results))
     function = custom_partitioning(jax.jit(run))  # `jit` holds the constants, which it would refuse

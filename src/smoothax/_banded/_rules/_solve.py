@@ -13,7 +13,7 @@ from smoothax._banded._backends import BackEnd
 from smoothax._banded._batch import over_batch
 from smoothax._banded._rules._grid import regridded
 from smoothax._banded._rules._late import Recurrence
-from smoothax._banded._rules._primitive import Operation, Shape
+from smoothax._banded._rules._primitive import Operation, Shape, only_if
 from smoothax._banded._system import Factor, Mode, Rows, States, System
 
 
@@ -130,6 +130,7 @@ def _solve_jvp(args: Any, tangents: Any, *, mode: Mode) -> Any:
     if factor is None:
         factor = factorise(lax.stop_gradient(system.replace(gaps=None)))
     result = _apply(system, factor, rhs, **mode._asdict())
+    dot = only_if(jnp.isfinite(result[0, 0]), dot)  # any failure shows at the first point
     outwards = {"weigh_out": mode.weigh_out, "states": mode.states}
     terms = []
 

@@ -25,6 +25,8 @@ def contents(value: Any) -> np.ndarray:
     if all(dtype.kind in "biuf" for dtype in dtypes):
         single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes)
         return value.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in dtypes):
+        return value.to_numpy(dtype=np.result_type(*dtypes))
     return value.to_numpy(dtype=object)
 
 

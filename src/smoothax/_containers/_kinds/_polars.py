@@ -26,14 +26,24 @@ def contents(value: pl.Series | pl.DataFrame) -> np.ndarray:
     if all(dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) for dtype in dtypes):
         single = all(dtype == pl.Float32 for dtype in dtypes)
         return value.cast(pl.Float32 if single else pl.Float64).to_numpy()
+    if isinstance(value, pl.Series) and isinstance(value.dtype, pl.Array):
+        return value.to_numpy()
     return np.array(value.rows() if isinstance(value, pl.DataFrame) else value.to_list(), object)
 
 
 class Frame(Container):
-    """A Series or a DataFrame, whose curves run down the columns unless `axis` is 1."""
+    """A Series or a DataFrame, whose curves run down the columns unless `axis` is 1.
+
+    A Series of lists or arrays has a curve in each row.
+    """
 
     def __init__(self, table: pl.Series | pl.DataFrame, axis: Axis, name: str) -> None:
-        super().__init__(numbers(table, name), 0 if axis is None or axis is NO_AXIS else axis)
+        data, chosen = numbers(table, name), axis is not None and axis is not NO_AXIS
+        self.nested = data.ndim > len(table.shape) and not chosen
+        if self.nested and isinstance(table, pl.DataFrame):
+            raise TypeError(f"`{name}` has columns of lists. Pass one such column at a time.")
+        super().__init__(data, axis if chosen else -1 if self.nested else 0)
+        self.stored_axis = None if self.nested else self.axis
         self.names = table.columns if isinstance(table, pl.DataFrame) else [table.name]
 
     def argument(self, value: object, name: str, role: Role) -> Numbers:
@@ -51,6 +61,8 @@ class Frame(Container):
         array, names = writeable(array), self.names
         if role is PER_CURVE:
             return pl.Series(array) if array.ndim else array
+        if self.nested:
+            return pl.Series(names[0], array)
         if role is PER_PARAMETER:
             names = [f"{name}_{k}" for name in names for k in range(array.shape[-1])]
             array = array.reshape(len(array), -1)

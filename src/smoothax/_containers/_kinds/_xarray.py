@@ -2,17 +2,38 @@
 
 from typing import Any
 
+import jax
+import numpy as np
 import xarray as xr
 
 from smoothax._arrays._host import writeable
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._index import matching
+from smoothax._containers._units import magnitude
 from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Axis, Numbers, Role
+
+_FILL_VALUES = ("nodata", "_FillValue", "missing_value")  # attributes that name what marks a gap
 
 
 def container(curves: object, axis: Axis, name: str) -> Container | None:
     return Cube(curves, axis, name) if hasattr(curves, "loc") else None
+
+
+def contents(value: Any) -> Any:
+    """A DataArray's data, which stay lazy, with NaN for a fill value that was not decoded."""
+    if not isinstance(value, xr.DataArray):
+        return value
+    data = value.data if is_lazy(value.data) else numbers(value.data, str(value.name or "y"))
+    marks = [mark for name in _FILL_VALUES for mark in np.ravel(value.attrs.get(name, ()))]
+    marks = [mark for mark in marks if isinstance(mark, np.integer | np.floating) and mark == mark]
+    if not marks or data.dtype.kind not in "iufc":
+        return data
+    if data.dtype.kind in "iu":
+        data = data.astype(np.result_type(data.dtype, jax.dtypes.canonicalize_dtype(float)))
+    with np.errstate(over="ignore"):
+        is_gap = np.isin(data, np.array(marks).astype(data.dtype))
+    return np.where(is_gap, data.dtype.type(np.nan), data)
 
 
 class Cube(Container):
@@ -33,9 +54,9 @@ class Cube(Container):
                 f"`axis` must name the dimension along the curves, one of {cube.dims}. "
                 f"Got {axis!r}."
             )
-        super().__init__(cube.data if is_lazy(cube.data) else numbers(cube.values, name), axis)
+        super().__init__(contents(cube), axis)
         self.cube, self.dim = cube, cube.dims[self.axis]
-        self.index: Any = cube.indexes.get(self.dim)
+        self.index: Any = _labels(cube, self.dim)
         self.batch = tuple(dim for dim in cube.dims if dim != self.dim)
 
     def aligned(self, value: object, name: str, per_curve: bool) -> Numbers:
@@ -45,15 +66,15 @@ class Cube(Container):
         if not set(value.dims) <= set(dims):
             raise ValueError(f"`{name}` may have the dimensions {dims} only. Got {value.dims}.")
         for dim in value.dims:
-            if dim in value.indexes and dim in self.cube.indexes:
-                found = matching(value.indexes[dim], self.cube.indexes[dim], name)
-                value = value.isel({dim: found})
+            given, wanted = _labels(value, dim), _labels(self.cube, dim)
+            if given is not None and wanted is not None:
+                value = value.isel({dim: matching(given, wanted, name)})
             elif value.sizes[dim] != self.cube.sizes[dim]:
                 raise ValueError(
                     f"`{name}` must have {self.cube.sizes[dim]} entries along {dim!r}. "
                     f"Got {value.sizes[dim]}."
                 )
-        data = value.data if is_lazy(value.data) else value.values
+        data = value.data if is_lazy(value.data) else np.asarray(magnitude(value.data))
         data = data.transpose([value.dims.index(dim) for dim in dims if dim in value.dims])
         return data[tuple(slice(None) if dim in value.dims else None for dim in dims)]
 
@@ -75,3 +96,13 @@ class Cube(Container):
         if index is None or role is PER_CURVE:
             return result
         return result.assign_coords({self.dim: index.rename(self.dim)})
+
+
+def _labels(cube: xr.DataArray, dim: Axis) -> Any:
+    """The pandas index of one dimension, or None. Other kinds of index may have no such form."""
+    if dim not in cube.xindexes:
+        return None
+    try:
+        return cube.xindexes[dim].to_pandas_index()
+    except TypeError:
+        return cube[dim].variable.to_index()

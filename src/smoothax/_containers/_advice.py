@@ -1,0 +1,56 @@
+"""Warnings that labels which stand in for `x` may not mean what the caller wants."""
+
+from typing import Any
+
+import numpy as np
+
+from smoothax._curves._grid import Grid, as_positions, is_monotone, relative_spacing
+from smoothax._interface._checks import warn
+
+_UNBROKEN = 0.6  # Dropping a few rows leaves most steps at 1. Two mixed groups leave half at most.
+_NEAR_ZERO = 10  # mean steps, within which a group's first row lies
+
+
+def advise(index: Any, x: np.ndarray, arguments: dict[str, Any]) -> None:
+    """`x` is what the `index` stands for, in a call with these arguments."""
+    # Only these results change with the length or the direction of an even step.
+    measures = "at" in arguments or "unit" in arguments or arguments.get("max_gap") is not None
+    is_phase = getattr(arguments.get("penalty"), "periodic", False)  # such as the day of the year
+    if (
+        index.name is None
+        and x.dtype.kind in "iu"
+        and not is_phase
+        and _are_row_numbers(x, measures)
+    ):
+        warn(
+            "The index serves as `x`, but looks like row numbers left over from sorting, joining "
+            "or grouping. Pass the positions as `x=`, or call `reset_index(drop=True)` for even "
+            "steps. If the index does hold the positions, give it a name."
+        )
+    elif arguments.get("causal") and is_monotone(x) and not is_even(x):
+        warn(
+            "The index is uneven, so `alpha` refers to its mean step. Later dates set that too, "
+            "and so move earlier results. With `causal=True`, put the values on a regular grid "
+            f"with NaN in the gaps, as `asfreq` does, or pass `x=range({len(x)})`."
+        )
+
+
+def is_even(x: np.ndarray) -> bool:
+    try:
+        return relative_spacing(Grid(as_positions(x)), must_be_even=False) is None
+    except ValueError:
+        return False
+
+
+def _are_row_numbers(x: np.ndarray, measures: bool) -> bool:
+    """Years and wavelengths start far from 0, and row numbers do not."""
+    if len(x) < 2 or x.min() < 0:
+        return False
+    steps, first, extent = np.diff(x.astype(np.int64)), int(x.min()), int(np.ptp(x))
+    if not is_monotone(x):
+        return first <= extent
+    mean = extent / len(steps)
+    if first >= _NEAR_ZERO * mean or np.mean((steps if measures else abs(steps)) == 1) >= _UNBROKEN:
+        return False
+    # Rows that are picked at random leave geometric steps, whose variance is mean (mean − 1).
+    return measures or bool(steps.var() > mean * (mean - 1) / 2)
