@@ -34,6 +34,7 @@ class _Bends(NamedTuple):
 def without_spikes(samples: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
     """With a gap for each spike. An infinity stays, to be refused."""
     spikes = jnp.stack([_bends(samples, lag).is_spike for lag in _LAGS]).any(0)
+    spikes |= _is_ill_predicted(jnp.where(spikes, np.nan, lax.stop_gradient(samples)))
     return jnp.where(spikes & ~jnp.isinf(samples), np.nan, samples)
 
 
@@ -51,7 +52,7 @@ def _bends(samples: Float[Array, "*n d"], lag: int) -> _Bends:
     """Against the mean of the points `lag` before and after; beside a gap, against the one."""
     y = lax.stop_gradient(samples)
     before, after = (y - shifted(y, by, np.nan) for by in (-lag, lag))
-    bend, threshold = before / 2 + after / 2, max(_LEAST, math.sqrt(2 * math.log(y.size)))
+    bend, threshold = before / 2 + after / 2, _threshold(y)
     step = jnp.fmax(jnp.abs(before), jnp.abs(after)) / _deviation(before)
     one_sided = jnp.isnan(bend)
     heights = jnp.where(one_sided, step, jnp.abs(bend) / _deviation(bend)) / threshold
@@ -59,6 +60,22 @@ def _bends(samples: Float[Array, "*n d"], lag: int) -> _Bends:
     is_peak &= (before > 0) == (after > 0)
     heights = jnp.where(jnp.isfinite(heights), heights, 0)
     return _Bends(heights, (heights > 1) & (one_sided | is_peak))
+
+
+def _is_ill_predicted(y: Points) -> Bool[Array, "*n d"]:
+    """Smaller spikes, once the large ones are gone, by the best mix of near and further points."""
+    near, *further = (
+        y - shifted(y, -k, np.nan) / 2 - shifted(y, k, np.nan) / 2 for k in (1, 2, 3, 4)
+    )
+    far = sum(further) / len(further)
+    near, far = (bend / _deviation(near) for bend in (near, far))
+    share = jnp.nanmean(far * (far - near)) / jnp.nanmean((far - near) ** 2)
+    errors = far + share * (near - far)
+    return jnp.abs(errors) > _threshold(y) * _deviation(errors)
+
+
+def _threshold(y: Points) -> float:
+    return max(_LEAST, math.sqrt(2 * math.log(y.size)))
 
 
 def _deviation(values: Points) -> Scalar:
