@@ -50,6 +50,7 @@ pictures: .venv/test.stamp
 
 bench: .venv/test.stamp
 	$(QUIET) $(BIN)/python -m benchmarks.speed
+	$(QUIET) $(BIN)/python -m benchmarks.processes
 	$(QUIET) $(BIN)/python -m benchmarks.gradients
 
 gpu-costs: test-gpu

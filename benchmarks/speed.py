@@ -1,7 +1,7 @@
 """Speed and memory, beside the fastest peer.
 
     python -m benchmarks.speed [shared] [layouts] [per_curve] [automatic] [beside_fit] [lengths]
-        [baselines] [shapes] [single] [portable] [first_call] [readme] [scaling] [memory]
+        [baselines] [shapes] [single] [portable]
 
 Each side gets its data as it likes it: ours on the device, the peers' in NumPy. Results are checked
 equal. A peer's loop over curves is timed on some of them and scaled up.
@@ -26,13 +26,15 @@ from pybaselines import Baseline
 from whittaker_eilers import WhittakerSmoother
 
 import smoothax as sx
-from benchmarks.timing import Timing, machine, once, timed
+from benchmarks.processes import fresh
+from benchmarks.timing import Timing, machine, timed
 from tests.reference import taps_of
 
 ALPHA = 100.0
 PENALTIES = {"order 2": sx.whittaker(2), "orders (1, 2, 3)": sx.Penalty((1, 2, 3))}
 HENDERSON = getattr(scipy.signal, "whittaker_henderson", None)
 _OSQP_TOLERANCE = 1e-7  # the loosest power of ten at which its results are right to 1e-6
+_FILES = "from benchmarks.speed import files; given = files()"
 ROWS: list[dict[str, Any]] = []
 
 
@@ -306,105 +308,6 @@ def portable() -> None:
         row(f"10,000 × 1,000, {name}, portable", "`solveh_banded`", ours, peer.warm)
 
 
-_FRESH = """
-import pathlib, re, time, jax, numpy as np, smoothax as sx
-from benchmarks.timing import once
-jax.config.update("jax_enable_x64", True)
-status, reset = pathlib.Path("/proc/self/status"), pathlib.Path("/proc/self/clear_refs")
-def peak():  # on Linux only
-    if not reset.exists(): return np.nan
-    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status.read_text())[1])
-wave = np.sin(np.linspace(0, 20, {shape}[1]))
-y = jax.jit(lambda key: 0.2 * jax.random.normal(key, {shape}) + wave)(jax.random.key(0))
-{setup}
-call = lambda: {call}
-y.block_until_ready()
-time.sleep(1)  # until the memory that made y has been given back
-if reset.exists(): reset.write_text("5")
-before = peak()
-first = once(call)[1]
-top = peak()
-print(first, min(once(call)[1] for _ in range(3)), top - before, top)
-"""
-_FILES = "from benchmarks.speed import files; given = files()"
-_IMPORT = "import time; start = time.perf_counter(); import jax; print(time.perf_counter() - start)"
-
-
-def fresh(call: str, shape: tuple[int, int], backend: str = "", setup: str = "") -> list[float]:
-    """In a new process: the first call's seconds, a warm call's, and the host's peak memory in
-    bytes: what the call added, and in all."""
-    code = _FRESH.format(call=call, shape=shape, setup=setup)
-    environment = os.environ | ({"SMOOTHAX_BACKEND": backend} if backend else {})
-    return list(
-        map(float, subprocess.check_output([sys.executable, "-c", code], env=environment).split())
-    )
-
-
-def first_call() -> None:
-    """Medians of three new processes."""
-    imports = [float(subprocess.check_output([sys.executable, "-c", _IMPORT])) for _ in range(5)]
-    unit = np.median(imports)
-    print(
-        f"\n| First call | Shape | Seconds | Over `import jax`, {unit:.2f} s |\n|---|---|---|---|"
-    )
-    for call, shape in (
-        ("sx.smooth(y, 100.0)", (1000, 1000)),
-        ("sx.smooth(y, 100.0, sx.Penalty((1, 2, 3), noise=sx.AR1(0.6)))", (1000, 1000)),
-        ("sx.fit(y, noise=sx.AR1(0.6))", (1000, 1000)),
-        ("sx.fit(y)", (1000, 1000)),
-        ("sx.fit(y)", (1, 1000)),
-        ("sx.fit(y)", (1, 10**6)),
-        ("sx.denoise(y)", (1000, 1000)),
-        ("sx.denoise(y)", (1, 1000)),
-    ):
-        seconds = np.median([fresh(call, shape)[0] for _ in range(3)])
-        size = f"{shape[0]:,} × {shape[1]:,}"
-        print(f"| `{call}` | {size} | {seconds:.2f} | {seconds / unit:.1f}× |", flush=True)
-
-
-def readme() -> None:
-    example = Path("README.md").read_text().split("```python")[1].split("```")[0]
-    shorter = "\n".join(line for line in example.splitlines() if "denoise" not in line)
-    print("\n| The README's example, seconds | Whole | Without `denoise` |\n|---|---|---|")
-    for backend in ("native", "portable"):
-        environment = os.environ | {"SMOOTHAX_BACKEND": backend}
-        run = functools.partial(subprocess.check_output, env=environment)
-        times = [
-            once(functools.partial(run, [sys.executable, "-c", c]))[1] for c in (example, shorter)
-        ]
-        print(f"| {backend} | {times[0]:.0f} | {times[1]:.0f} |", flush=True)
-
-
-def scaling() -> None:
-    print("\n| Call | From | To | Time | Added memory |\n|---|---|---|---|---|")
-    for call, shape in (
-        ("sx.smooth(y, 100.0)", (5000, 1000)),
-        ("sx.fit(y, noise=sx.White())", (2000, 1000)),
-        ("sx.denoise(y, noise=sx.White())", (500, 1000)),
-    ):
-        base = fresh(call, shape)
-        for larger in ((shape[0], 10 * shape[1]), (10 * shape[0], shape[1])):
-            found = fresh(call, larger)
-            sizes = " | ".join(f"{n:,} × {d:,}" for n, d in (shape, larger))
-            print(
-                f"| `{call}` | {sizes} | {found[1] / base[1]:.1f}× | {found[2] / base[2]:.1f}× |",
-                flush=True,
-            )
-
-
-def memory() -> None:
-    print("\n| Peak memory, MB | Input | Added by the call | Whole process |\n|---|---|---|---|")
-    for call, shape, backend in (
-        ("sx.smooth(y, 100.0)", (1, 10**7), ""),
-        ("sx.smooth(y, 100.0)", (1, 10**7), "portable"),
-        ("sx.fit(y)", (30_000, 1000), ""),
-        ("sx.denoise(y)", (30_000, 1000), ""),
-    ):
-        sizes = 8 * shape[0] * shape[1], *fresh(call, shape, backend)[2:]
-        figures = " | ".join(f"{size / 1e6:,.0f}" for size in sizes)
-        print(f"| `{call}`, {shape[0]:,} × {shape[1]:,} {backend} | {figures} |", flush=True)
-
-
 def plot(path: Path) -> None:
     import matplotlib.pyplot as plt
 
@@ -435,10 +338,6 @@ if __name__ == "__main__":
         shapes,
         single,
         portable,
-        first_call,
-        readme,
-        scaling,
-        memory,
     )
     parts = {part.__name__: part for part in every}
     names = [name for name in sys.argv[1:] if name != "--rows-only"]

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,9 @@ import numpy as np
 import scipy
 
 import smoothax as sx
+
+_STORE = tempfile.TemporaryDirectory()  # so that a first call compiles, whatever has run before
+os.environ.setdefault("SMOOTHAX_CACHE_DIR", _STORE.name)
 
 
 class Timing(NamedTuple):

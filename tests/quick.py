@@ -8,6 +8,7 @@ import jax
 
 
 def trace_quickly():
+    os.environ["SMOOTHAX_CACHE_DIR"] = ""  # no test depends on what an earlier run stored
     gc.set_threshold(100_000, 50, 100)  # a trace makes many objects, and few of them are garbage
     jax.config.update("jax_traceback_in_locations_limit", 0)
 

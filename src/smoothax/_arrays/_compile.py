@@ -6,38 +6,15 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from smoothax._arrays import _programs
+from smoothax._arrays import _notice, _programs
+from smoothax._arrays._skeleton import Leaves, Skeleton, split
+from smoothax._arrays._store import Programs
 from smoothax._arrays._tracing import is_traced
 
 Output = TypeVar("Output")
 Params = ParamSpec("Params")
-Leaves = list[Array | np.ndarray | np.generic | None]  # None where a leaf is no array
-
-_ARRAYS = (np.ndarray, np.generic, jax.Array)
-
-
-@jax.tree_util.register_static
-class Skeleton(tuple):
-    """A pytree without its arrays: its structure, and its other leaves."""
-
-    def filled(self, arrays: Leaves) -> PyTree:
-        tree, *static = self
-        return tree.unflatten([s if a is None else a for a, s in zip(arrays, static, strict=True)])
-
-
-def split(tree: PyTree) -> tuple[Leaves, Skeleton]:
-    leaves, structure = jax.tree.flatten(tree)
-    static = [None] * len(leaves)
-    for i, leaf in enumerate(leaves):
-        if type(leaf) is np.ndarray:
-            # JAX remembers an array's dtype by its identity, even after x64 has been switched.
-            leaves[i] = leaf.view()
-        elif not isinstance(leaf, _ARRAYS):
-            leaves[i], static[i] = None, leaf
-    return leaves, Skeleton((structure, *static))
 
 
 def own_settings() -> contextlib.AbstractContextManager[object]:
@@ -69,24 +46,32 @@ def compiled(function: Callable[..., Output]) -> Callable[..., Output]:
     """`jit` with arrays traced and every other leaf static.
 
     This is `equinox.filter_jit` without its overhead, which is most of a call on a short curve.
-    It compiles under `jax.disable_jit` too, as a primitive does.
+    It compiles under `jax.disable_jit` too, as a primitive does. An eager call's program is stored
+    for later processes.
     """
 
     def flat(arrays: Leaves, skeleton: Skeleton) -> tuple[Leaves, Skeleton]:
         nonlocal traces
         traces += 1
+        _notice.start(flat)
         return _with_automatic_sharding(lambda a: split(function(*skeleton.filled(a))), arrays)
 
     flat.__name__ = function.__name__
     traced, traces = jax.jit(flat, static_argnums=1), 0
+    stored = Programs(function, traced)
 
     @functools.wraps(function)
     def call(*args: PyTree) -> Output:
         given, before = split(args), traces
         with own_settings():
-            arrays, skeleton = traced(*given)
-            if traces > before and not is_traced(given, arrays):
-                _programs.note(traced, *given)
+            try:
+                program = stored.find(*given)
+                arrays, skeleton = traced(*given) if program is None else program(given[0])
+            finally:
+                if traces > before:
+                    _notice.stop(flat)
+            if traces > before and program is None and not is_traced(given, arrays):
+                _programs.note(stored, _programs.size(traced.trace(*given).jaxpr))
         return skeleton.filled(arrays)
 
     return call

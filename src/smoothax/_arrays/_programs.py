@@ -18,16 +18,16 @@ def charge(equations: int) -> None:
     _spent += equations
 
 
-def note(jitted: Any, *args: object) -> None:
-    """Count the program that was just compiled for `args`. Past the budget, forget them all."""
+def note(holder: Any, equations: int) -> None:
+    """Count a new program of this holder's. Past the budget, forget them all."""
     global _spent
-    _holders.add(jitted)
-    charge(_size(jitted.trace(*args).jaxpr))
+    _holders.add(holder)
+    charge(equations)
     if _spent > _BUDGET:
         _spent = 0
-        for holder in list(_holders):
-            holder.clear_cache()
+        for each in list(_holders):
+            each.clear_cache()
 
 
-def _size(jaxpr: ClosedJaxpr | Jaxpr) -> int:
-    return sum(1 + sum(map(_size, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)
+def size(jaxpr: ClosedJaxpr | Jaxpr) -> int:
+    return sum(1 + sum(map(size, jaxprs_in_params(eqn.params))) for eqn in jaxpr.eqns)

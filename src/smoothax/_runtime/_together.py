@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from smoothax._arrays._compile import Leaves, Output, Skeleton, compiled, split
+from smoothax._arrays._compile import Output, compiled
+from smoothax._arrays._skeleton import Leaves, Skeleton, split
 from smoothax._arrays._tracing import eagerly
 
 FEWEST_CALLS = 6  # calls that are worth a chunk
@@ -38,8 +39,8 @@ def together(function: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -
     return (next(sources[k]) for k in range(len(calls)))
 
 
-def _rows(found: tuple[Leaves, Skeleton]) -> Iterator[PyTree]:
-    arrays, skeleton = jax.device_get(found)
+def _rows(found: PyTree) -> Iterator[PyTree]:
+    arrays, skeleton = jax.device_get(split(found))
     for row in range(_CHUNK):
         yield skeleton.filled([a if a is None else a[row, ...] for a in arrays])
 
@@ -67,7 +68,6 @@ def _stacked(chunk: list[tuple[int, Leaves]]) -> Leaves:
 
 
 @compiled
-def _mapped(
-    function: Callable[..., PyTree], arrays: Leaves, skeleton: Skeleton
-) -> tuple[Leaves, Skeleton]:
-    return jax.vmap(lambda arrays: split(function(*skeleton.filled(arrays))))(arrays)
+def _mapped(function: Callable[..., Output], arrays: Leaves, skeleton: Skeleton) -> Output:
+    found, skeleton = jax.vmap(lambda arrays: split(function(*skeleton.filled(arrays))))(arrays)
+    return skeleton.filled(found)

@@ -9,6 +9,7 @@ from types import ModuleType
 import jax
 from jax.core import Tracer
 
+from smoothax._arrays._keys import SWITCHES
 from smoothax._banded._backends import _native
 from smoothax._banded._backends._portable import Portable
 from smoothax._banded._plan import CPU, GPU
@@ -50,6 +51,9 @@ def backend() -> str:
             "with GCC or Clang at hand, or unset the variable."
         )
     return name
+
+
+SWITCHES.append(backend)
 
 
 @functools.cache
