@@ -4,7 +4,7 @@ import pickle
 import subprocess
 import sys
 
-import dask
+import dask.array
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -50,6 +50,24 @@ def test_a_fill_value_is_a_gap(attribute, default_float32):
     assert (cube[HIDDEN] == -9999).all()
 
 
+@pytest.mark.parametrize("fill", [0, 255])
+def test_a_fill_value_in_weights_is_a_gap(fill):
+    flags = np.where(HIDDEN, fill, 1).astype("uint8")
+    weights, y = xr.DataArray(flags, dims="time", attrs={"nodata": fill}), ONE + 5 * HIDDEN
+    for curve in (y, xr.DataArray(y, dims="time")):
+        close(sx.smooth(curve, 100, weights=weights), sx.smooth(y, 100, weights=1.0 * ~HIDDEN))
+
+
+def test_a_mask_may_be_a_switch_as_in_netcdf4():
+    class Variable:
+        mask = True
+
+        def __array__(self, dtype=None, copy=None):
+            return np.ma.masked_array(np.where(HIDDEN, 1e36, ONE), HIDDEN)
+
+    close(sx.smooth(Variable(), 100), sx.smooth(np.where(HIDDEN, np.nan, ONE), 100))
+
+
 @pytest.mark.parametrize("library", ["astropy.units", "pint"])
 def test_units_are_converted_or_refused(library):
     module = pytest.importorskip(library)
@@ -63,7 +81,16 @@ def test_units_are_converted_or_refused(library):
     gapped = np.where(HIDDEN, np.nan, ONE)
     found = sx.smooth(gapped * m, 100, x=T * hour, max_gap=120 * minute)
     close(found, sx.smooth(gapped, 100, x=T, max_gap=2))
-    close(*sx.smooth([ONE * m, 1000 * ONE * mm], 100))
+    close(*sx.constrain([ONE * m, 1000 * ONE * mm], 100, upper=500 * mm).values)
+    for length in (200, 150):  # each curve stays in its own unit
+        for other in (mm, hour):
+            found = sx.smooth([ONE * m, ONE[:length] * other], 100)
+            close(found[1], sx.smooth(ONE[:length], 100))
+    cube = xr.DataArray(F, {"t": ("t", T, {"units": "h"})}, "t")
+    close(sx.evaluate(cube, np.array([90.0, 600]) * minute), sx.evaluate(F, [1.5, 10]))
+    cube.t.attrs["units"] = "whole_hours"
+    with pytest.warns(RuntimeWarning, match="taken to be the 'whole_hours'"):
+        close(sx.evaluate(cube, np.array([1.5, 10]) * hour), sx.evaluate(F, [1.5, 10]))
     with pytest.raises(ValueError, match=r"`upper` holds values in h"):
         sx.constrain(ONE * m, 100, upper=1 * hour)
     with pytest.raises(TypeError, match="`period` must be a plain"):
@@ -74,7 +101,10 @@ def test_leftover_row_numbers_serve_as_x_with_a_warning():
     shuffled = TABLE.sample(frac=1, random_state=0).reset_index(drop=True).sort_values("t").y
     joined = pd.concat([TABLE.y[:100], TABLE.y[100:].reset_index(drop=True)])
     picked = TABLE.y[np.random.default_rng(0).random(200) < 0.25]
-    for series in (shuffled, joined, picked):
+    later = shuffled.set_axis(shuffled.index + 5000)
+    with pytest.warns(RuntimeWarning, match="row numbers"):
+        sx.smooth(shuffled, 100, sx.whittaker(periodic=True))
+    for series in (shuffled, later, joined, picked):
         with pytest.warns(RuntimeWarning, match=r"`x=`.*reset_index"):
             found = sx.smooth(series, 100)
         close(found, sx.smooth(series.rename_axis("position"), 100))
@@ -88,6 +118,8 @@ def test_leftover_row_numbers_serve_as_x_with_a_warning():
 def test_other_indexes_get_no_warning():
     for index in (T + 1900, 400 + 2 * T, np.delete(np.arange(220), np.arange(5, 205, 10))):
         close(sx.derivative(pd.Series(3.0 * index, index)), np.full(200, 3))
+    years = pd.Series(ONE, T + 1900).sample(frac=1, random_state=0)
+    close(sx.smooth(years, 100).sort_index(), sx.smooth(ONE, 100))
 
 
 def test_a_group_of_too_few_rows_passes_unchanged():
@@ -139,6 +171,8 @@ def test_many_short_rows_are_more_likely_columns():
         close(call(BATCH[:3].T, axis=-1), found)
         close(call(BATCH[:3].T, x=[0, 1, 2]), found)
         call(BATCH[:3, :12].T)
+        with pytest.warns(RuntimeWarning, match="`axis=0`"):
+            call(dask.array.from_array(BATCH[:3].T))
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -36,6 +36,14 @@ def test_positions_with_no_row_are_gaps():
         close(sx.smooth(series, 1e4, sx.whittaker(period=period)), wanted)
 
 
+def test_business_days_keep_their_weekdays():
+    days = pd.bdate_range("2024-01-01", periods=200)
+    pattern = np.array([5.0, 1, 0, 2, -4])[days.day_of_week]
+    for period in (pd.Timedelta(days=7), 5):
+        found = sx.smooth(pd.Series(pattern, days), 1e-4, sx.whittaker(period=period))
+        close(found, pattern, 1e-4)
+
+
 def test_without_x_it_counts_points():
     close(sx.smooth(ONE, 30, sx.whittaker(period=200)), sx.smooth(ONE, 30, RING))
     close(sx.smooth(ONE, 30, sx.whittaker(period=50)), sx.smooth(ONE, 30, RING, x=T % 50))

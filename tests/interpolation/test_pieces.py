@@ -55,6 +55,15 @@ def test_traced_whole_positions_keep_their_digits(origin, default_float32):
     function = jax.jit(lambda at: sx.evaluate(F, at, x=origin + T))
     close(function(at), sx.evaluate(F, at, x=origin + T), 1e-6)
     assert np.isnan(function(at.astype(float))).all()  # float32 has steps of 128 there
+    with pytest.warns(RuntimeWarning) as caught:
+        sx.evaluate(F, jnp.asarray(at if origin > 2**31 else 1.0 * at), x=origin + T)
+    assert "`at` has too few digits" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("origin, days", [(315_532_800, 73), (-1_262_304_000, 160)])
+def test_traced_seconds_may_span_decades(origin, days, default_float32):
+    x = origin + 86_400 * days * T
+    close(jax.jit(lambda at: sx.evaluate(F, at, x=x))(x[[20, 50, 190]]), F[[20, 50, 190]], 1e-4)
 
 
 def test_running_away_beyond_an_end_warns():

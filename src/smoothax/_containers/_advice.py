@@ -4,23 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from smoothax._containers._container import Container
 from smoothax._curves._grid import Grid, as_positions, is_monotone, relative_spacing
 from smoothax._interface._checks import warn
 
 _UNBROKEN = 0.6  # Dropping a few rows leaves most steps at 1. Two mixed groups leave half at most.
 _NEAR_ZERO = 10  # mean steps, within which a group's first row lies
+_ROUGHER = 1.5  # times the mean step between values, by which an order plainly scrambles a curve
 
 
-def advise(index: Any, x: np.ndarray, arguments: dict[str, Any]) -> None:
-    """`x` is what the `index` stands for, in a call with these arguments."""
+def advise(container: Container, x: np.ndarray, arguments: dict[str, Any]) -> None:
+    """`x` is what the container's index stands for, in a call with these arguments."""
     # Only these results change with the length or the direction of an even step.
     measures = "at" in arguments or "unit" in arguments or arguments.get("max_gap") is not None
     is_phase = getattr(arguments.get("penalty"), "periodic", False)  # such as the day of the year
     if (
-        index.name is None
+        container.index.name is None
         and x.dtype.kind in "iu"
-        and not is_phase
-        and _are_row_numbers(x, measures)
+        and ((not is_phase and _are_row_numbers(x, measures)) or _scrambles(x, container))
     ):
         warn(
             "The index serves as `x`, but looks like row numbers left over from sorting, joining "
@@ -54,3 +55,16 @@ def _are_row_numbers(x: np.ndarray, measures: bool) -> bool:
         return False
     # Rows that are picked at random leave geometric steps, whose variance is mean (mean − 1).
     return measures or bool(steps.var() > mean * (mean - 1) / 2)
+
+
+def _scrambles(x: np.ndarray, container: Container) -> bool:
+    """Whether the first curve is far rougher in the order of a distinct `x` than in its own."""
+    data = container.data
+    if is_monotone(x) or not isinstance(data, np.ndarray) or data.dtype.kind not in "fc":
+        return False
+    if not data.size or len(np.unique(x)) < len(x):
+        return False
+    curve = np.moveaxis(data, container.axis, -1)[(0,) * (data.ndim - 1)]
+    x, curve = x[np.isfinite(curve)], curve[np.isfinite(curve)]
+    own, ordered = (abs(np.diff(values)).sum() for values in (curve, curve[np.argsort(x)]))
+    return bool(ordered > _ROUGHER * own)

@@ -1,5 +1,6 @@
 """`verb`: unwrap the containers, call a function of arrays, and put the labels back."""
 
+import datetime
 import functools
 import inspect
 from collections.abc import Callable
@@ -97,10 +98,12 @@ def _waiting(function: Callable[Params, Output]) -> Callable[Params, Output]:
 def _call(verb: Verb, arguments: dict[str, Any]) -> Any:
     for name, value in arguments.items():
         check_nesting(value, name)
+    first = next(iter(arguments))
+    if is_ragged(arguments[first]):
+        is_pooled = verb.returns is None
+        return each(verb, in_common_units(verb, arguments) if is_pooled else arguments)
     arguments = in_common_units(verb, arguments)
-    first, curves = next(iter(arguments.items()))
-    if is_ragged(curves):
-        return each(verb, arguments)
+    curves = arguments[first]
     arguments |= {name: magnitude(arguments[name]) for name in arguments.keys() & _SCALARS}
     x, at = (arguments.get(verb.named(role)) for role in (POSITIONS, NEW_POSITIONS))
     if x is not None and at is not None and has_zone(x) != has_zone(at):
@@ -178,11 +181,12 @@ def _place(verb: Verb, container: Container, arguments: dict[str, Any]) -> Any:
     if by_labels:
         from smoothax._containers._index import grid
 
-        x, placed = grid(container.index, new)
+        period = getattr(arguments.get("penalty"), "period", None)
+        x, placed = grid(container.index, new, isinstance(period, datetime.timedelta))
         if new is not None:
             arguments[at_name] = placed
         if x is not None and x_name:
-            advise(container.index, x, arguments)
+            advise(container, x, arguments)
             arguments[x_name] = container.argument(x, x_name, POSITIONS)
         elif x is not None and not is_even(x):
             raise ValueError(

@@ -68,7 +68,7 @@ def numbers(value: Any, name: str) -> Any:
     if is_plain(value) or isinstance(value, Result):  # `as_real` says what is wrong with that
         return value
     if hasattr(module := kind(value), "contents"):
-        value = module.contents(value)
+        value = module.contents(value, name)
     value = _with_numpy_mask(magnitude(value))
     if isinstance(value, list | tuple):
         if any(_is_wrapped(cls) and cls not in (list, tuple) for cls in set(map(type, value))):
@@ -126,6 +126,8 @@ def _with_numpy_mask(value: Any) -> Any:
         return value
     if value.mask is None or callable(value.mask):
         return value
+    if not hasattr(value, "data"):  # netCDF4's `mask` is a switch, and its array has the mask
+        return np.asanyarray(value)
     data = np.asarray(value.unmasked if hasattr(value, "unmasked") else value.data)
     return np.ma.masked_array(data, np.broadcast_to(value.mask, data.shape))
 

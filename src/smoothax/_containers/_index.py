@@ -16,10 +16,16 @@ from smoothax._curves._grid import offsets
 _NAMES = ("string", "bytes", "boolean", "empty")  # labels with no distance between them
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "integer-na")
 _TIMES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
+_BREAK = 1.2  # times the shortest step. Months, and days with a clock change, differ by less.
 
 
-def grid(index: Any, at: pd.Index | None = None) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The `x` that an index stands for, or None; and the new labels `at` on the same scale."""
+def grid(
+    index: Any, at: pd.Index | None = None, keep_phase: bool = False
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The `x` that an index stands for, or None; and the new labels `at` on the same scale.
+
+    To `keep_phase` within a duration, a calendar with breaks, such as weekends, stays as it is.
+    """
     index = _ordinary(index)
     new = None if at is None else positions(at, "at")
     default = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
@@ -34,6 +40,8 @@ def grid(index: Any, at: pd.Index | None = None) -> tuple[np.ndarray | None, np.
     if calendar is None:
         return x, new
     dates = positions(calendar, "x")
+    if keep_phase and np.diff(dates).max() / np.diff(dates).min() > _BREAK:
+        return x, new
     step = (dates[-1] - dates[0]).astype("m8[us]") // (len(dates) - 1)
     if new is not None:
         if new.dtype.kind != "M" or np.isnat(new).any():

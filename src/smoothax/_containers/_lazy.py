@@ -15,6 +15,7 @@ from smoothax._arrays._indexing import broadcasts
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._results import Part, lazy_type, with_part
+from smoothax._curves._arguments import warn_if_across
 from smoothax._interface._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Result, Role, Verb
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, profile_of
@@ -59,6 +60,8 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
             f"{culprit} does not work chunk by chunk. Load `{first}`, or a sample of it, with "
             "`.compute()`."
         )
+    if container.data.ndim == 2 and arguments.get("axis", 0) is None and arguments.get("x") is None:
+        warn_if_across(container.data.shape, first)
     data: Any = _moved(container.data, axis, -1)
     if data.numblocks[-1] > 1:
         data = data.rechunk((*["auto"] * (data.ndim - 1), -1))

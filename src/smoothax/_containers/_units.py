@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from smoothax._interface._checks import warn
 from smoothax._interface._roles import Verb
 
 # The arguments that are measured in the unit of another. None stands for the curves.
@@ -13,13 +16,25 @@ def carries_unit(cls: type) -> bool:
 
 
 def in_common_units(verb: Verb, arguments: dict[str, Any]) -> dict[str, Any]:
-    """Each quantity in the unit of what it is compared with, and each list in that of its first."""
+    """Each quantity in the unit of what it is compared with, and each list in that of its first.
+
+    Curves in a list keep their own units, unless they are pooled or compared with a quantity.
+    """
     first = next(iter(arguments))
+    models = {name: model or first for name, model in _MEASURED_IN.items()}
+    compared = {model for name, model in models.items() if _unit(arguments.get(name)) is not None}
+    compared |= {first} if verb.returns is None else set()
 
     def converted(name: str) -> object:
-        model = (_MEASURED_IN[name] or first) if name in _MEASURED_IN else name
-        unit = _unit(arguments.get(model))
-        return arguments[name] if unit is None else _converted(arguments[name], unit, name, model)
+        value, model = arguments[name], models.get(name, name)
+        if _unit(value) is None:
+            return value
+        is_rows = isinstance(value, list | tuple) and np.ndim(magnitude(value[0])) > 0
+        if is_rows and name == model and name not in compared:
+            return value
+        if (unit := _unit(arguments.get(model))) is None:
+            unit = _named_unit(arguments, model)
+        return value if unit is None else _converted(value, unit, name, model)
 
     names = arguments.keys() & {first, *verb.roles, *_MEASURED_IN}
     return arguments | {name: converted(name) for name in names}
@@ -44,6 +59,18 @@ def _unit(value: Any) -> object:
     return unit if is_unit else None
 
 
+def _named_unit(arguments: dict[str, Any], name: str) -> str | None:
+    """The attribute `units` of a DataArray, or of the coordinate that serves as `x`."""
+    value, curves = arguments.get(name), next(iter(arguments.values()))
+    if value is None and name == "x" and hasattr(type(curves), "dims"):
+        dim, dims = arguments.get("axis"), curves.dims
+        if dim is None or (isinstance(dim, int | np.integer) and -len(dims) <= dim < len(dims)):
+            dim = dims[-1 if dim is None else dim] if dims else None
+        value = curves[dim] if dim in dims else None
+    unit = getattr(value, "attrs", {}).get("units")
+    return unit if isinstance(unit, str) and unit else None
+
+
 def _converted(value: Any, unit: object, name: str, model: str) -> object:
     if (own := _unit(value)) is None:
         return value
@@ -56,6 +83,12 @@ def _converted(value: Any, unit: object, name: str, model: str) -> object:
             return value.copy(data=value.data.to(unit))
         return value.to(unit)
     except (AttributeError, TypeError, ValueError) as error:
+        if isinstance(unit, str):  # free text, which may be another spelling of the same unit
+            warn(
+                f"`{name}` is in {own}, which is taken to be the {unit!r} of `{model}`. "
+                "Pass a plain number in that unit."
+            )
+            return value
         raise ValueError(
             f"`{name}` holds values in {own}, and `{model}` starts in {unit}. Give them one unit."
         ) from error

@@ -57,7 +57,7 @@ def as_curves(
             "Export one program for each shape, or map one over the batch with `jax.lax.map`."
         )
     if axis is None and x is None and len(shape) == 2:
-        _warn_if_across(shape, name)
+        warn_if_across(shape, name)
     axis = _check_axis(axis, len(shape))
     layout = Layout(axis, axis, paired=paired)
     if weights is None:
@@ -117,7 +117,7 @@ def along(array: Reals, shape: tuple[int, ...], axis: int, name: str) -> Reals:
     return array
 
 
-def _warn_if_across(shape: tuple[int, ...], name: str) -> None:
+def warn_if_across(shape: tuple[int, ...], name: str) -> None:
     """The longer the rows, the more of them it takes to look like the columns of a table."""
     count, length = shape
     if length <= _FEW_COLUMNS and count >= max(length, 3) ** 3:

@@ -28,7 +28,7 @@ from smoothax._interface._roles import (
     Plain,
 )
 from smoothax._interpolation._beyond import warn_if_far_beyond
-from smoothax._interpolation._offsets import Offsets, traced_offsets
+from smoothax._interpolation._offsets import Offsets, known_offsets, traced_offsets
 from smoothax._interpolation._pieces import piecewise
 from smoothax._interpolation._polynomials import differentiation, interpolation, with_stencil
 from smoothax._noise import AbstractNoise, check_noise
@@ -91,7 +91,7 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
     if isinstance(at, jax.Array) and isinstance(x, np.ndarray):
         new = traced_offsets(at, x, data.dtype)
     else:
-        new = Offsets(offsets(at, x[..., :1]))
+        new = known_offsets(at, x)
     direction = namespace(x).sign(grid[..., -1:])
     grid = Offsets(grid * direction)
     new = jax.tree.map(lambda part: part * direction.astype(part.dtype), new)

@@ -1,7 +1,7 @@
 """One module for each library of containers, named after it, and imported when it is first met.
 
 Each has `container(curves, axis, name)`, which gives a `Container`, or None for a type without
-labels. It may have `contents(value)`, if `numpy.asarray` does not read the library's types.
+labels. It may have `contents(value, name)`, if `numpy.asarray` does not read the library's types.
 """
 
 import functools

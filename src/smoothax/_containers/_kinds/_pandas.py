@@ -17,7 +17,7 @@ def container(curves: object, axis: Axis, name: str) -> Container | None:
     return Table(curves, axis, name) if isinstance(curves, pd.Series | pd.DataFrame) else None
 
 
-def contents(value: Any) -> np.ndarray:
+def contents(value: Any, name: str) -> np.ndarray:
     if not hasattr(value, "to_numpy"):  # a scalar, or no table at all
         return np.asarray(value)
     dtypes = set(value.dtypes) if value.ndim == 2 else {value.dtype}

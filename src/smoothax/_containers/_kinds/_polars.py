@@ -19,7 +19,7 @@ def container(curves: object, axis: Axis, name: str) -> Container:
     return Frame(curves, axis, name)
 
 
-def contents(value: pl.Series | pl.DataFrame) -> np.ndarray:
+def contents(value: pl.Series | pl.DataFrame, name: str) -> np.ndarray:
     if not hasattr(value, "to_numpy"):  # a scalar, or no table at all
         return np.asarray(value)
     dtypes = value.dtypes if isinstance(value, pl.DataFrame) else [value.dtype]

@@ -14,18 +14,19 @@ from smoothax._containers._units import magnitude
 from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Axis, Numbers, Role
 
 _FILL_VALUES = ("nodata", "_FillValue", "missing_value")  # attributes that name what marks a gap
+_WEIGHTS = ("weights", "exposure")  # in which 0 makes a gap
 
 
 def container(curves: object, axis: Axis, name: str) -> Container | None:
     return Cube(curves, axis, name) if hasattr(curves, "loc") else None
 
 
-def contents(value: Any) -> Any:
-    """A DataArray's data, which stay lazy, with NaN for a fill value that was not decoded."""
+def contents(value: Any, name: str) -> Any:
+    """A DataArray's data, which stay lazy, with a gap for a fill value that was not decoded."""
     if not isinstance(value, xr.DataArray):
         return value
-    data = value.data if is_lazy(value.data) else numbers(value.data, str(value.name or "y"))
-    marks = [mark for name in _FILL_VALUES for mark in np.ravel(value.attrs.get(name, ()))]
+    data = value.data if is_lazy(value.data) else numbers(value.data, name)
+    marks = [mark for key in _FILL_VALUES for mark in np.ravel(value.attrs.get(key, ()))]
     marks = [mark for mark in marks if isinstance(mark, np.integer | np.floating) and mark == mark]
     if not marks or data.dtype.kind not in "iufc":
         return data
@@ -33,7 +34,7 @@ def contents(value: Any) -> Any:
         data = data.astype(np.result_type(data.dtype, jax.dtypes.canonicalize_dtype(float)))
     with np.errstate(over="ignore"):
         is_gap = np.isin(data, np.array(marks).astype(data.dtype))
-    return np.where(is_gap, data.dtype.type(np.nan), data)
+    return np.where(is_gap, data.dtype.type(0 if name in _WEIGHTS else np.nan), data)
 
 
 class Cube(Container):
@@ -54,7 +55,7 @@ class Cube(Container):
                 f"`axis` must name the dimension along the curves, one of {cube.dims}. "
                 f"Got {axis!r}."
             )
-        super().__init__(contents(cube), axis)
+        super().__init__(contents(cube, name), axis)
         self.cube, self.dim = cube, cube.dims[self.axis]
         self.index: Any = _labels(cube, self.dim)
         self.batch = tuple(dim for dim in cube.dims if dim != self.dim)
@@ -74,7 +75,8 @@ class Cube(Container):
                     f"`{name}` must have {self.cube.sizes[dim]} entries along {dim!r}. "
                     f"Got {value.sizes[dim]}."
                 )
-        data = value.data if is_lazy(value.data) else np.asarray(magnitude(value.data))
+        data = contents(value, name) if name in _WEIGHTS else value.data
+        data = data if is_lazy(data) else np.asarray(magnitude(data))
         data = data.transpose([value.dims.index(dim) for dim in dims if dim in value.dims])
         return data[tuple(slice(None) if dim in value.dims else None for dim in dims)]
 
