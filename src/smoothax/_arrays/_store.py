@@ -125,7 +125,7 @@ def _type(array: PyTree) -> tuple[object, ...] | bool | None:
         return array.shape, array.dtype, False, False
     if isinstance(array, Tracer) or not isinstance(array.dtype, np.dtype):
         return False
-    is_plain = isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
+    is_plain = not isinstance(array.sharding, jax.sharding.NamedSharding)
     return is_plain and (array.shape, array.dtype, array.weak_type, array.committed)
 
 
