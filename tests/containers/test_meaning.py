@@ -185,7 +185,7 @@ def test_the_byte_order_changes_nothing(lazy, default_float32):
 
 
 def test_a_cube_may_have_other_kinds_of_index():
-    if not hasattr(xr.indexes, "NDPointIndex"):
+    if not hasattr(getattr(xr, "indexes", None), "NDPointIndex"):
         pytest.skip("this xarray has no NDPointIndex")
     places = {name: (("a", "b"), np.arange(4.0).reshape(2, 2)) for name in ("lat", "lon")}
     cube = xr.DataArray(BATCH.reshape(2, 2, 200), places | {"t": T}, ("a", "b", "t"))
