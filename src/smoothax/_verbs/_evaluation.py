@@ -57,7 +57,7 @@ def evaluate(values: Numbers, at: Any, *, x: Any = None, order: int = 2, axis: A
     Between two points this is the polynomial through the `order` points on either side, of degree
     2 `order` − 1. Beyond an end it is the polynomial through the last `order` points, which is how
     `smooth` with `whittaker(order)` continues into a gap there. It is differentiable in `values`,
-    `at` and `x`. It warns if a result beyond an end lies far outside the range of `values`.
+    `at` and `x`. It warns if a result far beyond an end lies far outside the range of `values`.
 
     Args:
         values: Smoothed curves, real or complex. NaN splits one into pieces, as `max_gap` leaves
