@@ -42,6 +42,9 @@ def without_spikes(samples: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
 def spikes_matter(samples: Float[Array, "*n d"]) -> Bool[Array, ""]:
     """Whether they make so much of the roughness that they would mislead an estimate."""
     heights, is_spike = _bends(samples, 1)
+    # A jump bends two neighbours alike, and leaving them out would not mend it.
+    beside = (shifted(jnp.where(is_spike, heights, 0), by, 0.0) for by in (-1, 1))
+    is_spike &= jnp.maximum(*beside) < 0.75 * heights
     squares = jnp.minimum(heights, 1e9) ** 2
     total = squares.sum() / 1.5  # a spike bends its two neighbours by half as much
     any_, gross = (squares.sum(where=is_spike & (heights > least)) for least in (1, 3))
