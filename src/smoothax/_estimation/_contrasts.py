@@ -87,7 +87,7 @@ def local_contrasts(
 
     def general() -> tuple[Array, Array]:
         residuals = _detrend(values * roots, roots)
-        return matmul(residuals, basis), _response(roots.reshape(-1, m), probes, complete_response)
+        return matmul(residuals, basis), _response(roots, probes, complete_response)
 
     if observed is None:
         counts = mass = jnp.full(values.shape[:2], m, dtype)
@@ -193,8 +193,15 @@ def _detrend(values: Float[Array, "... m"], roots: Float[Array, "... m"]) -> Flo
     return _loops.scan(remove, start, length=_coefficients(m))[0][0]
 
 
+def _running_count(flags: Bool[Array, "n windows"]) -> Array:
+    """Through one curve after another. Of a sharded batch, only each curve's total is exchanged."""
+    within, n = jnp.cumsum(flags, 1, dtype=jnp.uint32), len(flags)
+    totals = jax.ops.segment_sum(within[:, -1], jnp.arange(n, dtype=jnp.uint32), n)
+    return (within + (jnp.cumsum(totals) - totals)[:, None].astype(jnp.uint32)).reshape(-1)
+
+
 def _response(
-    roots: Float[Array, "windows m"],
+    roots: Float[Array, "n windows m"],
     probes: Float[np.ndarray, "groups m"],
     complete_response: Float[np.ndarray, "groups m"],
 ) -> Float[Array, "groups m"]:
@@ -203,15 +210,16 @@ def _response(
     This is exact for up to `_PATTERNS` windows. More are dealt into that many groups, and one
     window stands for each group.
     """
-    (total, m), dtype = roots.shape, roots.dtype
+    (n, _, m), dtype = roots.shape, roots.dtype
+    roots = roots.reshape(-1, m)
 
     def freedom(roots: Array) -> Array:
         return jnp.sum(roots > 0, axis=-1, dtype=dtype) - _coefficients(m)
 
     usable = freedom(roots) > 0
     shares = usable.astype(dtype)
-    if total > _PATTERNS:
-        index = jnp.cumsum(usable, dtype=jnp.uint32)  # which no padding changes
+    if len(roots) > _PATTERNS:
+        index = _running_count(usable.reshape(n, -1))  # which no padding changes
         group = index % _PATTERNS
         # An odd multiplier permutes the 32-bit integers, so there are no ties.
         priority = jnp.where(usable, (index + 1) * np.uint32(2654435761), 0)
