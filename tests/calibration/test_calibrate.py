@@ -233,7 +233,10 @@ def test_summary_and_pickle():
 def test_no_estimate_lands_in_the_mirror_minimum(design, rho):
     d, options = DESIGNS[design]
     fits = each(ar1(rho, (RUNS, N, d)), **options)
-    assert np.all(fits.status <= sx.Status.AT_BOUND)
+    # Near ±1 an interval may leave the stationary range, which marks a sound estimate.
+    is_marked = (abs(rho) == 0.9) & (fits.status == sx.Status.UNRESOLVED)
+    assert np.all((fits.status <= sx.Status.AT_BOUND) | is_marked)
+    assert np.all(~is_marked | (abs(fits.noise.rho) + 2 * fits.stderr()[..., 0] >= 1))
     # At one location and rho = −0.3, zero is under three standard errors away.
     assert np.all(np.abs(fits.noise.rho + rho) > 2 / 3 * abs(rho))
 
