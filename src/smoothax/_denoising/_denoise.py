@@ -28,6 +28,7 @@ from smoothax._noise import AbstractNoise, Spectral
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import standardised
 from smoothax._selection._diagnose import diagnose
+from smoothax._selection._jointly import with_common_doubt
 from smoothax._selection._result import Design, Fit
 from smoothax._selection._safeguard import Guard
 from smoothax._selection._search import Choice, Search
@@ -110,6 +111,8 @@ def denoise_all(
     fields |= {
         k: jnp.moveaxis(fields[k], -1, given.layout.caller_axis) for k in ("values", "weights")
     }
+    if noise is None:
+        fields["status"] = with_common_doubt(fields["status"], given.layout.paired)
     result = Fit(
         **fields,
         penalty=replaced(penalty, strengths=strengths, profile=plan.profile),

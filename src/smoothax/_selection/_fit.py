@@ -23,6 +23,7 @@ from smoothax._selection._criteria import (
     standardised,
 )
 from smoothax._selection._diagnose import diagnose
+from smoothax._selection._jointly import with_common_doubt
 from smoothax._selection._lattice import Lattice, lattice
 from smoothax._selection._result import Fit
 from smoothax._selection._safeguard import Guard
@@ -92,7 +93,10 @@ def fit_all(
         points = lattice(curves, penalty, search.shared)
         choice = choose(scores, (curves, penalty, kernel), points, curves, search, alone)
         guard = Guard(curves.weights, points.high) if search.guarded else None
-        return as_outcome(diagnose(given, penalty, choice, noise, search, guard), noise, deferred)
+        result = diagnose(given, penalty, choice, noise, search, guard)
+        if guard:
+            result = replaced(result, status=with_common_doubt(result.status, given.layout.paired))
+        return as_outcome(result, noise, deferred)
 
     strengths, at_bound, score = {}, jnp.array(False), np.nan
     for term, stage in stages(penalty):

@@ -13,6 +13,7 @@ from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import Assessment
+from smoothax._selection._jointly import shares_what_was_removed
 from smoothax._selection._leftover import hum, is_mostly_flat, staircase
 from smoothax._selection._removed import judge_removed
 from smoothax._selection._search import bisect
@@ -26,7 +27,9 @@ _smoothed = functools.partial(smooth_one, scheme="simultaneous")
 
 class Guard(NamedTuple):
     weights: Points  # what is known of the noise's size
-    highest: PerCurve | None = None  # how far log alpha may rise, if at all
+    # How far log alpha may rise. It is None where the network chose, which sees a batch in chunks,
+    # and knows of hum, of staircases and of what the curves share.
+    highest: PerCurve | None = None
 
 
 def safeguarded(
@@ -40,6 +43,7 @@ def safeguarded(
     start, suspect = jnp.log(alpha), lost
     if highest is not None:
         suspect |= is_mostly_flat(y, first.points) | (first.edf > _ROUGH * first.points)
+        doubtful |= shares_what_was_removed(y, first.values, curves.layout.paired)
 
     def voted(flags: Flags) -> Flags:
         """A shared alpha moves if most curves need it, and a complex curve's if a part does."""

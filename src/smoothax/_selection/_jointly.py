@@ -1,0 +1,64 @@
+"""Doubts about an automatic choice that only a whole batch shows. They change no value."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from smoothax._arrays import _loops
+from smoothax._arrays._indexing import shifted
+from smoothax._interface._status import Status
+
+Batch = Float[Array, "*batch d"]
+
+_MOST_SHARED = 0.5  # Beyond this, more signal than noise was removed.
+_SIGNIFICANT = 4  # standard errors
+_COPY = 1e-6  # the share of a copy's roughness that the original does not explain
+_MOST_DOUBTFUL = 0.25  # of the curves
+
+
+def shares_what_was_removed(y: Batch, values: Batch, paired: bool) -> Bool[Array, ""]:
+    """Whether the curves' residuals are alike, as those of independent noise are not. NaN is a gap.
+
+    Copies of one curve do not count, and nor do a complex curve's two parts.
+    """
+    axes = tuple(range(paired, y.ndim - 1))
+    if math.prod(y.shape[paired:-1]) < 2:
+        return jnp.array(False)
+    removed = jnp.nan_to_num(y - values).astype(np.float32)  # for quicker sums
+    sizes = jnp.linalg.norm(removed, axis=-1, keepdims=True)
+    removed /= jnp.where(sizes > 0, sizes, np.inf)
+    count, whole = (
+        (sizes > 0).sum(axes, np.float32, keepdims=True),
+        removed.sum(axes, keepdims=True),
+    )
+    pairs = jnp.sum(count * (count - 1))
+    correlation = (jnp.sum(whole**2) - count.sum()) / pairs
+    # Smooth residuals are more easily alike by chance.
+    rho = jnp.sum(whole * shifted(whole, 1)) / jnp.sum(whole**2)
+    freedom = y.shape[-1] * (1 - rho**2) / (1 + rho**2) * (count.max() - 1)
+    alike = (correlation > _MOST_SHARED) & (correlation**2 * freedom > _SIGNIFICANT**2)
+    return _loops.cond(alike, lambda: ~_has_copies(y, removed * whole, axes), lambda: alike)
+
+
+def _has_copies(y: Batch, likeness: Batch, axes: tuple[int, ...]) -> Bool[Array, ""]:
+    """Of the curve that is most like the others, but for units, an offset and gaps."""
+    bends, likeness = jnp.diff(y, 2), likeness.sum(-1, keepdims=True)
+    original = bends.sum(axes, keepdims=True, where=likeness == likeness.max(axes, keepdims=True))
+
+    def total(terms: Batch) -> Float[Array, "*batch 1"]:
+        return terms.sum(-1, keepdims=True, where=~jnp.isnan(bends * original))
+
+    left = bends - original * total(bends * original) / total(original**2)
+    return jnp.any(jnp.sum(total(left**2) < _COPY * total(bends**2), axes) > 1)
+
+
+def with_common_doubt(status: Int[Array, "*batch"], paired: bool) -> Int[Array, "*batch"]:
+    """Where many curves are `UNRESOLVED`, the others have likely passed by chance."""
+    doubtful, passed = status == Status.UNRESOLVED, status <= Status.AT_BOUND
+    many, others = (
+        jnp.sum(f.any(0) if paired else f, dtype=np.float32) for f in (doubtful, passed)
+    )
+    spreads = (many > 1) & (many > _MOST_DOUBTFUL * (many + others))
+    return jnp.where(spreads & passed, np.int32(Status.UNRESOLVED), status)
