@@ -137,6 +137,12 @@ def test_copies_of_one_curve_are_still_denoised():
     assert error(sx.denoise(y).values, truth) < 0.3 * best_alpha(y, truth)
 
 
+def test_very_clean_repeats_are_not_taken_for_copies():
+    truth = 10 * signal("blocks", D) + white()[0]
+    y = truth + 0.015 * white()[::-1, ::-1]
+    assert error(sx.denoise(y).values, truth) < 2 * error(y, truth)
+
+
 def test_units_change_nothing():
     y = unlike("bumps") + white()
     wanted = sx.denoise(y).values

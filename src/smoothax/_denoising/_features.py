@@ -15,7 +15,9 @@ AtLevels = Float[Array, "#curves #levels"]
 
 LAGS = 64  # of a given noise's autocorrelation
 POINT_FEATURES, LEVEL_FEATURES = 20, 24
-_SAME = 0.999  # Curves whose finest differences correlate like this share their noise.
+# Copies' finest differences correlate fully, but for float32's error of this times the root of the
+# length. Clean repeats of a rough signal come close to that, and are no copies.
+_ROUNDING = 5e-7
 
 
 class Features(NamedTuple):
@@ -98,7 +100,8 @@ def _of_peers(
 ) -> tuple[list[Rows], list[AtLevels]]:
     """Where the peers are rough, what they predict of each curve, and what that leaves."""
     levels, own = curves.levels, as_peers(curves)
-    is_other = jnp.abs(matmul(own.fingerprint, peers.fingerprint.T)) < _SAME
+    same = 1 - _ROUNDING * levels[0] ** 0.5
+    is_other = jnp.abs(matmul(own.fingerprint, peers.fingerprint.T)) < same
     consulted = related * (is_other & peers.second.any(-1)).astype(own.second.dtype)
     likeness = consulted * matmul(own.shape, peers.shape.T)
     count, power = consulted.sum(-1, keepdims=True), (likeness**2).sum(-1, keepdims=True)
