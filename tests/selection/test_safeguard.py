@@ -64,6 +64,12 @@ def test_a_staircase_becomes_the_slow_signal_behind_it(step):
     assert result.status == sx.Status.UNRESOLVED
 
 
+@pytest.mark.parametrize("width", [8, 20, 50])
+def test_a_train_of_pulses_does_not_pass_for_noise(width):
+    truth = SLOW + np.exp(-((T % 20 - 10) ** 2) / width) * (T % 20 > 8)
+    assert sx.fit(truth + 0.001 * NOISE).status == sx.Status.UNRESOLVED
+
+
 @pytest.mark.parametrize("frequency", [50 / 300, 60 / 250, 0.4])
 def test_hum_is_removed(frequency):
     truth = 3 * np.sin(T / 9) + np.sin(T / 40)

@@ -28,10 +28,15 @@ def judge_removed(y: Points, weights: Points, found: Assessment) -> tuple[Flags,
     """
     scaled = (jnp.sqrt(weights) * (y - found.values)).astype(np.float32)  # for quicker sums
     count, eps = jnp.sum(~jnp.isnan(scaled), -1, dtype=np.float32), float(np.finfo(y.dtype).eps)
-    terms = scaled * scaled, scaled * shifted(scaled, 1), (scaled * scaled) ** 2
-    removed, lagged, fourth = ((jnp.nansum(term, -1) / count).astype(y.dtype) for term in terms)
+    steps = shifted(scaled, 1, np.nan) - scaled
+    terms = scaled * shifted(scaled, 1), scaled**2, scaled**4, steps**2, steps**4
+    lagged, removed, fourth, *of_steps = (
+        (jnp.nansum(term, -1) / count).astype(y.dtype) for term in terms
+    )
     count = count.astype(y.dtype)
     kurtosis = fourth / removed**2
+    # Edges that come often show only in the steps.
+    peaked = (kurtosis > _PEAKED) | (of_steps[1] > _PEAKED * of_steps[0] ** 2)
     # Rice's number of zero crossings. Where a few places hold most of it, only those count.
     wiggles = count * jnp.arccos(lagged / removed) / np.pi / jnp.fmax(kurtosis / 3, 1)
 
@@ -44,9 +49,9 @@ def judge_removed(y: Points, weights: Points, found: Assessment) -> tuple[Flags,
     def exceeds(variance: PerCurve) -> Flags:
         return removed / variance - 1 + 2 * found.edf / count > _MOST_RISK
 
-    odd = (kurtosis > _PEAKED) | (wiggles < _MANY)
+    odd = peaked | (wiggles < _MANY)
     white, rough = _loops.cond(anywhere(odd), bounds, lambda: (removed, removed))
-    features = (kurtosis > _PEAKED) & (rough > 3 * white)
+    features = peaked & (rough > 3 * white)
     doubtful = exceeds(white) & (features | (wiggles < _MANY))
     return doubtful, doubtful & exceeds(rough) & (features | (wiggles < _MANY / 2)), white
 
