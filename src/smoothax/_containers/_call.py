@@ -46,7 +46,7 @@ _SCALARS = {"max_gap", "scale"}  # that may have a unit
 
 def verb(
     returns: Role | type[Result] | None = None,
-    pools: bool | Callable[..., str | None] = False,
+    needs_all: bool | Callable[..., str | None] = False,
     joint: str = "",
     **roles: Role,
 ) -> Callable[[Callable[Params, Output]], Callable[Params, Output]]:
@@ -54,8 +54,8 @@ def verb(
 
     Args:
         returns: The role of the result, or its class; None for a result that takes no labels.
-        pools: Whether the verb needs all curves at once, and so refuses lazy ones. If that depends
-            on the arguments: a function of them, which describes the one to blame or gives None.
+        needs_all: Whether the verb needs all curves at once, and so refuses lazy ones. It may be a
+            function of the arguments, which describes the one to blame or gives None.
         joint: The argument, if any, that makes one choice for all curves when it is true.
         roles: Of the other arguments that may be labelled, by name.
     """
@@ -75,7 +75,7 @@ def verb(
             return _call(described, dict(bound.arguments))
 
         on_arrays = function if hasattr(function, "_check") else _waiting(function)
-        described = Verb(call, on_arrays, returns, pools, joint, roles)
+        described = Verb(call, on_arrays, returns, needs_all, joint, roles)
         return public(call)
 
     return decorate
@@ -100,8 +100,8 @@ def _call(verb: Verb, arguments: dict[str, Any]) -> Any:
         check_nesting(value, name)
     first = next(iter(arguments))
     if is_ragged(arguments[first]):
-        is_pooled = verb.returns is None
-        return each(verb, in_common_units(verb, arguments) if is_pooled else arguments)
+        has_one_result = verb.returns is None
+        return each(verb, in_common_units(verb, arguments) if has_one_result else arguments)
     arguments = in_common_units(verb, arguments)
     curves = arguments[first]
     arguments |= {name: magnitude(arguments[name]) for name in arguments.keys() & _SCALARS}

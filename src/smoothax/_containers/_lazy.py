@@ -51,10 +51,10 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
     """The labelled, lazy result."""
     first, axis = next(iter(arguments)), container.axis
     roles = {name: role for name, role in verb.roles.items() if role is not NEW_POSITIONS}
-    if callable(verb.pools):
-        culprit = verb.pools(**arguments)
+    if callable(verb.needs_all):
+        culprit = verb.needs_all(**arguments)
     else:
-        culprit = verb.pools and f"`{verb.public.__name__}`"
+        culprit = verb.needs_all and f"`{verb.public.__name__}`"
     if culprit:
         raise ValueError(
             f"{culprit} does not work chunk by chunk. Load `{first}`, or a sample of it, with "

@@ -23,7 +23,7 @@ def as_positions(x: object, name: str = "x", differentiable: bool = False) -> Po
         if isinstance(x, jax.Array) and x.dtype.kind == "i":
             return x
         x = jnp.asarray(as_real(x, name))
-        return x if differentiable else _constant(x)
+        return x if differentiable else _not_differentiable(x)
     host = np.asarray(x)
     if host.dtype.kind in "mMiu":
         return host
@@ -184,11 +184,11 @@ _traced_measure = compiled(_measure)
 
 
 @jax.custom_jvp
-def _constant(x: Array) -> Array:
+def _not_differentiable(x: Array) -> Array:
     return x
 
 
-@_constant.defjvp
+@_not_differentiable.defjvp
 def _refuse_derivative(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
     raise TypeError(
         "Only `smooth`, `derivative` and `evaluate` have derivatives in `x`, and only with options "

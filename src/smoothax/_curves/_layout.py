@@ -21,7 +21,7 @@ class Layout:
             it is the last.
         caller_axis: The one that results are to have.
         spacing: The relative distances between points, or None on an even grid.
-        ages: As for `System`, if the curves may be split into segments.
+        ages: Each point's index in its segment, or −1 if it is left out; if curves may be split.
         places: Where each of the caller's points lies, if they were sorted, pooled or extended.
         hidden: Where the results are to be NaN, if anywhere.
         count: The true length, if the driver has padded the curves.

@@ -30,7 +30,7 @@ class Verb(NamedTuple):
     public: Callable[..., Any]
     on_arrays: Callable[..., Any]
     returns: Any
-    pools: bool | Callable[..., str | None]
+    needs_all: bool | Callable[..., str | None]
     joint: str
     roles: dict[str, Role]
 

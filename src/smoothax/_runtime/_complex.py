@@ -11,7 +11,7 @@ from smoothax._interface._status import Status, first_status
 from smoothax._interface._storage import replaced
 from smoothax._selection._result import Fit
 
-_WORST_FIRST = "INVALID TOO_FEW_POINTS IMPRECISE EXTRAPOLATED UNRESOLVED AT_BOUND"
+_FAILURES = Status.INVALID, Status.TOO_FEW_POINTS, Status.IMPRECISE, Status.EXTRAPOLATED
 
 
 @compiled
@@ -24,7 +24,10 @@ def as_complex(result: Array | Fit) -> Array | Fit:
         """What was chosen is the same for both parts, and what was given has no axis for them."""
         return array[0] if array.ndim == full else array
 
-    penalty, codes = result.penalty, (Status[name] for name in _WORST_FIRST.split())
+    def in_either(code: Status) -> tuple[Array, Status]:
+        return (result.status == np.int32(code)).any(0), code
+
+    penalty, failed = result.penalty, first_status(*map(in_either, _FAILURES))
     strengths, profile, weights, design = jax.tree.map(
         one, (penalty.strengths, penalty.profile, result.weights, result._design)
     )
@@ -36,7 +39,7 @@ def as_complex(result: Array | Fit) -> Array | Fit:
         score=result.score.sum(0),
         scale=jnp.hypot(*result.scale) * np.sqrt(0.5).item(),
         penalty=replaced(penalty, strengths=strengths, profile=profile),
-        status=first_status(*(((result.status == np.int32(c)).any(0), c) for c in codes)),
+        status=jnp.where(failed > 0, failed, result.status.max(0)),
         weights=weights,
         _design=replaced(design, rank=rank - 1),
     )

@@ -74,14 +74,14 @@ def run(
             result = as_complex(result)
         elif batch.layout.count is not None:
             result = on_device(unpadded(result, job.curves))
-        elif type(outcome.status) is np.ndarray:
+        elif type(outcome.status) is np.ndarray:  # it ran in a group, whose results are NumPy's
             result = on_device(result)
         results.append(result)
     return results
 
 
 def _can_defer(args: tuple[object, ...], kwargs: Mapping[str, object]) -> bool:
-    """Positions are read in any case, to be sorted."""
+    """Whether the call can start without reading any value. An `x` is read, to be sorted."""
     y = args[0] if args else kwargs.get("y")
     return kwargs.get("x") is None and is_accelerated(y) and is_readable(args, kwargs)
 
@@ -94,7 +94,7 @@ def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable
     noises = _estimated_noise(batches) if estimated else [None] * len(jobs)
     calls = [_call(*each, grouped, deferred) for each in zip(jobs, batches, noises, strict=True)]
     if grouped:
-        return _together(first.core, calls)
+        return together(first.core, calls)
     return [job.core(*call) for job, call in zip(jobs, calls, strict=True)]
 
 
@@ -118,20 +118,14 @@ def _call(
     return batch, job.penalty, *(filled(a) if type(a) is Later else a for a in job.arguments)
 
 
-def _together(core: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> Iterable[Output]:
-    if len(calls) < FEWEST_CALLS or not is_readable(calls):
-        return [core(*call) for call in calls]
-    return together(core, calls)
-
-
 def _estimated_noise(batches: list[Curves]) -> list[AssumedNoise]:
     """AR(1), unless the noise is clearly filtered. Only a batch that may be so gets a second look.
 
     Under a trace the model's type cannot depend on the values, so there it is always `Spectral`.
     """
-    found = list(_together(estimate_ar1, [(batch,) for batch in batches]))
+    found = list(together(estimate_ar1, [(batch,) for batch in batches]))
     doubtful = [k for k, assumed in enumerate(found) if possibly(assumed.ambiguous)]
-    again = _together(estimate_filtered, [(batches[k], found[k]) for k in doubtful])
+    again = together(estimate_filtered, [(batches[k], found[k]) for k in doubtful])
     for k, (spectral, trusted) in zip(doubtful, again, strict=True):
         found[k] = spectral if possibly(trusted) else spectral._replace(model=found[k].model)
     return found

@@ -51,7 +51,7 @@ class Job(NamedTuple, Generic[Output]):
         solve: What the core solves, unless its statuses already judge the precision.
         errors: What to raise if there is only one curve, and it has such a status. The text may
             hold `{penalty}` and `{dtype}`.
-        blame: Called if a curve has failed. It raises if an argument is at fault.
+        blame: Called on `INVALID` or `TOO_FEW_POINTS`. It raises if an argument is at fault.
         confirm: Decides on `EXTRAPOLATED`, if the core only suspects it.
         may_cut: Whether `max_gap` and `extrapolate` can be offered as a remedy.
         finish: Makes the result once the findings can be read, if its type depends on them.
@@ -65,7 +65,7 @@ class Job(NamedTuple, Generic[Output]):
     noise: AbstractNoise | None = None
     solve: Solve | None = None
     errors: Mapping[Status, str] = {}
-    blame: Callable[[Outcome], None] | None = None
+    blame: Callable[["Job", Outcome], None] | None = None
     confirm: Callable[[Curves, Array], Bool[Array, ""]] | None = None
     may_cut: bool = True
     finish: Callable[[Outcome], Output] = operator.attrgetter("result")

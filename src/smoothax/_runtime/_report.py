@@ -26,7 +26,7 @@ def report(job: Job, batch: Curves, outcome: Outcome) -> None:
     lost_digits = job.solve is not None and _has_lost_digits(job, job.solve, outcome)
     if not (codes or lost_digits):
         return
-    if outcome.status.ndim == job.curves.layout.paired:  # there is one curve
+    if outcome.status.ndim == (1 if job.curves.layout.paired else 0):  # one curve, real or complex
         for code in codes & job.errors.keys():
             raise ValueError(_filled_in(job.errors[Status(code)], job))
 
@@ -47,7 +47,7 @@ def _blame_arguments(job: Job, outcome: Outcome, codes: set[int]) -> None:
     if job.noise is not None and Status.INVALID in codes:
         check_realisable(job.noise, job.curves)
     if job.blame:
-        job.blame(outcome)
+        job.blame(job, outcome)
 
 
 def _has_lost_digits(job: Job, solve: Solve, outcome: Outcome) -> bool:

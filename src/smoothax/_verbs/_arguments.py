@@ -19,7 +19,7 @@ from smoothax._interface._status import Outcome, Status
 from smoothax._noise import AbstractNoise, White, astype, check_noise
 from smoothax._penalty import Penalty, recheck_penalty
 from smoothax._penalty._levels import stiffest
-from smoothax._runtime._job import Later
+from smoothax._runtime._job import Job, Later
 from smoothax._selection._criteria import CRITERIA, WITH_NOISE
 from smoothax._smoothing._iteration import Stop
 from smoothax._smoothing._smooth import SCHEMES
@@ -27,6 +27,7 @@ from smoothax._smoothing._smooth import SCHEMES
 TOO_FEW_POINTS = (
     "`y` has too few points of positive weight to determine a curve. Use a penalty of lower order, "
 )
+INDEPENDENT = AssumedNoise(White(), np.False_)
 OUT_OF_RANGE = (
     "`y`, `weights` or the clusters of `x` span more than {dtype} can hold. Round `x` so that near "
     f"ties are pooled, rescale, or {USE_FLOAT64}"
@@ -62,10 +63,10 @@ def as_stop(tolerance: object, max_iterations: int) -> Stop:
     return Stop(non_negative(scalar(tolerance, "tolerance"), "tolerance"), np.int32(max_iterations))
 
 
-def blame_solve(curves: Curves, penalty: Penalty, alpha: Reals, _: Outcome) -> None:
+def blame_solve(job: Job, _: Outcome) -> None:
     """Raise if an argument is why a curve is NaN, and not its lack of points."""
-    without_infinities(curves)
-    if not (np.any(alpha) and np.any(penalty.strengths)):
+    without_infinities(job.curves)
+    if job.solve and not (np.any(np.asarray(job.solve.alpha)) and np.any(job.penalty.strengths)):
         raise ValueError(
             "`alpha` times `strengths` is 0, which leaves nothing to fill gaps and zero weights "
             "with. To interpolate, use a small `alpha`, such as 1e-4."
@@ -120,7 +121,7 @@ def assumed_noise(
     """The noise that was given, or else the best that the criterion can honour."""
     if noise is not None or not curves.y.size:
         return AssumedNoise(astype(White() if noise is None else noise))
-    return Later.NOISE if criterion in WITH_NOISE else AssumedNoise(White(), np.False_)
+    return Later.NOISE if criterion in WITH_NOISE else INDEPENDENT
 
 
 def fit_errors(penalty: Penalty) -> dict[Status, str]:

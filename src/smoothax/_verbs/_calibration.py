@@ -64,7 +64,7 @@ _SPECTRUM_FAILURES = {
 }
 
 
-@verb(pools=True)
+@verb(needs_all=True)
 def calibrate(
     samples: Numbers,
     noise: AbstractNoise = AR1(0.0),  # noqa: B008

@@ -94,7 +94,7 @@ def constrain(
     if tolerance is None:
         tolerance = 1e-8 if given.y.dtype == np.float64 else 1e-5
 
-    def blame(outcome: Outcome) -> None:
+    def blame(_: Job, outcome: Outcome) -> None:
         if surely(outcome.findings):
             raise ValueError(
                 "No curve meets these constraints: `lower` exceeds `upper` at some point"

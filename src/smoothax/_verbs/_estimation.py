@@ -11,7 +11,7 @@ from smoothax._interface._status import Status
 from smoothax._noise import AR1, AbstractNoise, astype, check_noise
 
 
-@verb(pools=True, weights=PER_POINT)
+@verb(needs_all=True, weights=PER_POINT)
 def estimate_noise(
     y: Numbers,
     noise: AbstractNoise = AR1(0.0),  # noqa: B008

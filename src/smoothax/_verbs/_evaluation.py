@@ -238,10 +238,10 @@ def _kind(positions: Positions) -> str:
 
 def _from_first(x: Positions, dtype: np.dtype, must_be_even: bool = False) -> Reals:
     """The checked positions less the first. An even grid is rid of its rounding, as in `smooth`."""
-    spacing, grid = relative_spacing(Grid(x), must_be_even=False), offsets(x, x[..., :1])
     if not Grid(x).is_known:
         usable = ~jnp.isnan(relative_spacing(Grid(x), must_be_even)[..., :1])  # pyright: ignore[reportOptionalSubscript]
-        return jnp.where(usable, grid, np.nan).astype(dtype)
+        return jnp.where(usable, offsets(x, x[..., :1]), np.nan).astype(dtype)
+    spacing, grid = relative_spacing(Grid(x), must_be_even=False), offsets(x, x[..., :1])
     if spacing is None:
         return grid[..., -1:] / (x.shape[-1] - 1) * np.arange(x.shape[-1])
     if must_be_even:

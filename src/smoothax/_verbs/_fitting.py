@@ -1,14 +1,11 @@
 """The verb that chooses alpha."""
 
-import numpy as np
-
 from smoothax._arrays._shapes import Reals
 from smoothax._containers._call import verb
 from smoothax._counts._fit import COUNT_CRITERIA, fit_counts
 from smoothax._curves._arguments import as_points, as_rates
 from smoothax._curves._inspect import inspected
 from smoothax._curves._prepare import laid_out
-from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._checks import as_real, one_of, positive
 from smoothax._interface._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
 from smoothax._noise import AbstractNoise, White
@@ -19,7 +16,13 @@ from smoothax._selection._fit import fit_all
 from smoothax._selection._result import Fit
 from smoothax._selection._search import Search
 from smoothax._selection._simplify import simplified
-from smoothax._verbs._arguments import assumed_noise, check_criterion, check_strength, fit_errors
+from smoothax._verbs._arguments import (
+    INDEPENDENT,
+    assumed_noise,
+    check_criterion,
+    check_strength,
+    fit_errors,
+)
 
 _DEFAULTS = whittaker(1), whittaker(2), whittaker(3)
 
@@ -29,16 +32,15 @@ class _Default(str):
 
 
 _AUTOMATIC = _Default("gcv")
-_INDEPENDENT = AssumedNoise(White(), np.False_)
 
 
-def _fit_pools(shared: bool, scheme: str, **_: object) -> str | None:
+def _needs_all_curves(shared: bool, scheme: str, **_: object) -> str | None:
     if shared or scheme == "sequential":
         return "`shared=True`" if shared else '`scheme="sequential"`'
     return None
 
 
-@verb(Fit, _fit_pools, joint="shared", weights=PER_POINT, exposure=PER_POINT, x=POSITIONS)
+@verb(Fit, _needs_all_curves, joint="shared", weights=PER_POINT, exposure=PER_POINT, x=POSITIONS)
 @driven(waits_once=True)
 def fit(
     y: Like | Plain,
@@ -111,7 +113,7 @@ def fit(
     curves = inspected(laid_out(given, grid, penalty, max_gap, extrapolate))
     automatic = isinstance(criterion, _Default) and noise is None and alphas is None
     search = Search(str(criterion), scheme, bool(shared), _as_alphas(alphas), guarded=automatic)
-    assumed = _INDEPENDENT if counts else assumed_noise(noise, curves, criterion)
+    assumed = INDEPENDENT if counts else assumed_noise(noise, curves, criterion)
     return Job(
         fit_counts if counts else fit_all,
         curves,

@@ -143,7 +143,7 @@ def alpha_for_edf(
     curves, target = prepare(y, penalty, weights, x, axis), as_real(edf, "edf")
     curves.check_per_curve(target.shape, "edf")
 
-    def blame(_: Outcome) -> None:
+    def blame(_: Job, __: Outcome) -> None:
         # Gaps alone raise nothing for a batch, which may be one chunk of many.
         wanted = constant(target)
         amiss = surely((wanted <= min(penalty.orders)) | ~(wanted < curves.length))

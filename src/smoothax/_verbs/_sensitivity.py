@@ -1,6 +1,5 @@
 """The verbs that measure what the error of a calibration does to the curves."""
 
-import functools
 from typing import Any, cast
 
 import jax
@@ -68,8 +67,7 @@ def sensitivity(
     check_penalty(penalty)
     curves = laid_out(*as_points(y, weights, None, axis), penalty, None, True)
     solve = Solve(strength := as_alpha(alpha, curves, penalty), scheme)
-    blame = functools.partial(blame_solve, curves, penalty, strength)
-    return Job(jacobian, curves, penalty, (strength, scheme), solve=solve, blame=blame)
+    return Job(jacobian, curves, penalty, (strength, scheme), solve=solve, blame=blame_solve)
 
 
 @verb(PER_CURVE, alpha=PER_CURVE, weights=PER_POINT)

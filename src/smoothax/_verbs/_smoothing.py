@@ -1,7 +1,5 @@
 """The verb that smooths at a given alpha."""
 
-import functools
-
 import jax
 import numpy as np
 
@@ -114,7 +112,7 @@ def smooth(
         (strength,) if causal else (strength, scheme, Later.TRACED),
         padding=Padding.IN_LISTS,
         solve=Solve(strength, scheme),
-        blame=functools.partial(blame_solve, curves, penalty, strength),
+        blame=blame_solve,
         confirm=any_far,
         may_cut=not causal,
     )

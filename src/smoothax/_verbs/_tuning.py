@@ -29,7 +29,7 @@ from smoothax._tuning._tune import Tuning, advance_descent, finish_descent, star
 from smoothax._verbs._arguments import assumed_noise, check_criterion, check_strength, fit_errors
 
 
-@verb(Fit, pools=True, joint="shared", weights=PER_POINT, x=POSITIONS)
+@verb(Fit, needs_all=True, joint="shared", weights=PER_POINT, x=POSITIONS)
 @driven()
 def tune(
     y: Like | Plain,
