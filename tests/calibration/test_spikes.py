@@ -7,6 +7,7 @@ from recipes import ONE, close
 
 import smoothax as sx
 from smoothax import research
+from smoothax._calibration._spikes import spikes_matter
 
 CLEAN = np.asarray(sx.AR1(0.6).sample(jax.random.key(0), (40, 500)))
 PLACES = np.random.default_rng(0).integers(0, 500, (40, 1))
@@ -24,6 +25,17 @@ def test_spikes_warn_or_are_left_out(method):
         assert found.status == sx.Status.OK
         assert abs(found.noise.rho - wanted.noise.rho) < wanted.stderr()[0]
         assert abs(found.stderr() / wanted.stderr() - 1) < 0.1
+
+
+@pytest.mark.parametrize(("height", "width"), [(20, 2), (10, 3), (20, 4)])
+def test_bursts_warn_too(height, width):
+    with pytest.warns(RuntimeWarning, match="robust=True"):
+        sx.calibrate(CLEAN + height * ((np.arange(500) - PLACES) % 500 < width))
+
+
+@pytest.mark.parametrize("height", [5, 10, 20, 100])
+def test_jumps_are_no_spikes(height):
+    assert not spikes_matter(CLEAN + height * (np.arange(500) // 50 % 2))
 
 
 @pytest.mark.slow
