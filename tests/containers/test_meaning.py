@@ -38,7 +38,7 @@ def test_astropys_masks_are_gaps():
     close(sx.smooth(nddata.NDDataArray(ONE), 100), sx.smooth(ONE, 100))
 
 
-@pytest.mark.parametrize("attribute", ["nodata", "_FillValue", "missing_value"])
+@pytest.mark.parametrize("attribute", ["nodata", "nodatavals", "_FillValue", "missing_value"])
 def test_a_fill_value_is_a_gap(attribute, default_float32):
     data = np.where(HIDDEN, -9999, 4000 * ONE).astype("int16")
     cube = xr.DataArray(data, dims="time", attrs={attribute: -9999})
@@ -108,6 +108,8 @@ def test_leftover_row_numbers_serve_as_x_with_a_warning():
         with pytest.warns(RuntimeWarning, match=r"`x=`.*reset_index"):
             found = sx.smooth(series, 100)
         close(found, sx.smooth(series.rename_axis("position"), 100))
+    with pytest.warns(RuntimeWarning, match="row numbers"):
+        sx.smooth(shuffled.to_xarray(), 100)
     groups = pd.DataFrame({"group": T % 4, "y": 2.0 * (T // 4)}).groupby("group").y
     with pytest.warns(RuntimeWarning, match="row numbers"):
         close(groups.transform(sx.derivative), np.full(200, 0.5))
@@ -162,6 +164,19 @@ def test_a_polars_series_of_lists_has_a_curve_in_each_row(kind):
     close(result.band()[0].to_list(), sx.fit(BATCH, **QUICK).band()[0])
     with pytest.raises(TypeError, match="one such column"):
         sx.smooth(series.to_frame(), 100)
+
+
+def test_other_columns_of_sequences_are_refused_with_the_fix():
+    rows = BATCH.tolist()
+    for column in (pd.Series(list(BATCH)), pl.Series([*rows, None]), pl.Series([*rows, [1.0]])):
+        with pytest.raises(TypeError, match="a plain list of curves"):
+            sx.smooth(column, 100)
+
+
+def test_a_lists_band_holds_both_edges_of_each_curve():
+    results = sx.fit([ONE, ONE[:150]], **QUICK)
+    for (low, high), values in zip(results.band(), results.values, strict=True):
+        close((low + high) / 2, values)
 
 
 def test_many_short_rows_are_more_likely_columns():

@@ -101,7 +101,8 @@ def test_a_stage_of_no_strength_is_passed_over():
 
 @pytest.mark.parametrize(
     ("dtype", "result"),
-    [(bool, "float64"), ("int8", "float64"), ("float16", "float32"), ("float32", "float32")],
+    [(bool, "float64"), ("int8", "float64")]
+    + [(dtype, "float32") for dtype in ("bfloat16", "float16", "float32")],
 )
 def test_results_are_floats_and_the_input_is_kept(dtype, result):
     y = (np.arange(D) % 3 == 0).astype(dtype)

@@ -20,6 +20,8 @@ SECOND = sx.whittaker(2)
 def test_positions_that_32_bits_have_spoilt(x, default_float32):
     function = jax.jit(lambda x: sx.smooth(ONE, 100, x=x))
     assert np.isnan(function(x)).all()
+    assert np.isnan(jax.jit(lambda x: sx.derivative(F, x=x))(x)).all()
+    assert np.isnan(jax.jit(lambda x: sx.evaluate(F, x[20:90], x=x))(x)).all()
     close(function((x - x[0]) / (x[1] - x[0])), sx.smooth(ONE, 100), 1e-5)
     close(function((T // 2).astype(x.dtype)), sx.smooth(ONE, 100, x=T // 2), 1e-5)
     with pytest.warns(RuntimeWarning, match="Subtract an origin"):
@@ -105,8 +107,9 @@ def test_losses_in_one_jit_see_their_own_targets():
 
 @pytest.mark.slow
 def test_an_optimiser_that_needs_more_is_named():
-    with pytest.raises(ValueError, match="`optimizer` is given the loss"):
-        sx.tune(ONE, SECOND, noise=sx.White(), optimizer=optax.contrib.sophia(0.1))
+    for optimizer in (optax.contrib.sophia(0.1), optax.lookahead(optax.adam(0.1), 5, 0.5)):
+        with pytest.raises((ValueError, AttributeError), match="`optimizer` is given the loss"):
+            sx.tune(ONE, SECOND, noise=sx.White(), optimizer=optimizer)
 
 
 @pytest.mark.slow

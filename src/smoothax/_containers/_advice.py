@@ -19,7 +19,7 @@ def advise(container: Container, x: np.ndarray, arguments: dict[str, Any]) -> No
     measures = "at" in arguments or "unit" in arguments or arguments.get("max_gap") is not None
     is_phase = getattr(arguments.get("penalty"), "periodic", False)  # such as the day of the year
     if (
-        container.index.name is None
+        container.index.name in (None, "index")  # as pandas and xarray name one that has none
         and x.dtype.kind in "iu"
         and ((not is_phase and _are_row_numbers(x, measures)) or _scrambles(x, container))
     ):

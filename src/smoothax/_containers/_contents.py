@@ -149,6 +149,11 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
     def number(item: Any) -> float:
         if item is None or item is missing or item is np.ma.masked:
             return np.nan
+        if isinstance(item, list | tuple) or np.ndim(item):
+            raise TypeError(
+                f"`{name}` holds a sequence in each entry. Stack them into one array, or pass a "
+                "plain list of curves, in which lengths may differ and none is missing."
+            )
         if isinstance(item, str | complex) or not hasattr(item, "__float__"):
             raise TypeError(
                 f"`{name}` must hold real numbers, and holds {item!r}. Select or convert them."

@@ -11,7 +11,15 @@ from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import constant, is_traced, known, namespace
 from smoothax._containers._call import verb
 from smoothax._curves._arguments import as_curves
-from smoothax._curves._grid import Grid, Positions, as_grid, as_positions, offsets, relative_spacing
+from smoothax._curves._grid import (
+    Grid,
+    Positions,
+    as_grid,
+    as_positions,
+    is_monotone,
+    offsets,
+    relative_spacing,
+)
 from smoothax._curves._layout import Layout
 from smoothax._curves._parts import joined
 from smoothax._curves._rounding import warn_if_differences_round
@@ -238,11 +246,12 @@ def _kind(positions: Positions) -> str:
 
 def _from_first(x: Positions, dtype: np.dtype, must_be_even: bool = False) -> Reals:
     """The checked positions less the first. An even grid is rid of its rounding, as in `smooth`."""
+    grid = offsets(x, x[..., :1])
     if not Grid(x).is_known:
         usable = ~jnp.isnan(relative_spacing(Grid(x), must_be_even)[..., :1])  # pyright: ignore[reportOptionalSubscript]
-        return jnp.where(usable, offsets(x, x[..., :1]), np.nan).astype(dtype)
-    spacing, grid = relative_spacing(Grid(x), must_be_even=False), offsets(x, x[..., :1])
-    if spacing is None:
+        usable &= is_monotone(grid)[..., None]  # Integers that have wrapped still have even steps.
+        return jnp.where(usable, grid, np.nan).astype(dtype)
+    if relative_spacing(Grid(x), must_be_even=False) is None:
         return grid[..., -1:] / (x.shape[-1] - 1) * np.arange(x.shape[-1])
     if must_be_even:
         raise ValueError("`x` is uneven, and stencils need an even grid. Leave `stencil` out.")

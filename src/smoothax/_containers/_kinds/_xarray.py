@@ -13,7 +13,7 @@ from smoothax._containers._index import matching
 from smoothax._containers._units import magnitude
 from smoothax._interface._roles import PER_CURVE, PER_PARAMETER, VALUES, Axis, Numbers, Role
 
-_FILL_VALUES = ("nodata", "_FillValue", "missing_value")  # attributes that name what marks a gap
+_FILL_VALUES = ("nodata", "nodatavals", "_FillValue", "missing_value")  # attributes that name gaps
 _WEIGHTS = ("weights", "exposure")  # in which 0 makes a gap
 
 
