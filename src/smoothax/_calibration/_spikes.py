@@ -17,9 +17,6 @@ from smoothax._curves._chunks import spread_indices
 _LAGS = (1, 4)  # The second finds the middle of a burst of up to so many points.
 _SHORTEST = 32  # points of a blank in which a burst can be told from heavy tails
 _LEAST = 4.0  # standard deviations. More points raise it to where noise gives about one spike.
-# The lesser of a spike's two sides, over their mean. A jump has one side, and leaving it out would
-# not mend it, so the warning asks for more.
-_BOTH_SIDES, _BOTH_SIDES_SURELY = 0.25, 0.6
 _CLIP, _ROUNDS = 3.5, 10  # of the sigma clipping
 _ENOUGH = 2**15  # points for a standard deviation, within 0.5%
 # Shares of the roughness from which spikes matter: any, and those at three times the threshold.
@@ -47,7 +44,10 @@ def spikes_matter(samples: Float[Array, "*n d"]) -> Bool[Array, ""]:
     """Whether they make so much of the roughness that they would mislead an estimate."""
 
     def matter(lag: int) -> Bool[Array, ""]:
-        heights, is_spike = _bends(samples, lag, _BOTH_SIDES_SURELY)
+        heights, is_spike = _bends(samples, lag)
+        # A jump bends the points on either side alike, and leaving them out would not mend it.
+        beside = (shifted(heights, by, 0.0) for by in (-lag, lag))
+        is_spike &= jnp.maximum(*beside) < 0.75 * heights
         squares = jnp.minimum(heights, 1e9) ** 2
         total = squares.sum() / 1.5  # a spike bends its two neighbours by half as much
         any_, gross = (squares.sum(where=is_spike & (heights > least)) for least in (1, 3))
@@ -57,7 +57,7 @@ def spikes_matter(samples: Float[Array, "*n d"]) -> Bool[Array, ""]:
     return jnp.stack([matter(lag) for lag in lags]).any()
 
 
-def _bends(samples: Float[Array, "*n d"], lag: int, least_side: float = _BOTH_SIDES) -> _Bends:
+def _bends(samples: Float[Array, "*n d"], lag: int) -> _Bends:
     """Against the mean of the points `lag` before and after; beside a gap, against the one."""
     y = lax.stop_gradient(samples)
     before, after = (y - shifted(y, by, np.nan) for by in (-lag, lag))
@@ -65,7 +65,7 @@ def _bends(samples: Float[Array, "*n d"], lag: int, least_side: float = _BOTH_SI
     step = jnp.fmax(jnp.abs(before), jnp.abs(after)) / _deviation(before)
     one_sided = jnp.isnan(bend)
     heights = jnp.where(one_sided, step, jnp.abs(bend) / _deviation(bend)) / threshold
-    is_peak = jnp.minimum(jnp.abs(before), jnp.abs(after)) > least_side * jnp.abs(bend)
+    is_peak = jnp.minimum(jnp.abs(before), jnp.abs(after)) > jnp.abs(bend) / 4
     is_peak &= (before > 0) == (after > 0)
     heights = jnp.where(jnp.isfinite(heights), heights, 0)
     return _Bends(heights, (heights > 1) & (one_sided | is_peak))
