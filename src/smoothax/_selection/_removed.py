@@ -35,8 +35,8 @@ def judge_removed(y: Points, weights: Points, found: Assessment) -> tuple[Flags,
     )
     count = count.astype(y.dtype)
     kurtosis = fourth / removed**2
-    # Edges that come often show only in the steps.
-    peaked = (kurtosis > _PEAKED) | (of_steps[1] > _PEAKED * of_steps[0] ** 2)
+    # Frequent edges show only in the steps. So do rare ones in filtered noise, so alpha stays.
+    peaked, edged = kurtosis > _PEAKED, of_steps[1] > _PEAKED * of_steps[0] ** 2
     # Rice's number of zero crossings. Where a few places hold most of it, only those count.
     wiggles = count * jnp.arccos(lagged / removed) / np.pi / jnp.fmax(kurtosis / 3, 1)
 
@@ -49,11 +49,11 @@ def judge_removed(y: Points, weights: Points, found: Assessment) -> tuple[Flags,
     def exceeds(variance: PerCurve) -> Flags:
         return removed / variance - 1 + 2 * found.edf / count > _MOST_RISK
 
-    odd = peaked | (wiggles < _MANY)
+    odd = peaked | edged | (wiggles < _MANY)
     white, rough = _loops.cond(anywhere(odd), bounds, lambda: (removed, removed))
-    features = peaked & (rough > 3 * white)
-    doubtful = exceeds(white) & (features | (wiggles < _MANY))
-    return doubtful, doubtful & exceeds(rough) & (features | (wiggles < _MANY / 2)), white
+    sharp = rough > 3 * white
+    doubtful = exceeds(white) & (((peaked | edged) & sharp) | (wiggles < _MANY))
+    return doubtful, doubtful & exceeds(rough) & ((peaked & sharp) | (wiggles < _MANY / 2)), white
 
 
 def _squared_differences(values: Points, weights: Points) -> Points:
