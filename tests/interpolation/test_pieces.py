@@ -81,3 +81,16 @@ def test_the_input_may_be_overwritten_at_once(verb, default_float32):
     found = verb(y)
     y[:] = 0
     jax.tree.map(np.testing.assert_array_equal, found, wanted)
+
+
+@pytest.mark.slow
+def test_a_batch_in_chunks_equals_its_curves_alone():
+    y = np.random.default_rng(0).normal(size=(1000, 301))
+    y[np.arange(301), np.arange(301)] = np.nan
+    x = np.random.default_rng(1).uniform(1, 2, y.shape).cumsum(0)
+
+    def slopes(y, x):
+        return jax.grad(lambda y: jnp.nansum(sx.derivative(y, x=x, axis=0) ** 2))(y)
+
+    np.testing.assert_allclose(slopes(y, x)[:, ::50], slopes(y[:, ::50], x[:, ::50]), atol=1e-12)
+    assert jax.jit(sx.derivative)(y[:0]).shape == (0, 301)

@@ -100,7 +100,8 @@ def constrain_all(
 
     fixed = constant((curves, penalty, alpha, limits))
     found = fixed[0].map(minimised, *fixed[1:], over=chunked(curves))
-    surrogate, invalid = curves.map(held, penalty, alpha, limits, found.active)
+    arguments = penalty, alpha, limits, found.active
+    surrogate, invalid = curves.map(jax.checkpoint(held), *arguments, over=chunked(curves))
     for part in jax.tree.leaves(limits):
         invalid |= jnp.isnan(part).any(-1)
     invalid |= ~found.feasible | jnp.isnan(tolerance)

@@ -12,9 +12,12 @@ from jaxtyping import Array, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled, with_own_settings
-from smoothax._arrays._indexing import next_mark, previous_mark
+from smoothax._arrays._indexing import next_mark, previous_mark, with_rank
 from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import anywhere, constant, is_traced, known, namespace
+from smoothax._curves._chunks import by_chunks
+from smoothax._curves._curves import Curves
+from smoothax._curves._layout import Layout
 from smoothax._interface._checks import as_real
 from smoothax._interpolation._offsets import Offsets
 from smoothax._interpolation._polynomials import Pieces, Windows, combined
@@ -42,7 +45,8 @@ def piecewise(rule: Rule, arguments: tuple, values: Reals, sum_to_one: bool, axi
 
     @with_own_settings
     def either(values: Array, traced: PyTree) -> Array:
-        branches = (functools.partial(f, values, traced) for f in (jax.checkpoint(split), whole))
+        # Without the checkpoints, a gradient would hold each branch's intermediates in both.
+        branches = (functools.partial(jax.checkpoint(f), values, traced) for f in (split, whole))
         return _loops.cond(anywhere(~jnp.isfinite(values)), *branches)
 
     @jax.custom_jvp
@@ -70,9 +74,17 @@ def _narrowed(arguments: tuple, dtype: np.dtype) -> tuple:
 
 @compiled
 def _by_pieces(rule: Rule, arguments: tuple, values: Array, sum_to_one: bool, axis: int) -> Array:
-    seen = jnp.moveaxis(finite := jnp.isfinite(values), axis, -1)
-    d, index = seen.shape[-1], jnp.arange(seen.shape[-1], dtype=np.int32)
-    first = jnp.where(seen, previous_mark(~seen, -1) + 1, index)
-    last = jnp.where(seen, next_mark(~seen, d) - 1, index)
-    windows = rule(*arguments, Pieces(seen, first, last), jnp)
-    return combined(jnp.where(finite, values, 0), windows, sum_to_one, axis)  # no NaN in gradients
+    """Each curve has windows of its own, which take many times its memory."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+
+    def of_chunk(curves: Curves, arrays: tuple) -> Array:
+        seen, index = jnp.isfinite(curves.y), jnp.arange(curves.length, dtype=np.int32)
+        first = jnp.where(seen, previous_mark(~seen, -1) + 1, index)
+        last = jnp.where(seen, next_mark(~seen, curves.length) - 1, index)
+        windows = rule(*eqx.combine(arrays, rest), Pieces(seen, first, last), jnp)
+        filled = jnp.where(seen, curves.y, 0)  # so that no gradient is NaN
+        return combined(filled, windows, sum_to_one, -1)
+
+    curves = Curves(jnp.moveaxis(values, axis, -1), None, Layout())
+    arrays = jax.tree.map(lambda a: with_rank(a, values.ndim), arrays)
+    return jnp.moveaxis(by_chunks(jax.checkpoint(of_chunk), curves, 1, arrays), -1, axis)

@@ -102,14 +102,15 @@ def late_jvp(
 ) -> None:
     """Differentiate an operation as `function(form, *args, **options)`, which equals it.
 
-    `succeeded` tells from a curve's results whether it is to have derivatives.
+    `succeeded` tells from a curve's results whether it is to have derivatives in the system.
     """
 
     @operation.def_jvp
     def rule(args: PyTree, tangents: PyTree, **options: object) -> tuple[list[Array], list[Array]]:
         recurrence = Recurrence.of(lambda *args: function(*args, **options), args, swept)
         results = operation(*args, **options)
-        tangents = tangents if succeeded is None else only_if(succeeded(*results), tangents)
+        if succeeded is not None:  # The results are linear in the curve, so its own are finite.
+            tangents = only_if(succeeded(*results), tangents[0]), *tangents[1:]
         return results, recurrence.tangents(results, args, tangents, pullback)
 
 
