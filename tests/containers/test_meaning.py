@@ -95,6 +95,11 @@ def test_units_are_converted_or_refused(library):
         sx.constrain(ONE * m, 100, upper=1 * hour)
     with pytest.raises(TypeError, match="`period` must be a plain"):
         sx.whittaker(period=24 * hour)
+    with pytest.warns(RuntimeWarning, match="`period` counts points"):
+        close(sx.alpha_for_period(24 * hour), sx.alpha_for_period(24))
+    with pytest.warns(RuntimeWarning, match="`threshold` counts noise standard deviations"):
+        found = sx.reweight(ONE * m, 100, threshold=3 * mm)
+    close(found.values, sx.reweight(ONE * m, 100, threshold=3 * m / m).values)
 
 
 def test_leftover_row_numbers_serve_as_x_with_a_warning():

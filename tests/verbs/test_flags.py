@@ -158,6 +158,8 @@ def symbolic(function):
         (lambda: sx.score(ONE, 1, noise=sx.ARMA(np.full(3000, 1e-5))), "the most is 256"),
         (lambda: sx.fit(ONE, noise=sx.Spectral(np.zeros(3000))), "the most is 256"),
         (lambda: symbolic(lambda y: sx.smooth(y, 1)), "`y` has the symbolic shape"),
+        (lambda: symbolic(jax.vmap(lambda y: sx.smooth(y, 1))), "`vmap` has the symbolic shape"),
+        (lambda: symbolic(jax.vmap(lambda y: sx.fit(y).values)), "`vmap` has the symbolic shape"),
     ],
 )
 def test_what_is_past_a_limit_is_refused_at_once(call, message):

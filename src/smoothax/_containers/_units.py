@@ -20,6 +20,7 @@ def in_common_units(verb: Verb, arguments: dict[str, Any]) -> dict[str, Any]:
 
     Curves in a list keep their own units, unless they are pooled or compared with a quantity.
     """
+    warn_if_measured(arguments.get("threshold"), "threshold", "noise standard deviations")
     first = next(iter(arguments))
     models = {name: model or first for name, model in _MEASURED_IN.items()}
     compared = {model for name, model in models.items() if _unit(arguments.get(name)) is not None}
@@ -38,6 +39,12 @@ def in_common_units(verb: Verb, arguments: dict[str, Any]) -> dict[str, Any]:
 
     names = arguments.keys() & {first, *verb.roles, *_MEASURED_IN}
     return arguments | {name: converted(name) for name in names}
+
+
+def warn_if_measured(value: object, name: str, counted: str) -> None:
+    """For an argument that counts something, and so has no unit to be converted to."""
+    if (unit := _unit(value)) is not None and str(unit) not in ("", "dimensionless"):
+        warn(f"`{name}` counts {counted}, so its unit, {unit}, is ignored. Pass a plain number.")
 
 
 def magnitude(value: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -17,7 +16,7 @@ from smoothax._curves._inspect import weight_range
 from smoothax._curves._layout import Layout
 from smoothax._curves._parts import as_parts, is_complex
 from smoothax._curves._rounding import warn_if_rounded
-from smoothax._interface._checks import USE_FLOAT64, as_real, non_negative, warn
+from smoothax._interface._checks import USE_FLOAT64, as_real, check_fixed, non_negative, warn
 
 _LARGE = 2**16  # weights
 _FEW_COLUMNS = 7
@@ -51,11 +50,8 @@ def as_curves(
     paired = takes_complex and is_complex(y)
     values = cast(Array, as_real(as_parts(y) if paired else y, name))
     shape = values.shape[paired:]
-    if type(values) is not np.ndarray and any(map(jax.export.is_symbolic_dim, shape)):
-        raise TypeError(
-            f"`{name}` has the symbolic shape {shape}, and smoothax plans its work by the sizes. "
-            "Export one program for each shape, or map one over the batch with `jax.lax.map`."
-        )
+    if type(values) is not np.ndarray:
+        check_fixed(shape, f"`{name}`")
     if axis is None and x is None and len(shape) == 2:
         warn_if_across(shape, name)
     axis = _check_axis(axis, len(shape))

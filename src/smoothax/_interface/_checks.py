@@ -76,6 +76,15 @@ def check_nesting(value: object, name: str, depth: int = 0) -> None:
         check_nesting(item, name, depth + 1)
 
 
+def check_fixed(shape: tuple[int, ...], subject: str) -> None:
+    """Raise if `jax.export` has left a size open."""
+    if any(map(jax.export.is_symbolic_dim, shape)):
+        raise TypeError(
+            f"{subject} has the symbolic shape {shape}, and smoothax plans its work by the sizes. "
+            "Export one program for each shape, or map one over the batch with `jax.lax.map`."
+        )
+
+
 def checked(value: Reals, is_valid: Callable[[Any], Any], message: str) -> Reals:
     """`value`, after raising `ValueError(message)` unless `is_valid` holds for every entry.
 

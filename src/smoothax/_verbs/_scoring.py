@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._tracing import constant, surely
 from smoothax._containers._call import verb
+from smoothax._containers._units import magnitude, warn_if_measured
 from smoothax._curves._prepare import prepare
 from smoothax._interface._checks import as_real, checked
 from smoothax._interface._roles import PER_CURVE, PER_POINT, POSITIONS, Axis, Numbers
@@ -104,6 +105,8 @@ def alpha_for_period(period: Numbers, penalty: Penalty = SECOND_ORDER) -> Float[
     message = "`period` counts points, and must be finite and at least 2."
     if isinstance(period, str | datetime.timedelta | np.timedelta64):
         raise TypeError("`period` counts points. Divide a duration by the time between two points.")
+    warn_if_measured(period, "period", "points")
+    period = magnitude(period)
     points = checked(as_real(period, "period"), lambda p: (p >= 2) & (p < np.inf), message)
     power = spectrum(penalty, 1 / jnp.asarray(points))
     message = "`penalty` cannot damp this `period`. Use a lower order, or `eta` below 1."

@@ -23,6 +23,7 @@ from smoothax._arrays._loops import varying_alike
 from smoothax._banded._backends import implementation
 from smoothax._banded._batch import batch_shape, over_batch
 from smoothax._banded._rules._sharding import partitioning_marker, per_shard
+from smoothax._interface._checks import check_fixed
 
 Rule = Callable[..., Any]
 Shape = tuple[int, ...]
@@ -143,6 +144,7 @@ class Operation:
             jnp.expand_dims(leaf, 0) if axis is None else jnp.moveaxis(leaf, axis, 0)
             for leaf, axis in zip(leaves, axes, strict=True)
         ]
+        check_fixed(tuple({leaf.shape[0] for leaf in leaves} - {1}), "The batch of `vmap`")
         results = self.primitive.bind(*leaves, rank=rank + 1, **params)
         return results, [0] * len(results)
 
