@@ -46,6 +46,12 @@ def test_copies_do_not_count_whatever_their_units_and_gaps():
     assert shares(y + 0.01 * NOISE, GAINS * TREND)
 
 
+def test_what_unrelated_curves_share_is_noise_from_a_common_source():
+    waves = np.sin(np.arange(45) / np.linspace(3, 9, 24)[:, None] + np.arange(24)[:, None])
+    assert not shares(waves + DETAIL + 0.1 * NOISE, waves)
+    assert shares(TREND + waves + DETAIL + 0.1 * NOISE, TREND + waves)
+
+
 def test_the_parts_of_a_complex_curve_are_not_repeats():
     assert not shares(TREND + DETAIL + 0.1 * NOISE[:2], paired=True)
     assert shares(TREND + DETAIL + 0.1 * NOISE.reshape(2, 12, 45), paired=True)
@@ -53,7 +59,7 @@ def test_the_parts_of_a_complex_curve_are_not_repeats():
 
 def test_slow_noise_in_two_curves_is_seldom_alike_by_chance():
     walks = np.random.default_rng(1).normal(size=(100, 2, 45)).cumsum(-1)
-    assert sum(shares(pair, 0.0) for pair in walks) <= 1
+    assert sum(shares(TREND + pair) for pair in walks) <= 1
 
 
 @pytest.mark.parametrize(

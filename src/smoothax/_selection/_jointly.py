@@ -11,8 +11,10 @@ from smoothax._arrays._indexing import shifted
 from smoothax._interface._status import Status
 
 Batch = Float[Array, "*batch d"]
+Scalar = Float[Array, ""]
 
 _MOST_SHARED = 0.5  # Beyond this, more signal than noise was removed.
+_RELATED = 0.25  # the correlation of curves that have a quarter of their variance in common
 _SIGNIFICANT = 4  # standard errors
 _COPY = 1e-6  # the share of a copy's roughness that the original does not explain
 _MOST_DOUBTFUL = 0.25  # of the curves
@@ -21,25 +23,41 @@ _MOST_DOUBTFUL = 0.25  # of the curves
 def shares_what_was_removed(y: Batch, values: Batch, paired: bool) -> Bool[Array, ""]:
     """Whether the curves' residuals are alike, as those of independent noise are not. NaN is a gap.
 
-    Copies of one curve do not count, and nor do a complex curve's two parts.
+    The curves themselves must be alike too: what unrelated ones share is more likely noise from a
+    common source. Copies of one curve do not count, and nor do a complex curve's two parts.
     """
     axes = tuple(range(paired, y.ndim - 1))
     if math.prod(y.shape[paired:-1]) < 2:
         return jnp.array(False)
-    removed = jnp.nan_to_num(y - values).astype(np.float32)  # for quicker sums
-    sizes = jnp.linalg.norm(removed, axis=-1, keepdims=True)
-    removed /= jnp.where(sizes > 0, sizes, np.inf)
-    count, whole = (
-        (sizes > 0).sum(axes, np.float32, keepdims=True),
-        removed.sum(axes, keepdims=True),
-    )
-    pairs = jnp.sum(count * (count - 1))
-    correlation = (jnp.sum(whole**2) - count.sum()) / pairs
+    removed = _normalised(y - values)
+    correlation, count = _mean_correlation(removed, axes)
+    whole = removed.sum(axes, keepdims=True)
     # Smooth residuals are more easily alike by chance.
     rho = jnp.sum(whole * shifted(whole, 1)) / jnp.sum(whole**2)
-    freedom = y.shape[-1] * (1 - rho**2) / (1 + rho**2) * (count.max() - 1)
+    freedom = y.shape[-1] * (1 - rho**2) / (1 + rho**2) * (count - 1)
     alike = (correlation > _MOST_SHARED) & (correlation**2 * freedom > _SIGNIFICANT**2)
-    return _loops.cond(alike, lambda: ~_has_copies(y, removed * whole, axes), lambda: alike)
+
+    def are_repeats() -> Bool[Array, ""]:
+        kept = jnp.where(jnp.isnan(y), np.nan, values)
+        shapes = _normalised(kept - jnp.nanmean(kept, -1, keepdims=True))
+        related = _mean_correlation(shapes, axes)[0] > _RELATED
+        return related & ~_has_copies(y, removed * whole, axes)
+
+    return _loops.cond(alike, are_repeats, lambda: alike)
+
+
+def _normalised(terms: Batch) -> Batch:
+    """Each curve with norm 1, or 0 if it has nothing. A gap becomes 0."""
+    terms = jnp.nan_to_num(terms).astype(np.float32)  # for quicker sums
+    sizes = jnp.linalg.norm(terms, axis=-1, keepdims=True)
+    return terms / jnp.where(sizes > 0, sizes, np.inf)
+
+
+def _mean_correlation(terms: Batch, axes: tuple[int, ...]) -> tuple[Scalar, Scalar]:
+    """Over all pairs of normalised curves that are not 0; and the number of such curves."""
+    count = jnp.any(terms != 0, -1).sum(axes, np.float32)
+    products = jnp.sum(terms.sum(axes) ** 2) - count.sum()
+    return products / jnp.sum(count * (count - 1)), count.max()
 
 
 def _has_copies(y: Batch, likeness: Batch, axes: tuple[int, ...]) -> Bool[Array, ""]:
