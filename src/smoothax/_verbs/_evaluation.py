@@ -249,7 +249,8 @@ def _from_first(x: Positions, dtype: np.dtype, must_be_even: bool = False) -> Re
     grid = offsets(x, x[..., :1])
     if not Grid(x).is_known:
         usable = ~jnp.isnan(relative_spacing(Grid(x), must_be_even)[..., :1])  # pyright: ignore[reportOptionalSubscript]
-        usable &= is_monotone(grid)[..., None]  # Integers that have wrapped still have even steps.
+        # Integers that have wrapped still have even steps.
+        usable &= jnp.expand_dims(is_monotone(grid), -1)
         return jnp.where(usable, grid, np.nan).astype(dtype)
     if relative_spacing(Grid(x), must_be_even=False) is None:
         return grid[..., -1:] / (x.shape[-1] - 1) * np.arange(x.shape[-1])
