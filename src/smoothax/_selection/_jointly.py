@@ -8,10 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from smoothax._arrays import _loops
 from smoothax._arrays._indexing import shifted
+from smoothax._arrays._shapes import Points, Scalar
 from smoothax._interface._status import Status
-
-Batch = Float[Array, "*batch d"]
-Scalar = Float[Array, ""]
 
 _MOST_SHARED = 0.5  # Beyond this, more signal than noise was removed.
 _RELATED = 0.25  # the correlation of curves that have a quarter of their variance in common
@@ -20,7 +18,7 @@ _COPY = 1e-6  # the share of a copy's roughness that the original does not expla
 _MOST_DOUBTFUL = 0.25  # of the curves
 
 
-def shares_what_was_removed(y: Batch, values: Batch, paired: bool) -> Bool[Array, ""]:
+def shares_what_was_removed(y: Points, values: Points, paired: bool) -> Bool[Array, ""]:
     """Whether the curves' residuals are alike, as those of independent noise are not. NaN is a gap.
 
     The curves themselves must be alike too: what unrelated ones share is more likely noise from a
@@ -46,26 +44,26 @@ def shares_what_was_removed(y: Batch, values: Batch, paired: bool) -> Bool[Array
     return _loops.cond(alike, are_repeats, lambda: alike)
 
 
-def _normalised(terms: Batch) -> Batch:
+def _normalised(terms: Points) -> Points:
     """Each curve with norm 1, or 0 if it has nothing. A gap becomes 0."""
     terms = jnp.nan_to_num(terms).astype(np.float32)  # for quicker sums
     sizes = jnp.linalg.norm(terms, axis=-1, keepdims=True)
     return terms / jnp.where(sizes > 0, sizes, np.inf)
 
 
-def _mean_correlation(terms: Batch, axes: tuple[int, ...]) -> tuple[Scalar, Scalar]:
+def _mean_correlation(terms: Points, axes: tuple[int, ...]) -> tuple[Scalar, Scalar]:
     """Over all pairs of normalised curves that are not 0; and the number of such curves."""
     count = jnp.any(terms != 0, -1).sum(axes, np.float32)
     products = jnp.sum(terms.sum(axes) ** 2) - count.sum()
     return products / jnp.sum(count * (count - 1)), count.max()
 
 
-def _has_copies(y: Batch, likeness: Batch, axes: tuple[int, ...]) -> Bool[Array, ""]:
+def _has_copies(y: Points, likeness: Points, axes: tuple[int, ...]) -> Bool[Array, ""]:
     """Of the curve that is most like the others, but for units, an offset and gaps."""
     bends, likeness = jnp.diff(y, 2), likeness.sum(-1, keepdims=True)
     original = bends.sum(axes, keepdims=True, where=likeness == likeness.max(axes, keepdims=True))
 
-    def total(terms: Batch) -> Float[Array, "*batch 1"]:
+    def total(terms: Points) -> Float[Array, "*batch 1"]:
         return terms.sum(-1, keepdims=True, where=~jnp.isnan(bends * original))
 
     left = bends - original * total(bends * original) / total(original**2)

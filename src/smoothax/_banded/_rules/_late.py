@@ -109,7 +109,8 @@ def late_jvp(
     def rule(args: PyTree, tangents: PyTree, **options: object) -> tuple[list[Array], list[Array]]:
         recurrence = Recurrence.of(lambda *args: function(*args, **options), args, swept)
         results = operation(*args, **options)
-        if succeeded is not None:  # The results are linear in the curve, so its own are finite.
+        if succeeded is not None:
+            # Only the system's tangents are masked: the results are linear in the curve.
             tangents = only_if(succeeded(*results), tangents[0]), *tangents[1:]
         return results, recurrence.tangents(results, args, tangents, pullback)
 
