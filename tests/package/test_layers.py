@@ -24,7 +24,7 @@ _noise
 _penalty
 _curves
 _smoothing _optimise _interpolation
-_reweighting _constraining _estimation
+_reweighting _constraining _estimation _uncertainty
 _selection _calibration
 _counts _tuning _denoising
 _runtime
