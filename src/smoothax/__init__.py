@@ -14,6 +14,7 @@ from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, Spectral, White
 from smoothax._penalty import Penalty, whittaker
 from smoothax._penalty._stencils import stencils
 from smoothax._reweighting._reweight import Reweighted
+from smoothax._selection._derivative import Derivative
 from smoothax._selection._result import Fit
 from smoothax._verbs._calibration import calibrate
 from smoothax._verbs._constraining import constrain
@@ -38,6 +39,7 @@ __all__ = [
     "AbstractNoise",
     "Calibration",
     "Constrained",
+    "Derivative",
     "Fit",
     "Layer",
     "Matern",

@@ -12,7 +12,8 @@ from typing import Any, cast
 from smoothax import research
 from smoothax._calibration._roughness import Law
 from smoothax._containers._results import lazy_type
-from smoothax._selection._result import Design, Fit
+from smoothax._selection._result import Fit
+from smoothax._uncertainty._design import Design
 
 _MOVED = {
     "_adapters": "_dask _pandas _results _xarray",

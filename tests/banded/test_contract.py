@@ -13,7 +13,7 @@ from smoothax import _banded
 from smoothax._arrays._compile import compiled
 from smoothax._banded import _backends
 from smoothax._curves._prepare import prepare
-from smoothax._selection._criteria import realise
+from smoothax._smoothing._systems import realise
 
 D = 70  # long enough for low depth, and no multiple of its chunks
 RNG = np.random.default_rng(0)

@@ -6,7 +6,15 @@ any order. This layer knows no statistics.
 
 from smoothax._banded._backends import backend, is_accelerated
 from smoothax._banded._batch import in_chunks, over_batch
-from smoothax._banded._ring import assess, chain_traces, chain_variances, invert, respond, solve
+from smoothax._banded._ring import (
+    assess,
+    chain_traces,
+    chain_variances,
+    invert,
+    push,
+    respond,
+    solve,
+)
 from smoothax._banded._rules._causal import causal
 from smoothax._banded._rules._inverse import pivot_variances
 from smoothax._banded._rules._solve import fill, respond_with_rises, solve_rises

@@ -101,6 +101,12 @@ class _Ring(NamedTuple):
         moved = _solve.apply_inverse(self.unrolled, self.padded(force)[None])[0, -len(force) :]
         return moved - product(product(self.loadings, force), self.loadings)
 
+    def closed(self, states: Float[Array, "p+1 n"]) -> Curve:
+        """A⁻¹ of a force, in the caller's order, from the extended states of A₀⁻¹ of it."""
+        p = self.plain.width
+        mismatch = product(self.whitening, states[:p, -1] - states[:p, p - 1])
+        return self.turned(states[0, p:] - product(mismatch, self.loadings), 1)
+
     def spread(self, toeplitz: Toeplitz) -> Columns:
         """L √W T √W."""
         root = square_root(self.weights)
@@ -162,12 +168,17 @@ def solve(ring: _Ring, y: Curve) -> Curve:
 
 @_or_open(_solve.respond)
 def respond(ring: _Ring, force: Curve, z: Curve | None = None, rows: int = 0) -> Curve:
-    p, unrolled = ring.plain.width, ring.unrolled
-    z = None if z is None else jnp.pad(ring.turned(z), (p, 0), "wrap")
-    rhs = _solve.net_force(unrolled, ring.padded(ring.turned(force)), z, rows)
-    states = _solve.apply_inverse(unrolled, rhs, states=True, unrefined=True)
-    mismatch = product(ring.whitening, states[:p, -1] - states[:p, p - 1])
-    return ring.turned(states[0, p:] - product(mismatch, ring.loadings), 1)
+    z = None if z is None else jnp.pad(ring.turned(z), (ring.plain.width, 0), "wrap")
+    rhs = _solve.net_force(ring.unrolled, ring.padded(ring.turned(force)), z, rows)
+    return ring.closed(_solve.apply_inverse(ring.unrolled, rhs, states=True, unrefined=True))
+
+
+@_or_open(_solve.push)
+def push(ring: _Ring, force: Curve, pushes: Float[Array, "rows d"]) -> Curve:
+    plain = ring.plain
+    loads = square_root(plain.profiled(plain.strengths[:, None])) * ring.turned(pushes)
+    rhs = jnp.pad(_solve.pushed(plain, ring.turned(force), loads), ((0, 0), (plain.width, 0)))
+    return ring.closed(_solve.apply_inverse(ring.unrolled, rhs, states=True))
 
 
 @_or_open(_inverse.invert)

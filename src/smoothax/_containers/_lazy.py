@@ -4,19 +4,31 @@ import dataclasses
 import functools
 import inspect
 import itertools
-from collections.abc import Callable
+import math
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import dask.array as da
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from smoothax._arrays._indexing import broadcasts
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._results import Part, lazy_type, with_part
 from smoothax._curves._arguments import warn_if_across
-from smoothax._interface._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Result, Role, Verb
+from smoothax._interface._roles import (
+    NEW_POSITIONS,
+    PER_CURVE,
+    PER_POINT,
+    POSITIONS,
+    VALUES,
+    Result,
+    Role,
+    Verb,
+)
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, profile_of
 
@@ -34,17 +46,99 @@ class Task:
     x64: bool  # as the caller needs it: a worker thread or process has its own setting
     orders: tuple[int, ...] = ()  # of a penalty that the verb chooses. A chunk may use fewer.
     method: str = ""  # of the result, to call in place of returning it
+    steps: tuple[Callable[[Any], object], ...] = ()  # that lead from the result to what is wanted
 
     def __call__(self, *chunks: np.ndarray) -> np.ndarray | tuple[np.ndarray, ...]:
         arguments = self.shared
         for key, chunk in zip(self.names, chunks, strict=True):
             arguments = with_part(arguments, key, chunk)
         with jax.enable_x64(self.x64):
-            result = self.verb(**arguments)
-            result = getattr(result, self.method)() if self.method else result
+            result = self.asked(self.verb(**arguments))
             if isinstance(result, Result):
-                return tuple(map(np.array, _parts(result._of_chunk(arguments), self.orders)))
-        return np.array(result)
+                result = tuple(_parts(result._of_chunk(arguments), self.orders))
+            return jax.tree.map(np.array, result)
+
+    def asked(self, result: object) -> Any:
+        result = functools.reduce(lambda found, step: step(found), self.steps, result)
+        return getattr(result, self.method)() if self.method else result
+
+    def then(self, step: Callable[[Any], object]) -> "Task":
+        return dataclasses.replace(self, steps=(*self.steps, step))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rerun:
+    """What makes lazy arrays of a task. A lazy result keeps it, for its methods with arguments."""
+
+    task: Task
+    inputs: str  # the core axes of `arrays`, as a gufunc's signature has them
+    arrays: list[da.Array]  # the curves first
+    examples: dict[str, object]  # stand in for those in a trace
+    container: Container
+
+    def like(self, task: Task) -> Any:
+        """The types of its result. This trace also finds most mistakes before any computing."""
+        (first, one), *rest = self.examples.items()
+        call = functools.partial(task.verb, **task.shared | dict(rest))
+        with jax.enable_x64(task.x64):
+            return jax.eval_shape(lambda y: task.asked(call(**{first: y})), one)
+
+    def run(
+        self, task: Task, outputs: Sequence[tuple[jax.Array, Role | None]], index: object = None
+    ) -> list[Any]:
+        last, axis = self.arrays[0].ndim - 1, self.container.axis
+        cores = [leaf.shape[last:] for leaf, _ in outputs]
+        types = [(leaf.dtype, core) for (leaf, _), core in zip(outputs, cores, strict=True)]
+        arrays = _applied(task, self.inputs, self.arrays, types)
+        return [
+            array
+            if role is None
+            else self.container.label(_moved(array, last, axis) if core else array, role, index)
+            for array, core, (_, role) in zip(arrays, cores, outputs, strict=True)
+        ]
+
+    def result(self, like: Any, fields: dict[str, object]) -> Result:
+        """The lazy result of these fields, with the task's for its methods."""
+        real = like.values.update(dtype=np.finfo(like.values.dtype).dtype)
+        methods = {
+            name: self.run(dataclasses.replace(self.task, method=name), [(real, like._roles[name])])
+            for name in like._roles.keys() - fields.keys()
+        }
+        methods = {name: array for name, (array,) in methods.items()}
+        return lazy_type(type(like))(**fields, _methods=methods, _rerun=self)
+
+    def query(self, name: str, *args: Any, **kwargs: Any) -> object:
+        task = self.task.then(operator.methodcaller(name, *args, **kwargs))
+        like = self.like(task)
+        if name == "sample":
+            return self._draws(like, *args, **kwargs)
+        if not isinstance(like, Result):
+            role = PER_POINT if self.task.steps else VALUES
+            return tuple(self.run(task, [(edge, role) for edge in like]))
+        (values,) = self.run(task.then(operator.attrgetter("values")), [(like.values, PER_POINT)])
+        return dataclasses.replace(self, task=task).result(like, vars(like) | {"values": values})
+
+    def _draws(self, like: jax.Array, key: PRNGKeyArray, shape: object = ()) -> da.Array:
+        data = self.arrays[0]
+        rank, lead = data.ndim - 1, like.shape[: -data.ndim]
+        numbers = _chunked_like(
+            data, np.arange(math.prod(data.shape[:-1])).reshape(data.shape[:-1])
+        )
+        task: Any = functools.partial(_drawn, self.task, key, lead)
+        types = [(like.dtype, (*lead, like.shape[-1]))]
+        (found,) = _applied(task, f"{self.inputs},()", [*self.arrays, numbers], types)
+        found = found.transpose([*range(rank, rank + len(lead)), *range(rank), found.ndim - 1])
+        return _moved(found, -1, len(lead) + self.container.axis)
+
+
+def _drawn(
+    task: Task, key: PRNGKeyArray, shape: tuple[int, ...], *arrays: np.ndarray
+) -> np.ndarray:
+    """A chunk's draws, with its batch first. Its first curve's number gives it a key of its own."""
+    *chunks, numbers = arrays
+    key = jax.random.fold_in(key, int(numbers.flat[0]) if numbers.size else 0)
+    found = np.asarray(task.then(operator.methodcaller("sample", key, shape))(*chunks))
+    return np.moveaxis(found, range(len(shape)), range(-1 - len(shape), -1))
 
 
 def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: Any) -> Any:
@@ -89,47 +183,29 @@ def lazily(verb: Verb, container: Container, arguments: dict[str, Any], index: A
             chunked[name, k] = _chunked_like(data, leaf)
             core_axes.append(f"(leaf{k})" if leaf.ndim == data.ndim else "()")
 
-    # A trace finds the results' types, and most mistakes, before anything is computed.
     one = numbers(np.ma.zeros((*[1] * (data.ndim - 1), data.shape[-1]), data.dtype), first)
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
     x64 |= container.labelled and data.dtype in (np.float64, np.complex128)
-    with jax.enable_x64(x64):
-        like = jax.eval_shape(lambda y: verb.public(**{first: y}, **shared, **stand_ins), one)
-    chosen = "" if isinstance(verb.returns, Role) else like._chosen_penalty()
-    orders = getattr(like, chosen).orders if chosen else ()
     # Dask could not tell a default from an equal argument.
     defaults = inspect.unwrap(verb.public).__kwdefaults__ or {}
     shared = {name: value for name, value in shared.items() if value is not defaults.get(name, ...)}
-    task = Task(verb.public, tuple(chunked), shared, x64, orders)
-    inputs = ",".join(core_axes)
-
-    def run(task: Task, outputs: list[tuple[jax.Array, Role | None]]) -> list[object]:
-        cores = [leaf.shape[data.ndim - 1 :] for leaf, _ in outputs]
-        types = [(leaf.dtype, core) for (leaf, _), core in zip(outputs, cores, strict=True)]
-        arrays = _applied(task, inputs, list(chunked.values()), types)
-        return [
-            array
-            if role is None
-            else container.label(_moved(array, data.ndim - 1, axis) if core else array, role, index)
-            for array, core, (_, role) in zip(arrays, cores, outputs, strict=True)
-        ]
-
+    task, examples = Task(verb.public, tuple(chunked), shared, x64), {first: one} | stand_ins
+    rerun = Rerun(task, ",".join(core_axes), list(chunked.values()), examples, container)
+    like = rerun.like(task)
     if isinstance(verb.returns, Role):
-        return run(task, [(like, verb.returns)])[0]
-    found, methods = vars(like) | like._unevaluated(arguments), {}
-    names = list(_with_roles(like))
+        return rerun.run(task, [(like, verb.returns)], index)[0]
+
+    chosen = like._chosen_penalty()
+    task = dataclasses.replace(task, orders=getattr(like, chosen).orders if chosen else ())
+    found, names = vars(like) | like._unevaluated(arguments), list(_with_roles(like))
     roles_of = [like._roles[name] for name in names]
-    arrays = run(task, list(itertools.zip_longest(_parts(like, orders), roles_of)))
+    arrays = rerun.run(task, list(itertools.zip_longest(_parts(like, task.orders), roles_of)))
     found |= zip(names, arrays, strict=False)
     if chosen:
         strengths, *profiles = arrays[len(names) :]
-        profile = dict(zip(orders, profiles, strict=True))
+        profile = dict(zip(task.orders, profiles, strict=True))
         found[chosen] = replaced(found[chosen], strengths=strengths, profile=profile)
-    for name in like._roles.keys() - found.keys():
-        real = like.values.update(dtype=np.finfo(like.values.dtype).dtype)
-        output = real, like._roles[name]
-        (methods[name],) = run(dataclasses.replace(task, method=name), [output])
-    return lazy_type(type(like))(**found, _methods=methods)
+    return rerun.result(like, found)
 
 
 def _applied(

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
@@ -12,11 +13,14 @@ import numpy as np
 
 from smoothax._arrays._tracing import is_traced
 from smoothax._containers._container import Container
-from smoothax._containers._contents import is_lazy, is_lazy_penalty, numbers
+from smoothax._containers._contents import is_lazy, is_lazy_penalty
 from smoothax._containers._kinds import kind
-from smoothax._interface._roles import PER_POINT, Numbers, Result
+from smoothax._interface._roles import Numbers, Result
 from smoothax._interface._storage import on_set
 from smoothax._runtime._float64 import in_dtype_of
+from smoothax._selection._derivative import Derivative
+from smoothax._uncertainty._asking import as_level
+from smoothax._uncertainty._likelihoods import LIKELIHOODS
 
 Part = str | tuple[str, int]  # the name of a value, or that and the index of one of its leaves
 
@@ -71,9 +75,6 @@ def labelled_type(base: Any) -> type:
             axis = self._labels.container.stored_axis
             return operator.methodcaller("_labelled_like", self.values, axis), (self._plain,), own
 
-        def _elementwise(self, function: Callable[[Numbers], Numbers], held: Numbers) -> Numbers:
-            return self._labels.container.label(function(numbers(held, "values")), PER_POINT)
-
         @staticmethod
         def _reopen(plain: Result, values: Numbers, axis: int) -> Result:
             return labelled(plain, kind(values).container(values, axis, "values"))
@@ -82,8 +83,29 @@ def labelled_type(base: Any) -> type:
         array = in_dtype_of(self._plain.values, getattr(self._plain, name))
         return self._labels.container.label(array, base._roles[name])
 
+    def query(self: Labelled, name: str, *args: object, **kwargs: object) -> object:
+        container, plain = self._labels.container, self._plain
+        if name == "derivative":
+            plain = _with_labels_as_x(plain, container)
+        call = functools.partial(getattr(plain, name), *args, **kwargs)
+        found = call() if is_traced(args, kwargs) else in_dtype_of(plain.values, call)
+        if name == "sample" or is_traced(found):  # no container can hold a tracer
+            return found
+        if isinstance(found, Result):
+            return labelled(found, container)
+        return tuple(container.label(edge, base._roles["values"]) for edge in found)
+
     on_set(Labelled, _follow_leaves, "_labels")
-    return _with_methods(Labelled, base, method)
+    return _with_methods(Labelled, base, method, query)
+
+
+def _with_labels_as_x(plain: Any, container: Container) -> Result:
+    if container.index is None or plain._design.step is not None:
+        return plain
+    from smoothax._containers._index import grid
+
+    x = grid(container.index)[0]
+    return plain._placed(np.arange(len(container.index)) if x is None else x)
 
 
 @functools.cache
@@ -92,6 +114,7 @@ def lazy_type(base: Any) -> type:
 
     It is a dask collection itself. Once it is computed, its methods compute when they are called.
     """
+    import dask
     import dask.array as da
     from dask.base import is_dask_collection
     from dask.highlevelgraph import HighLevelGraph
@@ -106,6 +129,7 @@ def lazy_type(base: Any) -> type:
 
     class Lazy(base):
         _methods: dict[str, da.Array]
+        _rerun: Any = eqx.field(default=None, kw_only=True)  # a `Rerun`, unless stored without one
         __dask_scheduler__ = staticmethod(da.Array.__dask_scheduler__)
         # Under `array.query-planning` the parts' graphs come optimised.
         __dask_optimize__ = staticmethod(
@@ -138,7 +162,25 @@ def lazy_type(base: Any) -> type:
     def method(self: Lazy, name: str) -> da.Array | Numbers:
         return self._methods[name] if parts(self) else self._methods[name].compute()
 
-    return _with_methods(Lazy, base, method)
+    def query(self: Lazy, name: str, *args: object, **kwargs: object) -> object:
+        if self._rerun is None:
+            return _stored_band(self, name, *args, **kwargs)
+        found = self._rerun.query(name, *args, **kwargs)
+        return found if parts(self) else dask.compute(found)[0]
+
+    return _with_methods(Lazy, base, method, query)
+
+
+def _stored_band(lazy: Any, name: str, *args: Any, **kwargs: Any) -> object:
+    """What a lazy fit can do with its standard errors alone."""
+    level = args[0] if args else kwargs.pop("level", 0.95)
+    if name != "band" or len(args) > 1 or any(kwargs.values()):
+        raise ValueError(
+            "This lazy result was stored with only what `stderr()` and a pointwise `band` need. "
+            "Fit the curves again."
+        )
+    quantile = NormalDist().inv_cdf(0.5 + float(as_level(level)) / 2)
+    return LIKELIHOODS[lazy.likelihood].interval(lazy.values, quantile * lazy.stderr())
 
 
 def with_part(values: dict[str, object], key: Part, part: object) -> dict[str, object]:
@@ -168,8 +210,15 @@ def _new_lazy(base: type) -> Result:
     return object.__new__(lazy_type(base))
 
 
-def _with_methods(cls: type, base: type[Result], method: Callable[..., object]) -> type:
+def _with_methods(
+    cls: type, base: type[Result], method: Callable[..., object], query: Callable[..., object]
+) -> type:
     cls.__name__ = cls.__qualname__ = cls.__name__ + base.__name__
     for name in base._roles.keys() - base.__dataclass_fields__.keys():
         setattr(cls, name, functools.partialmethod(method, name))
+    for name in base._queries:
+        setattr(cls, name, functools.partialmethod(query, name))
     return cls
+
+
+labelled_type(Derivative)  # no verb returns one, and a pickle may need it before any call

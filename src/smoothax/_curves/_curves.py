@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from smoothax import _banded
 from smoothax._arrays._compile import Output
 from smoothax._arrays._indexing import broadcasts, gather, with_rank
-from smoothax._arrays._shapes import PerCurve, Points, Reals
+from smoothax._arrays._shapes import PerCurve, Points, Reals, Scalar
 from smoothax._curves._layout import Layout
 from smoothax._curves._segments import mirrored_ages
 from smoothax._curves._ties import Ties, profile_on_grid
@@ -159,11 +159,11 @@ class Curves:
 
         return jax.tree.map(carry, penalty.profile)
 
-    def system(self, penalty: Penalty, alpha: Float[Array, ""]) -> _banded.System:
+    def system(self, penalty: Penalty, alpha: Scalar, least_width: int = 0) -> _banded.System:
         """The system of one curve."""
         gaps = jax.lax.stop_gradient(self.y) if self.gapped else None
         spacing, ages = self.layout.spacing, self.layout.ages
-        return system(penalty, alpha, self.weights, spacing, ages, gaps, self.length)
+        return system(penalty, alpha, self.weights, spacing, ages, gaps, self.length, least_width)
 
     def has_invalid_input(self, system: _banded.System) -> Bool[Array, ""]:
         """Whether a bad value reached one curve under a trace, where the checks could not raise."""

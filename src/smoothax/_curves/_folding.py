@@ -5,7 +5,7 @@ import datetime
 import numpy as np
 from jaxtyping import Float, Int
 
-from smoothax._curves._grid import Grid, offsets
+from smoothax._curves._grid import Grid, Step, offsets
 
 _OFF_STEP = 0.1  # of a step, by which a position may miss a point of the ring and still be on it
 _FINE = 256  # points. On such a ring no position moves by more than 0.2% of the period.
@@ -14,8 +14,8 @@ _LARGEST, _EMPTIEST = 2**20, 100  # a ring may have so many points, or so many f
 
 def folded(
     grid: Grid | None, rank: int, length: int, period: float | datetime.timedelta
-) -> tuple[Int[np.ndarray, "*#batch n"], int]:
-    """The nearest point of the ring to each of the caller's, or −1; and the ring's length.
+) -> tuple[Int[np.ndarray, "*#batch n"], int, Step]:
+    """The nearest point of the ring to each of the caller's, or −1; and its length and step.
 
     The ring has the step of the positions if that divides the period. Otherwise it is at least as
     fine, and has at least `_FINE` points.
@@ -48,7 +48,7 @@ def folded(
         places = np.where(
             grid.places < 0, -1, np.take_along_axis(places, np.asarray(grid.places), -1)
         )
-    return places, size
+    return places, size, Step(np.full((1,) * rank, period / size), timed)
 
 
 def _is_on(points: Float[np.ndarray, "..."]) -> bool:

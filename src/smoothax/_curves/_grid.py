@@ -1,5 +1,6 @@
 """The positions `x` of a curve's points."""
 
+import datetime
 from types import ModuleType
 from typing import Any, NamedTuple, NoReturn
 
@@ -15,6 +16,7 @@ from smoothax._arrays._tracing import anywhere, is_readable, is_traced
 from smoothax._interface._checks import as_real, warn
 
 Positions = Array | np.ndarray  # numbers; on the host also dates or durations
+Unit = str | np.timedelta64 | datetime.timedelta | None
 
 
 def as_positions(x: object, name: str = "x", differentiable: bool = False) -> Positions:
@@ -49,6 +51,35 @@ def offsets(x: Any, origin: Any) -> Reals:
     return x.astype(np.float64) - origin.astype(np.float64)
 
 
+def seconds(unit: Unit, timed: bool) -> float:
+    """The length of a derivative's `unit` on the scale of `offsets`."""
+    if not timed:
+        if unit is not None:
+            raise ValueError("`unit` is for dates, and `x` holds numbers. Leave `unit` out.")
+        return 1.0
+    message = (
+        'With dates, `unit` must be the time that the rate is per: a duration, or "s", "m" '
+        f'(minutes), "h", "D", "W", "M" (months) or "Y". Got {unit!r}.'
+    )
+    if not isinstance(unit, str | np.timedelta64 | datetime.timedelta):
+        raise ValueError(message)
+    try:
+        duration = np.timedelta64(1, unit) if isinstance(unit, str) else np.timedelta64(unit)  # pyright: ignore[reportCallIssue, reportArgumentType]
+    except TypeError:
+        raise ValueError(message) from None
+    length = float(offsets(duration, 0 * duration))
+    if not length > 0:
+        raise ValueError(message)
+    return length
+
+
+class Step(NamedTuple):
+    """The mean step of each curve's grid, with an axis for the points; and whether in seconds."""
+
+    size: Reals
+    timed: bool
+
+
 class Grid(NamedTuple):
     """The distinct positions of each curve, in order along the last axis.
 
@@ -67,6 +98,13 @@ class Grid(NamedTuple):
     def is_known(self) -> bool:
         """Whether its faults can raise. Otherwise they make NaN."""
         return is_readable(self.x)
+
+    def mean_step(self) -> Step:
+        """It is negative if the positions fall."""
+        span = offsets(self.x[..., -1:], self.x[..., :1])
+        count = np.asarray(self.x.shape[-1]) if self.size is None else self.size
+        size = span / (count - 1).clip(1).astype(span.dtype)
+        return Step(size + (size == 0).astype(span.dtype), self.x.dtype.kind in "mM")
 
 
 def as_grid(x: Positions) -> Grid:

@@ -11,7 +11,7 @@ from smoothax._arrays._tracing import eagerly, known, own_namespace
 from smoothax._curves._arguments import as_points
 from smoothax._curves._curves import Curves
 from smoothax._curves._folding import folded
-from smoothax._curves._grid import Grid, Positions, relative_spacing
+from smoothax._curves._grid import Grid, Positions, Step, relative_spacing
 from smoothax._curves._inspect import inspected
 from smoothax._curves._segments import as_max_gap, segments
 from smoothax._curves._ties import pool_ties
@@ -59,6 +59,13 @@ def laid_out(
     return curves.with_layout(ages=ages, hidden=hidden)
 
 
+def step_of(given: Curves, grid: Grid | None, penalty: Penalty) -> Step | None:
+    """That of the grid which they are `laid_out` on, or None if it counts the points."""
+    if penalty.period is not None:
+        return folded(grid, given.y.ndim, given.length, penalty.period)[2]
+    return grid and grid.mean_step()
+
+
 def segments_of(
     curves: Curves, grid: Grid | None, max_gap: object, extrapolate: bool, width: int
 ) -> tuple[Array | None, Mask | None]:
@@ -98,7 +105,7 @@ def spoilt_unless(valid: Bool[ArrayLike, "*#batch 1"], curves: Curves) -> Curves
 def _on_ring(curves: Curves, penalty: Penalty, grid: Grid | None) -> Curves:
     """Periodic curves, which can be neither extended nor uneven. A `period` folds them."""
     if penalty.period is not None:
-        places, length = folded(grid, curves.y.ndim, curves.length, penalty.period)
+        places, length, _ = folded(grid, curves.y.ndim, curves.length, penalty.period)
         if length <= width_of(penalty):
             raise ValueError(
                 f"`period` spans {length} points, and the penalty's widest stencil needs "

@@ -29,10 +29,11 @@ from smoothax._penalty import Penalty
 from smoothax._selection._criteria import standardised
 from smoothax._selection._diagnose import diagnose
 from smoothax._selection._jointly import with_common_doubt
-from smoothax._selection._result import Design, Fit
+from smoothax._selection._result import Fit
 from smoothax._selection._safeguard import Guard
 from smoothax._selection._search import Choice, Search
 from smoothax._selection._simplify import needs_of, simplified
+from smoothax._uncertainty._design import Design
 
 PEERS = 32  # curves of a large batch that all the others consult
 _FINER = 8  # The network holds many numbers for each point, so its chunks are this much smaller.

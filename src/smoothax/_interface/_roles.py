@@ -6,7 +6,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from typing_extensions import TypeVar
 
 from smoothax._interface._storage import Stored
@@ -64,9 +65,14 @@ Held = TypeVar("Held", default=Any, covariant=True)  # so that a bare `Fit` is a
 
 
 class Result(Stored):
-    """A result of several arrays. `_roles` names the fields and methods that take labels."""
+    """A result of several arrays. `_roles` names the fields and methods that take labels.
+
+    `_queries` are the methods that take arguments. They give a pair like `values`, another result,
+    or draws, which take no labels.
+    """
 
     _roles: ClassVar[dict[str, Role]]
+    _queries: ClassVar[tuple[str, ...]] = ()
 
     def _unevaluated(self, arguments: dict[str, Any]) -> dict[str, Any]:
         """For a lazy result, of which only this trace is known: its fields that have no role."""
@@ -80,9 +86,9 @@ class Result(Stored):
         """The field, if any, whose penalty has strengths and a profile for each curve."""
         return ""
 
-    def _elementwise(self, function: Callable[[Any], Any], held: Any) -> Any:
-        """`function` of something like `values`. Not every container has more than + − × ÷."""
-        return function(held)
+    def _placed(self, x: np.ndarray) -> "Result":
+        """With the positions that its labels stand for, if it was stored without them."""
+        return self
 
     def _labelled_like(self, values: Any, axis: int) -> Any:
         """How a pickle reaches the subclass with labels, which has no public name."""
@@ -104,7 +110,17 @@ class Results(list):
         found = [getattr(result, name) for result in self]
         if not all(map(callable, found)):
             return found
-        return lambda *args, **kwargs: [method(*args, **kwargs) for method in found]
+
+        def each(*args: object, **kwargs: object) -> list[object]:
+            answers = [method(*args, **kwargs) for method in found]
+            return Results(answers) if any(isinstance(a, Result) for a in answers) else answers
+
+        return each
+
+    def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> list[Array]:
+        """Each result draws with a key of its own."""
+        keys = jax.random.split(key, len(self))
+        return [result.sample(own, shape) for result, own in zip(self, keys, strict=True)]
 
     def __reduce__(self) -> Any:
         return (operator.methodcaller("_listed", *self[1:]), (self[0],)) if self else (list, ())

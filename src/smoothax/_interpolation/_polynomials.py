@@ -59,7 +59,7 @@ def interpolation(
     size = xp.minimum(xp.where(outside, np.int32(order), np.int32(2 * order)), last + 1 - first)
     start = xp.clip(left - (order - 1), first, last + 1 - size)
     nodes = _nodes(grid, left, start, size, min(2 * order, d), xp)
-    return Windows(start, start + size - 1, _lagrange(nodes, size, ahead, 0, xp), missing)
+    return Windows(start, start + size - 1, lagrange(nodes, size, ahead, 0, xp), missing)
 
 
 def differentiation(grid: Offsets, order: int, pieces: Pieces | None, xp: ModuleType) -> Windows:
@@ -73,7 +73,7 @@ def differentiation(grid: Offsets, order: int, pieces: Pieces | None, xp: Module
         missing = ~seen | (size <= order)
     start = xp.clip(index - count // 2, first, last + 1 - size)
     nodes = _nodes(grid, index, start, size, count, xp)
-    return Windows(start, start + size - 1, _lagrange(nodes, size, 0, order, xp), missing)
+    return Windows(start, start + size - 1, lagrange(nodes, size, 0, order, xp), missing)
 
 
 def _nodes(
@@ -84,7 +84,7 @@ def _nodes(
     return [grid.at(start + xp.minimum(k, size - 1), xp).minus(base) for k in range(count)]
 
 
-def _lagrange(nodes: list[Any], size: Any, at: Any, order: int, xp: ModuleType) -> list[Reals]:
+def lagrange(nodes: list[Any], size: Any, at: Any, order: int, xp: ModuleType) -> list[Reals]:
     """The derivative of this order of each Lagrange polynomial of the first `size` nodes."""
     weights = []
     for j, own in enumerate(nodes):

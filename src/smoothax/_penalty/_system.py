@@ -32,10 +32,14 @@ def system(
     ages: Float[Array, " d"] | None,
     gaps: Float[Array, " d"] | None,
     length: int,
+    least_width: int = 0,
 ) -> _banded.System:
-    """W + alpha · penalty, for one curve. A profile must be on the curve's grid."""
+    """W + alpha · penalty, for one curve. A profile must be on the curve's grid.
+
+    Its states hold the differences up to `least_width`, even if no row reads them.
+    """
     dtype, kinds = weights.dtype, rows_of(penalty)
-    width, depth = width_of(penalty), max(penalty.orders)
+    width, depth = max(width_of(penalty), least_width), max(*penalty.orders, least_width)
     if not is_conventional(penalty):
         depth = min(depth, DEEPEST_ADAPTED)
     pairs = zip(kinds, row_quotients(penalty, dtype), strict=True)

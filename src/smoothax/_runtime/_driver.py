@@ -15,13 +15,17 @@ from smoothax._arrays._compile import Output, Params
 from smoothax._arrays._tracing import deferring, fetch, is_readable, is_traced, known, possibly
 from smoothax._banded import is_accelerated
 from smoothax._curves._curves import Curves
+from smoothax._curves._grid import Grid
+from smoothax._curves._prepare import step_of
 from smoothax._estimation._estimate import AssumedNoise, estimate_ar1, estimate_filtered
 from smoothax._interface._status import Outcome, Status
+from smoothax._interface._storage import replaced
 from smoothax._runtime._complex import as_complex
 from smoothax._runtime._job import Job, Later, Padding
 from smoothax._runtime._padding import padded, unpadded
 from smoothax._runtime._report import report
 from smoothax._runtime._together import FEWEST_CALLS, on_device, together
+from smoothax._selection._result import Fit
 
 Check = Callable[[], Job[Output]]
 Naming = Callable[[int], AbstractContextManager[object]]  # names the kth curve of a list in errors
@@ -76,8 +80,16 @@ def run(
             result = on_device(unpadded(result, job.curves))
         elif type(outcome.status) is np.ndarray:  # it ran in a group, whose results are NumPy's
             result = on_device(result)
-        results.append(result)
+        results.append(result if job.points is None else _with_step(result, job, *job.points))
     return results
+
+
+def _with_step(result: Fit, job: Job, given: Curves, grid: Grid | None) -> Fit:
+    """It is added last, so that no program depends on it."""
+    if (step := step_of(given, grid, job.penalty)) is None:
+        return result
+    unweighted = given.weights is None and job.curves.ties is not None
+    return replaced(result, _design=replaced(result._design.with_step(step), unweighted=unweighted))
 
 
 def _can_defer(args: tuple[object, ...], kwargs: Mapping[str, object]) -> bool:

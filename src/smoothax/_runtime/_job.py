@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, PyTree
 from smoothax._arrays._compile import Output
 from smoothax._arrays._shapes import Reals
 from smoothax._curves._curves import Curves
+from smoothax._curves._grid import Grid
 from smoothax._interface._status import Outcome, Status
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty
@@ -55,6 +56,7 @@ class Job(NamedTuple, Generic[Output]):
         confirm: Decides on `EXTRAPOLATED`, if the core only suspects it.
         may_cut: Whether `max_gap` and `extrapolate` can be offered as a remedy.
         finish: Makes the result once the findings can be read, if its type depends on them.
+        points: The caller's own curves and their grid, for a `Fit` to keep the step of `x`.
     """
 
     core: Callable[..., Outcome]
@@ -69,3 +71,4 @@ class Job(NamedTuple, Generic[Output]):
     confirm: Callable[[Curves, Array], Bool[Array, ""]] | None = None
     may_cut: bool = True
     finish: Callable[[Outcome], Output] = operator.attrgetter("result")
+    points: tuple[Curves, Grid | None] | None = None

@@ -14,15 +14,15 @@ from smoothax._arrays._indexing import gather
 from smoothax._arrays._linalg import square_root
 from smoothax._arrays._shapes import PerCurve, Scalar
 from smoothax._arrays._tracing import constant, surely
-from smoothax._banded import System, Toeplitz
+from smoothax._banded import Toeplitz
 from smoothax._curves._curves import Curves, Mapper
 from smoothax._interface._status import Outcome, Status, any_status
-from smoothax._interface._storage import replaced
-from smoothax._noise import AbstractNoise, astype
-from smoothax._penalty import Penalty, stages
+from smoothax._noise import AbstractNoise
+from smoothax._penalty import Penalty
 from smoothax._penalty._levels import has_zeros
 from smoothax._selection._determinant import pseudo_determinant
 from smoothax._smoothing._smooth import smooth_one
+from smoothax._smoothing._systems import realise, systems
 
 CRITERIA = ("gcv", "reml", "loo", "aic", "bic", "vcurve")
 WITH_NOISE = ("gcv", "aic", "bic")  # these need only the residuals and tr(SΣ)
@@ -38,12 +38,6 @@ def check_realisable(noise: AbstractNoise, curves: Curves) -> None:
             f"The criterion cannot honour `noise={noise!r}`: its autocorrelation is not valid, or "
             "no short recurrence reproduces it. Check its parameters, or fit an `sx.ARMA` to it."
         )
-
-
-def realise(noise: AbstractNoise, curves: Curves) -> Toeplitz:
-    """Σ as the banded layer takes it."""
-    parts = astype(noise)._realisation(curves.length)
-    return Toeplitz(*(jnp.asarray(part, curves.y.dtype) for part in parts))
 
 
 class Units(NamedTuple):
@@ -192,20 +186,6 @@ def assess(
     if curve.layout.spacing is not None:
         too_few &= (jnp.sum(weights > 0).astype(count.dtype) <= nullity) | has_zeros(penalty)
     return Assessment(values, value, floor, edf, scale, count, sample_size, too_few, inexact)
-
-
-def systems(curve: Curves, penalty: Penalty, alpha: Scalar, scheme: str) -> list[System]:
-    """The systems whose inverses, multiplied in this order, make up the smoother."""
-    if scheme == "simultaneous":
-        return [curve.system(penalty, alpha)]
-
-    # A stage of no strength must pass the gaps on, where one of next to none fills them.
-    def system(stage: Penalty) -> System:
-        top = 1 if stage.profile is None else lax.stop_gradient(stage.profile.max())
-        least = np.finfo(alpha.dtype).eps ** 2 / (alpha * jnp.where(top > 0, top, 1))
-        return curve.system(replaced(stage, strengths=stage.strengths + least), alpha)
-
-    return [system(stage) for _, stage in reversed(stages(penalty))]
 
 
 def assess_all(

@@ -15,13 +15,15 @@ from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._status import Status, first_status
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty
-from smoothax._selection._criteria import Assessment, assess_all, realise, standardised
+from smoothax._selection._criteria import Assessment, assess_all, standardised
 from smoothax._selection._leftover import is_unresolved
-from smoothax._selection._result import Design, Fit
+from smoothax._selection._result import Fit
 from smoothax._selection._safeguard import Guard, safeguarded
 from smoothax._selection._search import Choice, Search
 from smoothax._smoothing._fills import is_far
 from smoothax._smoothing._precision import REFINABLE, TOLERATED, amplification, is_inexact
+from smoothax._smoothing._systems import realise
+from smoothax._uncertainty._design import Design
 
 
 def diagnose(

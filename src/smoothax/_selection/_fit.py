@@ -19,7 +19,6 @@ from smoothax._selection._criteria import (
     WITH_CURVES,
     assess_all,
     of_both_parts,
-    realise,
     standardised,
 )
 from smoothax._selection._diagnose import diagnose
@@ -29,6 +28,7 @@ from smoothax._selection._result import Fit
 from smoothax._selection._safeguard import Guard
 from smoothax._selection._search import Choice, Objective, Search, continuous, on_grid
 from smoothax._selection._simplify import as_outcome
+from smoothax._smoothing._systems import realise
 
 _LANES = 8
 _FEW_POINTS = 2**22  # too few to keep a GPU busy

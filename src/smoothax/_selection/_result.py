@@ -1,29 +1,27 @@
 """`Fit`: smoothed curves, with what was chosen and how sure it is."""
 
-from statistics import NormalDist
 from typing import Any, ClassVar, Generic, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from smoothax import _banded
-from smoothax._arrays._compile import compiled, with_own_settings
-from smoothax._arrays._tracing import known
-from smoothax._curves._curves import Curves
-from smoothax._curves._layout import Layout
-from smoothax._interface._checks import as_real, checked
+from smoothax._curves._grid import Positions, Unit, as_grid
 from smoothax._interface._roles import PER_CURVE, PER_POINT, VALUES, Held, Result
 from smoothax._interface._status import Status
-from smoothax._interface._storage import Stored, public, replaced
+from smoothax._interface._storage import public, replaced
 from smoothax._interface._summaries import spread, statuses, summarising, table
 from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty, whittaker
-from smoothax._selection._criteria import realise, systems
+from smoothax._selection._derivative import Derivative
 from smoothax._smoothing._fills import REMEDY, REMEDY_WITHOUT_CUTS
+from smoothax._uncertainty import _asking
+from smoothax._uncertainty._bands import derivative_values, standard_errors
+from smoothax._uncertainty._design import Design
+from smoothax._uncertainty._posterior import Fitted
 
+_COUNTS = {"poisson": "Poisson", "quasipoisson": "overdispersed", "binomial": "binomial"}
 _REMEDY = {
     "warning": "Signal and noise were not told apart: noise may be left, or signal lost.",
     "remedy": "Fit repeats together, pass `noise=` from a blank, or use `sx.alpha_for_period`.",
@@ -32,30 +30,6 @@ _REMEDY_FOR_COUNTS = {
     "warning": "The counts were hardly smoothed: they may scatter more than Poisson's.",
     "remedy": "Pass `weights` of their mean over their variance, or use `sx.denoise`.",
 }
-
-
-class Design(Stored):
-    """What the standard errors need: the arranged weights and grid, and where the gaps were."""
-
-    weights: Float[Array, "*#batch #d"]
-    spacing: Float[Array, "*#batch d-1"] | None
-    gaps: Bool[Array, "*batch d"] | None
-    length: int = eqx.field(static=True)
-    axis: int = eqx.field(static=True)
-    ages: Float[Array, "*#batch d"] | None = None  # these three as in `Layout`
-    places: Int[Array, "*#batch n"] | None = None
-    hidden: Bool[Array, "*#batch d"] | None = None
-    rank: int | None = eqx.field(default=None, static=True)  # of the curves, before any `vmap`
-
-    @staticmethod
-    def of(given: Curves) -> "Design":
-        curves = given.arranged()
-        gaps = jnp.isnan(curves.y) if curves.gapped else None
-        layout = curves.layout
-        cuts = layout.ages, layout.places, layout.hidden, curves.y.ndim
-        return Design(
-            curves.weights, layout.spacing, gaps, curves.length, layout.caller_axis, *cuts
-        )
 
 
 @public
@@ -103,6 +77,7 @@ class Fit(Result, Generic[Held]):
     likelihood: str = eqx.field(default="gaussian", static=True, kw_only=True)
     _roles: ClassVar = {"values": VALUES, "stderr": VALUES, "weights": PER_POINT}
     _roles |= dict.fromkeys(("alpha", "edf", "score", "scale", "status"), PER_CURVE)
+    _queries: ClassVar = ("band", "sample", "derivative")
 
     def stderr(self) -> Held:
         """Pointwise standard errors of `values`, like them in shape, in O(d).
@@ -113,35 +88,83 @@ class Fit(Result, Generic[Held]):
         white noise the sum is the usual Bayesian scale² diag (W + αP)⁻¹. Alpha and the noise model
         count as known.
 
-        For counts it is the rate times that of the log rate, whose scale is Poisson's own.
+        For counts it comes from that of the log rate or the log odds, by the delta method. `scale`
+        then counts only with `"quasipoisson"`.
         """
-        counts = self.likelihood == "poisson"
-        scale = self.scale * 0 + 1 if counts else self.scale
-        errors = _stderr(self._design, self.penalty, self.alpha, scale, self.noise, self.scheme)
-        return self.values * errors if counts else errors
+        return cast(Held, standard_errors(self._fitted(), None))
 
-    @with_own_settings
-    def band(self, level: float = 0.95) -> tuple[Held, Held]:
-        """The lower and upper edge of a pointwise confidence band.
+    def band(
+        self, level: float = 0.95, *, simultaneous: bool = False, prediction: bool = False
+    ) -> tuple[Held, Held]:
+        """The lower and upper edge of a confidence band, in O(d).
 
         It covers the true curve at about the fraction `level` of its points. Coverage is lower
-        at sharp features, and higher elsewhere. For counts it is a score interval: the two rates
-        that are as many of their own standard errors from `values`. Both are above 0. For complex
-        curves, each part of an edge is that part's own.
+        at sharp features, and higher elsewhere. For counts it is a score interval, which stays
+        among the possible values. For complex curves, each part of an edge is that part's own.
+
+        Args:
+            level: Between 0 and 1.
+            simultaneous: Widen it so that, with this chance, it covers all points of a curve at
+                once. The width comes from the tube formula, and needs no draws.
+            prediction: Cover a new observation at each point, with new noise and the point's own
+                weight. A gap takes that of the points beside it. For counts, the observation is
+                the count over its exposure.
         """
-        message = "`level` must be between 0 and 1."
-        valid = checked(as_real(level, "level"), lambda p: (p > 0) & (p < 1), message)
-        if (given := known(valid)) is not None:
-            quantile = NormalDist().inv_cdf(0.5 + float(given) / 2)
-        else:
-            quantile = jax.scipy.special.ndtri(0.5 + valid / 2).astype(self.scale.dtype)
-        width = quantile * cast(Any, self.stderr())
-        if np.iscomplexobj(cast(Any, self.values)):
-            width = width.astype(np.result_type(self.scale.dtype, np.complex64)) * (1 + 1j)
-        if self.likelihood == "gaussian":
-            return self.values - width, self.values + width
-        factor = self._elementwise(_score_factor, width / self.values)
-        return self.values / factor, self.values * factor
+        found = _asking.band(self._fitted(), None, level, simultaneous, prediction)
+        return cast(tuple[Held, Held], found)
+
+    def sample(self, key: PRNGKeyArray, shape: _asking.Shape = ()) -> Array:
+        """Draws of the true curves, in O(d): an array of the shape `(*shape, *values.shape)`.
+
+        They are Gaussian about `values`, with the covariance whose diagonal `stderr` gives. For
+        counts, that holds for the log rate or the log odds. Compute anything of each draw, such
+        as a peak's position or an area, and take its quantiles for an interval.
+
+        Examples:
+            >>> import jax
+            >>> import numpy as np
+            >>> import smoothax as sx
+            >>> y = np.sin(np.arange(200) / 50) + np.random.default_rng(0).normal(0, 0.1, 200)
+            >>> tops = sx.fit(y).sample(jax.random.key(0), 1000).argmax(-1)
+            >>> low, high = np.quantile(tops, [0.025, 0.975])
+            >>> bool(low < 25 * np.pi < high)
+            True
+        """
+        return _asking.sample(self._fitted(), None, key, shape)
+
+    def derivative(self, order: int = 1, *, unit: Unit = None) -> Derivative[Held]:
+        """A derivative in the units of the fit's `x`, with standard errors, bands and draws.
+
+        Its values are those of `sx.derivative`, except that it wraps round a periodic curve, and
+        never reads across a split. Fit with a penalty of higher order than the derivative's.
+
+        Args:
+            order: Which derivative, from 1 to 6.
+            unit: For dates, the time that the rate is per, as for `sx.derivative`.
+
+        Examples:
+            >>> import numpy as np
+            >>> import smoothax as sx
+            >>> t = np.linspace(0, 3, 200)
+            >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.1, 200)
+            >>> low, high = sx.fit(y, x=t).derivative().band(simultaneous=True)
+            >>> bool(low[50] > 0 > high[150])
+            True
+        """
+        length = _asking.check_slope(self._design, order, unit)
+        slope = _asking.as_slope(self._design, int(order), length)
+        return Derivative(derivative_values(self._fitted(), slope), slope.order, length, self)
+
+    def _fitted(self) -> Fitted:
+        design, values = replaced(self._design, step=None, timed=False), cast(Array, self.values)
+        model = self.penalty, self.alpha, self.scale, self.noise, self.scheme, self.likelihood
+        return Fitted(values, design, *model, self.weights)
+
+    def _placed(self, x: Positions) -> "Fit":
+        if self._design.step is not None:
+            return self
+        step = as_grid(x.reshape(*[1] * (np.ndim(self.status)), -1)).mean_step()
+        return replaced(self, _design=self._design.with_step(step))
 
     def _unevaluated(self, arguments: dict[str, Any]) -> dict[str, Any]:
         if self._chosen_penalty():
@@ -174,8 +197,8 @@ class Fit(Result, Generic[Held]):
         curves = "1 curve" if np.size(self.status) == 1 else f"{np.size(self.status):,} curves"
         scheme = ", sequential" if self.scheme == "sequential" else ""
         method = f"by {self.criterion}{scheme}"
-        if self.likelihood == "poisson":
-            method, _ = f"as Poisson counts, {method}", rows.pop("noise")
+        if self.likelihood in _COUNTS:
+            method, _ = f"as {_COUNTS[self.likelihood]} counts, {method}", rows.pop("noise")
         if self._chosen_penalty():
             method, rows["penalty"] = "with a profile", _orders(self.penalty, self.alpha)
         title = f"Fit of {curves} of {self._design.length:,} points {method}"
@@ -187,44 +210,9 @@ class Fit(Result, Generic[Held]):
         return table(title, rows)
 
 
-def _score_factor(relative: Any) -> Any:
-    """The f above 1 with (f − 1) / √f equal to the relative half-width. It is near exp of that."""
-    return (relative / 2 + (1 + relative**2 / 4) ** 0.5) ** 2
-
-
 def _orders(penalty: Penalty, alpha: ArrayLike) -> str:
     """For how many curves each order reaches furthest."""
     orders = np.array(penalty.orders)
     reach = (np.asarray(alpha)[..., None] * np.asarray(penalty.strengths)) ** (0.5 / orders)
     counts = zip(*np.unique(orders[reach.argmax(-1)], return_counts=True), strict=True)
     return ", ".join(f"{count:,} mostly of order {order}" for order, count in counts)
-
-
-@compiled
-def _stderr(
-    design: Design, penalty: Penalty, alpha: Array, scale: Array, noise: AbstractNoise, scheme: str
-) -> Any:
-    if design.rank is not None and design.weights.ndim > design.rank:  # the result of a `vmap`
-        return eqx.filter_vmap(_stderr)(design, penalty, alpha, scale, noise, scheme)
-    # A curve that failed goes through on stand-ins, so that its NaN stays out of shared gradients.
-    fitted, weights = ~jnp.isnan(scale)[..., None], design.weights
-    scale, alpha = (jnp.where(jnp.isnan(a), 1, a) for a in (scale, alpha))
-    if weights.shape[:-1] == scale.shape:
-        weights = jnp.where(fitted, weights, 1)
-    y = jnp.zeros((*[1] * scale.ndim, design.length), scale.dtype)
-    if design.gaps is not None:
-        y = jnp.where(design.gaps & fitted, np.nan, y)
-    layout = Layout(-1, design.axis, design.spacing, design.ages, design.places, design.hidden)
-    curves, unit = Curves(y, weights, layout, design.gaps is not None).normalised()
-    kernel = realise(noise, curves)
-
-    def deviation(curve: Curves, penalty: Penalty, alpha: Array) -> Array:
-        chain = systems(curve, penalty, alpha, scheme)
-        edf, trace = _banded.chain_traces(chain, kernel)
-        whole, white, correlated = _banded.chain_variances(chain, kernel)
-        # At a point that a profile leaves free the bias is 0, and its derivative is not.
-        bias = whole - white - jax.lax.stop_gradient(jnp.minimum(whole - white, 0))
-        return jnp.sqrt(correlated + trace / edf * bias)
-
-    errors = (scale / jnp.sqrt(unit))[..., None] * curves.map(deviation, penalty, alpha / unit)
-    return layout.restored(jnp.where(fitted, errors, np.nan))

@@ -26,13 +26,14 @@ from smoothax._noise import AbstractNoise
 from smoothax._optimise._minimise import optax_update
 from smoothax._optimise._quasi_newton import Model
 from smoothax._penalty import Penalty
-from smoothax._selection._criteria import UNBOUNDED, assess_all, realise, standardised
+from smoothax._selection._criteria import UNBOUNDED, assess_all, standardised
 from smoothax._selection._diagnose import diagnose
 from smoothax._selection._fit import shared_score
 from smoothax._selection._lattice import lattice
 from smoothax._selection._result import Fit
 from smoothax._selection._search import Choice, Search, descend
 from smoothax._smoothing._smooth import smooth_one
+from smoothax._smoothing._systems import realise
 from smoothax._tuning._loss import Loss, without_nan_slopes
 
 Optimizer = optax.GradientTransformation | None

@@ -92,7 +92,7 @@ def denoise(
         kept = kept.min(0, keepdims=True) if given.layout.paired else kept
         given = given.replace(weights=kept, weight_range=None)
         curves = inspected(laid_out(given, grid, penalty, max_gap, extrapolate))
-    return denoising(curves, penalty, noise, peers=curves)
+    return denoising(curves, penalty, noise, peers=curves)._replace(points=(given, grid))
 
 
 def denoising(

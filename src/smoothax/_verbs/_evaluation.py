@@ -1,6 +1,5 @@
 """The verbs that read smoothed curves: at new positions, and their derivatives."""
 
-import datetime
 from typing import Any, Protocol, cast, overload
 
 import jax
@@ -14,11 +13,13 @@ from smoothax._curves._arguments import as_curves
 from smoothax._curves._grid import (
     Grid,
     Positions,
+    Unit,
     as_grid,
     as_positions,
     is_monotone,
     offsets,
     relative_spacing,
+    seconds,
 )
 from smoothax._curves._layout import Layout
 from smoothax._curves._parts import joined
@@ -117,7 +118,7 @@ def derivative(
     order: int = 1,
     *,
     x: Any = None,
-    unit: str | np.timedelta64 | datetime.timedelta | None = None,
+    unit: Unit = None,
     stencil: AbstractNoise | None = None,
     axis: Axis = None,
 ) -> Like:
@@ -149,7 +150,8 @@ def derivative(
     along = layout.axis
     x = _as_grid(x, data.shape, along, differentiable=stencil is None)
     data, x, places = _in_order(data, x, along, order + 1)
-    d, grid = data.shape[along], _from_first(x, data.dtype, stencil is not None) / _seconds(unit, x)
+    d, grid = data.shape[along], _from_first(x, data.dtype, stencil is not None)
+    grid = grid / seconds(unit, _kind(x) != "numbers")
     result: Any = piecewise(differentiation, (Offsets(grid), order), data, False, along)
     if stencil is not None:
         check_noise(stencil, "stencil")
@@ -257,25 +259,3 @@ def _from_first(x: Positions, dtype: np.dtype, must_be_even: bool = False) -> Re
     if must_be_even:
         raise ValueError("`x` is uneven, and stencils need an even grid. Leave `stencil` out.")
     return grid
-
-
-def _seconds(unit: object, x: Positions) -> float:
-    """The length of `unit` on the scale of `offsets`."""
-    if _kind(x) == "numbers":
-        if unit is not None:
-            raise ValueError("`unit` is for dates, and `x` holds numbers. Leave `unit` out.")
-        return 1.0
-    message = (
-        'With dates, `unit` must be the time that the rate is per: a duration, or "s", "m" '
-        f'(minutes), "h", "D", "W", "M" (months) or "Y". Got {unit!r}.'
-    )
-    if not isinstance(unit, str | np.timedelta64 | datetime.timedelta):
-        raise ValueError(message)
-    try:
-        duration = np.timedelta64(1, unit) if isinstance(unit, str) else np.timedelta64(unit)  # pyright: ignore[reportCallIssue, reportArgumentType]
-    except TypeError:
-        raise ValueError(message) from None
-    seconds = float(offsets(duration, 0 * duration))
-    if not seconds > 0:
-        raise ValueError(message)
-    return seconds

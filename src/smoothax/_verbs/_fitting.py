@@ -123,6 +123,7 @@ def fit(
         noise=noise,
         errors=fit_errors(penalty),
         finish=lambda outcome: simplified(outcome.result, outcome.findings),
+        points=(given, grid),
     )
 
 

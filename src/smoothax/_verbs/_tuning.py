@@ -10,8 +10,10 @@ from jaxtyping import Array, ArrayLike
 
 from smoothax._arrays._tracing import constant, surely
 from smoothax._containers._call import verb
+from smoothax._curves._arguments import as_points
 from smoothax._curves._curves import Curves
-from smoothax._curves._prepare import prepare
+from smoothax._curves._inspect import inspected
+from smoothax._curves._prepare import laid_out
 from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._checks import positive_integer
 from smoothax._interface._roles import PER_POINT, POSITIONS, Axis, Like, Numbers, Plain
@@ -96,7 +98,8 @@ def tune(
     if penalty.strengths.ndim > 1 or np.ndim(penalty.eta):
         raise ValueError("`penalty` must have one set of `strengths` and one `eta` to start from.")
     widest = replaced(penalty, eta=np.array(0.5)) if tune_eta else penalty
-    curves = prepare(y, widest, weights, x, axis, max_gap, extrapolate)
+    given, grid = as_points(y, weights, x, axis)
+    curves = inspected(laid_out(given, grid, widest, max_gap, extrapolate))
     assumed = assumed_noise(White() if noise is None and loss else noise, curves, criterion)
     with jax.log_compiles(False):  # a look at the loss would be logged as a compilation
         fixed = None if loss is None else as_loss(loss, curves)
@@ -109,8 +112,8 @@ def tune(
         state = in_rounds(advance, state, steps, "tune", progress)
         return finish_descent(problem, state, noise)
 
-    errors = fit_errors(penalty)
-    return Job(descend, curves, penalty, (assumed,), noise=noise, errors=errors, finish=_finished)
+    job = Job(descend, curves, penalty, (assumed,), noise=noise, errors=fit_errors(penalty))
+    return job._replace(finish=_finished, points=(given, grid))
 
 
 def _finished(outcome: Outcome[Fit]) -> Fit:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from smoothax._arrays._linalg import product, total
+from smoothax._arrays._linalg import product, square_root, total
 from smoothax._arrays._shapes import Curve
 from smoothax._banded import _sweeps
 from smoothax._banded._backends import BackEnd
@@ -51,6 +51,17 @@ def respond(system: System, force: Curve, z: Curve | None = None, rows: int = 0)
     It is not refined, so the force must not grow with W.
     """
     return apply_inverse(system, net_force(system, force, z, rows), unrefined=True)[0]
+
+
+def push(system: System, force: Curve, pushes: Float[Array, "rows d"]) -> Curve:
+    """A⁻¹ (force + Σ_r D_rᵀ √strength_r pushes_r). It is 0 if A is singular."""
+    strengths = system.strengths_at(system.points()).T
+    return apply_inverse(system, pushed(system, force, square_root(strengths) * pushes))[0]
+
+
+def pushed(system: System, force: Curve, loads: Float[Array, "rows d"]) -> States:
+    """A force and a load on each row, as a form in each extended state."""
+    return jnp.concatenate([force[None], product(system.rows.T[1:], loads)])
 
 
 def solve_rises(system: System, y: Curve) -> Curve:

@@ -1,0 +1,183 @@
+"""The Gaussian law of the true curves that a fit implies, on the scale of its link.
+
+With A = W + αP, G = A⁻¹ and the noise's correlation Σ, the covariance is
+
+    V = scale² (G √W Σ √W G + c G αP G),    c = tr(SΣ) / tr S.
+
+The first term is the noise that passes the smoother, and the second allows for its bias.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from smoothax import _banded
+from smoothax._arrays._compile import Output
+from smoothax._arrays._shapes import Column, Curve, FlagColumn, PerCurve, Points, Scalar
+from smoothax._banded import Toeplitz
+from smoothax._curves._curves import Curves
+from smoothax._curves._layout import Layout
+from smoothax._noise import AbstractNoise
+from smoothax._penalty import Penalty
+from smoothax._smoothing._smooth import smooth_one
+from smoothax._smoothing._systems import realise, systems
+from smoothax._uncertainty._design import Design
+from smoothax._uncertainty._likelihoods import LIKELIHOODS, Gaussian
+
+
+class Fitted(NamedTuple):
+    """The parts of a `Fit` that its uncertainty rests on. `design` has no static step."""
+
+    values: Array
+    design: Design
+    penalty: Penalty
+    alpha: PerCurve
+    scale: PerCurve
+    noise: AbstractNoise
+    scheme: str
+    likelihood: str
+    weights: Array | None
+
+
+class Posterior(NamedTuple):
+    """A fit on its grid. A curve that failed has stand-ins, which keep its NaN out of gradients.
+
+    Attributes:
+        curves: Normalised, with 0 for their values.
+        alpha: For those weights, as is `scale`.
+        unit: What the weights were divided by.
+        step: A traced step of `x`, or 1.
+        values: At the caller's points, which run along the last axis. Complex ones have their two
+            parts along a first axis, and real ones an axis of size 1.
+        weights: Each of those points' own, if they are known.
+    """
+
+    curves: Curves
+    penalty: Penalty
+    alpha: PerCurve
+    scale: Column
+    unit: Column
+    step: Column | int
+    noise: AbstractNoise
+    scheme: str
+    likelihood: Gaussian
+    succeeded: FlagColumn
+    values: Array
+    weights: Points | None
+
+    @staticmethod
+    def of(fit: Fitted) -> "Posterior":
+        design, likelihood = fit.design, LIKELIHOODS[fit.likelihood]
+        succeeded, weights = ~jnp.isnan(fit.scale)[..., None], design.weights
+        scale, alpha = (jnp.where(jnp.isnan(a), 1, a) for a in (fit.scale, fit.alpha))
+        if weights.shape[:-1] == scale.shape:
+            weights = jnp.where(succeeded, weights, 1)
+        y = jnp.zeros((*[1] * scale.ndim, design.length), scale.dtype)
+        if design.gaps is not None:
+            y = jnp.where(design.gaps & succeeded, np.nan, y)
+        spacing, step = design.spacing, 1
+        if design.scaled and spacing is not None:  # a short curve's grid goes on past its points
+            count = design.length if design.places is None else design.places.shape[-1]
+            step = jnp.nan_to_num(spacing[..., : count - 1].mean(-1, keepdims=True), nan=1)
+            spacing = spacing / step
+        layout = Layout(-1, design.axis, spacing, design.ages, design.places, design.hidden)
+        curves, unit = Curves(y, weights, layout, design.gaps is not None).normalised()
+        scale = (scale if likelihood.has_scale else jnp.ones_like(scale)) / jnp.sqrt(unit)
+
+        values = jnp.moveaxis(fit.values, design.axis, -1)
+        values = jnp.stack([values.real, values.imag]) if jnp.iscomplexobj(values) else values[None]
+        values = jnp.where(jnp.isnan(values), 0.5, values)  # which every link takes
+        own = None if fit.weights is None else jnp.moveaxis(fit.weights, design.axis, -1)
+        own = jnp.ones(1, scale.dtype) if own is None and design.unweighted else own
+        sizes = alpha / unit, scale[..., None], jnp.asarray(unit)[..., None], step
+        model = fit.noise, fit.scheme, likelihood
+        return Posterior(curves, fit.penalty, *sizes, *model, succeeded, values, own)
+
+    @property
+    def axis(self) -> int:
+        return self.curves.layout.caller_axis
+
+    @property
+    def has_link(self) -> bool:
+        return type(self.likelihood) is not Gaussian
+
+    @property
+    def kernel(self) -> Toeplitz:
+        return realise(self.noise, self.curves)
+
+    def map(self, function: Callable[..., Output], *per_curve: PyTree) -> Output:
+        """`function(curve, penalty, alpha, *arguments)` for each curve."""
+        return self.curves.map(function, self.penalty, self.alpha, *per_curve)
+
+    def deviations(self, scheme: str | None = None) -> Points:
+        """√diag V on the grid, at unit scale."""
+        kernel = self.kernel
+
+        def deviation(curve: Curves, penalty: Penalty, alpha: Scalar) -> Curve:
+            chain = systems(curve, penalty, alpha, scheme or self.scheme)
+            edf, trace = _banded.chain_traces(chain, kernel)
+            whole, white, correlated = _banded.chain_variances(chain, kernel)
+            # At a point that a profile leaves free the bias is 0, and its derivative is not.
+            bias = whole - white - jax.lax.stop_gradient(jnp.minimum(whole - white, 0))
+            return jnp.sqrt(correlated + trace / edf * bias)
+
+        return self.map(deviation)
+
+    def stretch(self) -> Points | None:
+        """What brings the simultaneous scheme's errors to the size of the sequential one's.
+
+        That has standard errors, but no V: its smoother is not symmetric.
+        """
+        if self.scheme == "simultaneous" or len(self.penalty.orders) == 1:
+            return None
+        return self.deviations() / self.deviations("simultaneous")
+
+    def on_grid(self) -> Array:
+        """The link of `values`, at each point of the grid."""
+        eta, places = self.likelihood.link(self.values), self.curves.layout.places
+        if places is None:
+            return eta
+        d, places = self.curves.length, jnp.broadcast_to(places, eta.shape)
+        blank = jnp.full((*eta.shape[:-1], d + 1), np.nan, eta.dtype)
+        places = jnp.where(places < 0, d, places)  # points that share a place have one value
+        eta = jnp.put_along_axis(blank, places, eta, -1, inplace=False)[..., :d]
+        if self.penalty.period is None:
+            return jnp.nan_to_num(eta)
+
+        # Where the ring has no row, the fit is the least rough curve through the rest.
+        def filled(curve: Curves, penalty: Penalty, _: Scalar, eta: Curve) -> Curve:
+            known = curve.replace(y=eta, weights=jnp.ones(1, eta.dtype), gapped=True)
+            faint = float(np.finfo(eta.dtype).eps) ** 0.5 / jax.lax.stop_gradient(
+                penalty.strengths.max()
+            )
+            return jnp.where(jnp.isnan(eta), smooth_one(known, penalty, faint, self.scheme), eta)
+
+        return jax.vmap(lambda part: self.map(filled, part))(eta)
+
+    def shown(self, array: Array, missing: Array | None = None) -> Array:
+        """Something on the grid, as the caller had the curves."""
+        failed = ~self.succeeded if missing is None else missing | ~self.succeeded
+        return self.curves.layout.restored(jnp.where(failed, np.nan, array))
+
+
+def is_stacked(fit: Fitted) -> bool:
+    """Whether it came out of `vmap`, so that even what its curves share has a new first axis."""
+    return fit.design.rank is not None and fit.design.weights.ndim > fit.design.rank
+
+
+def unstacked(function: Callable[..., Output]) -> Callable[..., Output]:
+    """Let a function of a `Posterior` take a `Fitted`, stacked or not."""
+
+    @functools.wraps(function)
+    def call(fit: Fitted, *arguments: PyTree) -> Output:
+        if is_stacked(fit):
+            return eqx.filter_vmap(lambda one: call(one, *arguments))(fit)
+        return function(Posterior.of(fit), *arguments)
+
+    return call
