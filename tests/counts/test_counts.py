@@ -139,7 +139,7 @@ def test_bad_curves_under_jit():
 
 
 def test_running_out_of_steps(monkeypatch):
-    monkeypatch.setattr("smoothax._counts._log_rate._MOST_STEPS", 1)
+    monkeypatch.setattr("smoothax._counts._newton._MOST_STEPS", 1)
     with pytest.warns(RuntimeWarning, match="did not converge.*`alphas`"):
         assert fit(COUNTS[1, :21], alphas=30.0).status == sx.Status.NOT_CONVERGED
 

@@ -1,1 +1,1 @@
-"""Poisson counts: their log rate, and the choice of its alpha."""
+"""Counts of events or successes: their penalised likelihood, and the choice of its alpha."""

@@ -6,21 +6,23 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from smoothax import _banded
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._indexing import gather
-from smoothax._arrays._linalg import square_root
-from smoothax._arrays._shapes import Scalar
+from smoothax._arrays._linalg import square_root, total
+from smoothax._arrays._shapes import Curve, PerCurve, Scalar
 from smoothax._banded import Toeplitz
-from smoothax._counts._log_rate import (
+from smoothax._counts._newton import (
     FEWEST_COUNTS,
+    Tally,
+    bounded,
     deviance,
     in_mean_rates,
-    least_log_rate,
-    log_rate,
+    maximise,
     pilot,
+    tallies,
     working,
 )
 from smoothax._curves._curves import Curves
@@ -31,17 +33,22 @@ from smoothax._selection._determinant import pseudo_determinant
 from smoothax._selection._fit import choose
 from smoothax._selection._lattice import lattice
 from smoothax._selection._leftover import is_unresolved
-from smoothax._selection._result import Design, Fit
-from smoothax._selection._search import Search
+from smoothax._selection._result import Fit
+from smoothax._selection._search import Choice, Search
 from smoothax._selection._simplify import as_outcome
 from smoothax._smoothing._fills import is_far
 from smoothax._smoothing._precision import is_inexact
+from smoothax._uncertainty._design import Design
+from smoothax._uncertainty._likelihoods import LIKELIHOODS
 
 COUNT_CRITERIA = ("gcv", "reml", "aic", "bic")
+_BLENDED = "gcv, or reml for few events"  # what an automatic choice minimises
+_PROFILED = "reml at an unknown dispersion"
+_FEW_EVENTS = 100  # in a whole curve. At so many, GCV and REML have an equal say.
 
 
 class _Assessment(NamedTuple):
-    theta: Float[Array, " d"]
+    theta: Curve
     score: Scalar
     floor: Scalar  # what the score is known to stay above at any greater alpha
     edf: Scalar
@@ -50,49 +57,103 @@ class _Assessment(NamedTuple):
     invalid: Bool[Array, ""]
 
 
-def _assess(curve: Curves, penalty: Penalty, alpha: Scalar, criterion: str) -> _Assessment:
-    theta, moving = log_rate(curve, penalty, alpha)
+def _assess(
+    curve: Curves,
+    penalty: Penalty,
+    alpha: Scalar,
+    dispersion: Scalar,
+    *,
+    criterion: str,
+    likelihood: str,
+) -> _Assessment:
+    """Fit one curve, and judge the result as if its counts were in units of the `dispersion`."""
+    binomial, quasi = likelihood == "binomial", likelihood == "quasipoisson"
+    theta, moving = maximise(curve, penalty, alpha, binomial)
     points, dtype = curve.unpooled(), theta.dtype
     weights = points.observed_weights()
     count, found = jnp.sum(weights > 0, dtype=dtype), jnp.where(jnp.isfinite(theta), theta, 0)
-    linear = working(curve, found)
+    linear = working(curve, found, binomial)
     system = linear.system(penalty, alpha)
     inverse, norms = _banded.assess(
         system,
         linear.y,
         Toeplitz.identity(dtype),
-        rough=criterion == "reml",
-        diagonal=criterion == "gcv",
+        rough=quasi or criterion in ("reml", _BLENDED),
+        diagonal=quasi or criterion in ("gcv", _BLENDED),
     )
 
     # An unusable curve goes through on stand-ins, so that its NaN stays out of shared gradients.
     usable = (count > system.nullity) & jnp.isfinite(theta[0]) & ~jnp.isnan(inverse.trace)
     known = functools.partial(jnp.where, usable)
-    fitted = jnp.where(weights > 0, gather(found, points.layout.places), 0)
-    edf = known(inverse.trace, 0)
-    misfit, left = deviance(points, fitted), known(count - edf, 1)
-    expected, counts = (weights * jnp.where(weights > 0, a, 0) for a in (jnp.exp(fitted), points.y))
-    if criterion == "gcv":
-        # A point's log rate rests on about 1 / variance counts, and falls so far without one. The
-        # usual forms, which are linear in that, follow every lone count among zeros.
-        variances = gather(known(inverse.diagonal, 0), points.layout.places)
-        falls = -jnp.log1p(-jnp.minimum(variances, 1 - 1 / known(count, 2)))
-        value, floor = misfit + 2 * jnp.sum(counts * falls), misfit
-    elif criterion == "reml":
+    kinds = tallies(points, gather(found, points.layout.places), binomial)
+    counts = [weights * t.observed for t in kinds]
+    edf, roughness = known(inverse.trace, 0), known(norms[1], 0)
+    misfit, left = total(deviance(weights, t) for t in kinds), known(count - edf, 1)
+
+    def variances() -> Curve:
+        return gather(known(inverse.diagonal, 0), points.layout.places)
+
+    def gcv() -> Array:
+        falls = (_falls(t, dispersion * variances(), known(count, 2)) for t in kinds)
+        lost = total(jnp.sum(y * fall) for y, fall in zip(counts, falls, strict=True))
+        return jnp.stack([misfit + 2 * lost, misfit]) / dispersion
+
+    def reml(data_term: Scalar) -> Array:
         log_penalty, nullity = pseudo_determinant(curve, penalty, alpha)
-        value = misfit + known(norms[1] + inverse.logdet, 0) - log_penalty
         # The penalised deviance only grows with alpha, and no weight is below the fewest.
-        floor = misfit + norms[1] + nullity * math.log(FEWEST_COUNTS)
+        least = nullity * math.log(FEWEST_COUNTS)
+        return data_term + jnp.stack([known(inverse.logdet, 0) - log_penalty, least])
+
+    # Zeros add little to a deviance, so a first estimate of the dispersion does not count them.
+    informative = jnp.sum(counts[0] > 0, dtype=dtype) - system.nullity
+    rounding = (256 * float(np.finfo(dtype).eps)) ** 2 * counts[0].sum() + FEWEST_COUNTS**2
+    first = known(misfit + roughness + rounding, 1) / jnp.maximum(informative, 1)
+    if criterion == "gcv":
+        value, floor = gcv()
+    elif criterion == "reml":
+        value, floor = reml((misfit + roughness) / dispersion)
+    elif criterion == _BLENDED:
+        # GCV follows sharp features better, and is erratic when it rests on few events.
+        share = known(math.prod(y.sum() / (y.sum() + _FEW_EVENTS) for y in counts), 0)
+        value, floor = share * gcv() + (1 - share) * reml(misfit + roughness)
+    elif criterion == _PROFILED:
+        value, floor = reml(jnp.maximum(informative, 1) * jnp.log(first))
     else:
         per_edf = 2 if criterion == "aic" else jnp.log(known(count, 1))
-        value, floor = misfit + edf * per_edf, misfit
-    pearson = jnp.sum((counts - expected) ** 2 / jnp.maximum(expected, FEWEST_COUNTS))
+        value, floor = misfit / dispersion + edf * per_edf, misfit / dispersion
+
+    expected = [weights * jnp.exp(t.log_rate) for t in kinds]
+    squares = total(
+        (y - mean) ** 2 / jnp.maximum(mean, FEWEST_COUNTS)
+        for y, mean in zip(counts, expected, strict=True)
+    )
+    pearson = squares.sum() / left
+    if quasi:
+        # Each of Pearson's terms is weighted by about its precision. Otherwise the points that
+        # expect no counts would pass for points without scatter.
+        precisions = expected[0] / (expected[0] + first)
+        freedom = jnp.sum(precisions * (1 - expected[0] * variances()))
+        told = usable & (informative > 0) & (freedom > 0)  # or else the dispersion is Poisson's
+        scatter = jnp.sum(precisions * squares) + rounding
+        pearson = jnp.where(told, scatter / jnp.where(told, freedom, 1), 1)
     floor = known(floor, jnp.where(count > system.nullity, -np.inf, np.inf).astype(dtype))
     value = jnp.where(left <= 0, np.inf, value)
-    scale = square_root(pearson / left)
-    theta, value, edf, scale = (known(a, np.nan) for a in (theta, value, edf, scale))
+    theta, value, edf, scale = (known(a, np.nan) for a in (theta, value, edf, square_root(pearson)))
     invalid = curve.has_invalid_input(curve.system(penalty, alpha))
     return _Assessment(theta, value, floor, edf, scale, moving, invalid)
+
+
+def _falls(tally: Tally, variances: Curve, count: Scalar) -> Curve:
+    """How far each point's log rate falls if one of its events is left out.
+
+    A log rate rests on about 1 / variance events. The usual forms, which are linear in that, follow
+    every lone count among zeros. With a slope of 1 this is −log(1 − variance).
+    """
+    slope = jnp.maximum(tally.slope, FEWEST_COUNTS)
+    leverages = variances * slope * (1 - slope)  # of one trial, which goes with its success
+    linear = variances * slope**2 / jnp.maximum(1 - leverages, 1 / count)
+    shift = -jnp.log1p(-jnp.minimum(linear, 1 - 1 / count)) / slope  # of θ
+    return jnp.log1p(slope * jnp.expm1(jnp.minimum(shift, -2 * math.log(FEWEST_COUNTS))))
 
 
 @compiled
@@ -103,25 +164,40 @@ def fit_counts(
     search: Search,
     alone: bool,
     deferred: bool,
+    likelihood: str,
 ) -> Outcome[Fit]:
     """`fit_all` for counts. `given` holds the rates, with the exposure in its weights."""
-    curves, mean = in_mean_rates(given)
-    dtype, one = curves.y.dtype, functools.partial(_assess, criterion=search.criterion)
+    binomial, dtype = likelihood == "binomial", given.y.dtype
+    curves, unit = (given.arranged(), np.ones((), dtype)) if binomial else in_mean_rates(given)
+    points = lattice(working(curves, pilot(curves, binomial), binomial), penalty, search.shared)
+    assess = functools.partial(_assess, likelihood=likelihood)
 
-    def scores(alpha: Array, args: tuple[Curves, Penalty]) -> tuple[Array, Array]:
-        found = args[0].map(one, args[1], alpha)
-        return found.score, found.floor
+    def best(search: Search, reported: str, dispersion: PerCurve) -> tuple[Choice, _Assessment]:
+        def scores(alpha: Array, args: tuple[Curves, Penalty, Array]) -> tuple[Array, Array]:
+            one = functools.partial(assess, criterion=search.criterion)
+            found = args[0].map(one, args[1], alpha, args[2])
+            return found.score, found.floor
 
-    points = lattice(working(curves, pilot(curves)), penalty, search.shared)
-    choice = choose(scores, (curves, penalty), points, curves, search, alone)
-    found = curves.map(one, penalty, choice.alpha)
+        choice = choose(scores, (curves, penalty, dispersion), points, curves, search, alone)
+        one = functools.partial(assess, criterion=reported)
+        return choice, curves.map(one, penalty, choice.alpha, dispersion)
+
+    dispersion, criterion = jnp.ones((), dtype), search.criterion
+    if likelihood == "quasipoisson":
+        scale = best(search._replace(criterion=_PROFILED), _PROFILED, dispersion)[1].scale
+        dispersion = jnp.where(scale > 0, scale, 1) ** 2
+    elif search.guarded:
+        search = search._replace(criterion=_BLENDED)
+    choice, found = best(search, criterion, dispersion)
     ambiguous = noise.ambiguous if search.grid is None else None
 
     finite = jnp.isfinite(found.theta[..., 0])
-    theta = jnp.where(finite[..., None], found.theta, 0)
-    theta = jnp.maximum(theta, least_log_rate(curves))
-    final, largest = working(curves, theta), 0.9 * math.log(np.finfo(dtype).max)
-    rates = jnp.exp(jnp.minimum(theta + jnp.log(mean)[..., None], largest))
+    theta = bounded(curves, jnp.where(finite[..., None], found.theta, 0), binomial)
+    # Neither may a rate overflow, nor a probability round to 1.
+    largest = -math.log(np.finfo(dtype).eps) if binomial else 0.9 * math.log(np.finfo(dtype).max)
+    eta = jnp.minimum(theta + jnp.log(unit), largest)
+    final = working(curves, eta if binomial else theta, binomial)
+    rates = LIKELIHOODS[likelihood].inverse(eta)
     values = curves.layout.restored(jnp.where(finite[..., None], rates, np.nan))
     status = first_status(
         (found.invalid, Status.INVALID),
@@ -144,9 +220,9 @@ def fit_counts(
         penalty=penalty,
         noise=noise.model,
         status=status,
-        criterion=search.criterion,
+        criterion=criterion,
         scheme=search.scheme,
         _design=Design.of(final),
-        likelihood="poisson",
+        likelihood=likelihood,
     )
     return as_outcome(result, noise, deferred)

@@ -70,7 +70,7 @@ def as_curves(
 
 
 def as_rates(
-    counts: object, exposure: object, weights: object, axis: object
+    counts: object, exposure: object, weights: object, axis: object, likelihood: str
 ) -> tuple[Reals, Reals | None]:
     """The counts over their exposure; and that times the weights, or None if both are 1.
 
@@ -85,15 +85,22 @@ def as_rates(
     given = curves.y, 1 if weights is None else curves.weights, size
     y, mass, size = (xp.asarray(array, curves.y.dtype) for array in given)
     negative, unexposed = (y < 0) & (mass > 0), (y > 0) & (mass > 0) & (size == 0)
+    excessive = (y > size) & (mass > 0) & (likelihood == "binomial")
     if xp is np and negative.any():
         raise ValueError(
-            'With `likelihood="poisson"`, `y` must hold counts of at least 0. Use NaN for a '
+            f'With `likelihood="{likelihood}"`, `y` must hold counts of at least 0. Use NaN for a '
             f"gap. Got {y[negative][0]}."
+        )
+    if xp is np and excessive.any():
+        successes, trials = (np.broadcast_to(a, y.shape)[excessive][0] for a in (y, size))
+        raise ValueError(
+            'With `likelihood="binomial"`, `y` must not exceed `exposure`, which is 1 by default. '
+            f"Pass the number of trials there. Got {successes:g} successes in {trials:g} trials."
         )
     if xp is np and unexposed.any():
         raise ValueError("`exposure` is 0 at a point that has counts. Mask `y` there too.")
     rates = xp.where(xp.isnan(y), 0, y) / xp.where(size == 0, 1, size)  # no NaN in a gradient
-    rates = xp.where(negative | unexposed, np.inf, xp.where(xp.isnan(y), np.nan, rates))
+    rates = xp.where(negative | unexposed | excessive, np.inf, xp.where(xp.isnan(y), np.nan, rates))
     mass = mass * size if xp is np or exposure is None else xp.where(unexposed, np.nan, mass * size)
     return rates, None if weights is None and exposure is None else mass
 

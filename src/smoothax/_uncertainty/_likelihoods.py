@@ -1,5 +1,8 @@
 """What each likelihood means for a fit's uncertainty. The penalty is on η = link(values)."""
 
+import math
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -36,6 +39,7 @@ class Poisson(Gaussian):
     """The values are rates, and the weights hold the exposure."""
 
     has_scale = False
+    greatest = math.inf  # of the values
 
     def link(self, values: Array) -> Array:
         return jnp.log(values)
@@ -48,9 +52,64 @@ class Poisson(Gaussian):
 
     def interval(self, values: Array, width: Array) -> Edges:
         """The score interval: the two rates that are as many of their own standard errors away."""
-        half = width / values / 2
-        factor = (half + (1 + half**2) ** 0.5) ** 2
+        factor = _score_factor(width / values)
         return values / factor, values * factor
 
+    def predicted(
+        self, values: Array, errors: Array, scale: Array, weights: Array, quantile: Array
+    ) -> Edges:
+        """The distances to the edges of the fit and of the count add in squares.
 
-LIKELIHOODS: dict[str, Gaussian] = {"gaussian": Gaussian(), "poisson": Poisson()}
+        Cornish and Fisher's term for skewness lengthens the count's long tail. The short tail is
+        left as it is, which makes up for counts being whole.
+        """
+        low, high = self.interval(values, quantile * errors)
+        spread = quantile * scale * jnp.sqrt(self.variance(values) / weights)
+        down, up = self._tails(values, spread, (quantile * scale) ** 2 / (6 * weights))
+        low, high = values - jnp.hypot(values - low, down), values + jnp.hypot(high - values, up)
+        return jnp.maximum(low, 0), jnp.minimum(high, self.greatest)
+
+    def _tails(self, values: Array, spread: Array, skew: Array) -> Edges:
+        return spread, spread + skew
+
+
+class QuasiPoisson(Poisson):
+    """The variance is Poisson's times the dispersion, which is `scale` squared."""
+
+    has_scale = True
+
+
+class Binomial(Poisson):
+    """The values are probabilities, and the weights hold the trials."""
+
+    greatest = 1.0
+
+    def link(self, values: Array) -> Array:
+        return jax.scipy.special.logit(values)
+
+    def inverse(self, eta: Array) -> Array:
+        return jax.nn.sigmoid(eta)
+
+    def variance(self, values: Array) -> Array:
+        return values * (1 - values)
+
+    def interval(self, values: Array, width: Array) -> Edges:
+        """Wilson's score interval, which multiplies and divides the odds by one factor."""
+        factor, rest = _score_factor(width / self.variance(values)), 1 - values
+        return values / (values + rest * factor), values / (values + rest / factor)
+
+    def _tails(self, values: Array, spread: Array, skew: Array) -> Edges:
+        return spread + skew * values, spread + skew * (1 - values)
+
+
+def _score_factor(width: Array) -> Array:
+    """The f above 1 with (f − 1) / √f equal to a `width` in η. It is near exp of that."""
+    return (width / 2 + (1 + width**2 / 4) ** 0.5) ** 2
+
+
+LIKELIHOODS: dict[str, Gaussian] = {
+    "gaussian": Gaussian(),
+    "poisson": Poisson(),
+    "quasipoisson": QuasiPoisson(),
+    "binomial": Binomial(),
+}

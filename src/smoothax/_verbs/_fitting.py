@@ -16,6 +16,7 @@ from smoothax._selection._fit import fit_all
 from smoothax._selection._result import Fit
 from smoothax._selection._search import Search
 from smoothax._selection._simplify import simplified
+from smoothax._uncertainty._likelihoods import LIKELIHOODS
 from smoothax._verbs._arguments import (
     INDEPENDENT,
     assumed_noise,
@@ -67,6 +68,8 @@ def fit(
     If `noise`, `criterion` and `alphas` are all left out, a Gaussian, simultaneous fit must pass a
     plain check. Alpha falls if it removes what could not be noise, and rises if it leaves rounding
     steps or a fast hum. It is then a constant under `grad`, and the status is `UNRESOLVED`.
+    For Poisson or binomial counts, alpha then minimises a mean of GCV and REML, in which REML leads
+    if a curve has under 100 events. `Fit.score` is still that of GCV.
 
     Args:
         y: Curves, as for `smooth`; so are `weights`, `x`, `max_gap`, `extrapolate` and `axis`.
@@ -76,6 +79,7 @@ def fit(
             `AR1`, or a `Spectral` if the noise is clearly filtered. Under a trace it is always a
             `Spectral`. A criterion that can honour no other assumes white noise.
         criterion: `"gcv"`, `"reml"`, `"loo"`, `"aic"`, `"bic"` or `"vcurve"`; see `score`.
+            Left out, it is `"reml"` for `"quasipoisson"`.
         alphas: A grid to choose from, or one value to diagnose. Without it the search is
             continuous, from next to no smoothing up to next to a polynomial. AIC and BIC fall
             without bound at the low end, so for them it prefers any local minimum to that end.
@@ -85,8 +89,13 @@ def fit(
             With v the variance of θ, the criteria are D − 2 Σ y log max(1 − v, 1 / n), which leaves
             out one count at a time (`"gcv"`); Laplace's approximation (`"reml"`); D + 2 edf
             (`"aic"`); and D + edf log n (`"bic"`).
-        exposure: For counts, what the rate is per: a time, an area, a population. It broadcasts
-            against `y`, and 0 is a gap. The default is 1.
+            With `"quasipoisson"` the variance is the mean times a dispersion, which is estimated
+            for each curve. A given alpha gives the same rates, and the criteria divide D and y by
+            the dispersion, and multiply v by it.
+            With `"binomial"`, `y` holds successes, θ is the log odds, and the result is the
+            probability. `"gcv"` leaves out one trial at a time.
+        exposure: For counts, what the rate is per: a time, an area, a population, or the number of
+            trials. It broadcasts against `y`, and 0 is a gap. The default is 1.
         scheme: With `"sequential"`, each order chooses its own strength for what the order above
             has left. Their ratios are then in `Fit.penalty.strengths`, and `Fit.score` is the last
             order's.
@@ -101,10 +110,12 @@ def fit(
         >>> print(result.alpha.shape, f"{result.noise.rho:.1f}", f"{result.scale.mean():.1f}")
         (100,) 0.6 0.2
     """
-    check_criterion(criterion, penalty, noise, scheme, whole_scheme=False)
     _check_likelihood(likelihood, exposure, noise, criterion, scheme)
-    counts = likelihood == "poisson"
-    values, mass = as_rates(y, exposure, weights, axis) if counts else (y, weights)
+    if likelihood == "quasipoisson" and isinstance(criterion, _Default):
+        criterion = "reml"
+    check_criterion(criterion, penalty, noise, scheme, whole_scheme=False)
+    counts = likelihood != "gaussian"
+    values, mass = as_rates(y, exposure, weights, axis, likelihood) if counts else (y, weights)
     given, grid = as_points(values, mass, x, axis, takes_complex=True)
     if penalty is None:
         penalty = _DEFAULTS[max(0, min(len(_DEFAULTS), given.length - 2) - 1)]
@@ -118,7 +129,7 @@ def fit(
         fit_counts if counts else fit_all,
         curves,
         penalty,
-        (assumed, search, Later.ALONE, Later.DEFERRED),
+        (assumed, search, Later.ALONE, Later.DEFERRED, *[likelihood] * counts),
         padding=Padding.ALWAYS,
         noise=noise,
         errors=fit_errors(penalty),
@@ -131,14 +142,15 @@ def _check_likelihood(
     likelihood: str, exposure: object, noise: object, criterion: str, scheme: str
 ) -> None:
     """Raise unless the likelihood can honour the other arguments."""
-    one_of(likelihood, ("gaussian", "poisson"), "likelihood")
+    one_of(likelihood, tuple(LIKELIHOODS), "likelihood")
     if likelihood == "gaussian":
         if exposure is not None:
             raise ValueError(
-                '`exposure` is for `likelihood="poisson"`. Add that, or use `weights`.'
+                '`exposure` is for counts. Add `likelihood="poisson"`, `"quasipoisson"` or '
+                '`"binomial"`, or use `weights`.'
             )
         return
-    refusal = '`likelihood="poisson"` does not work with'
+    refusal = f'`likelihood="{likelihood}"` does not work with'
     if noise is not None and type(noise) is not White:
         raise ValueError(f"{refusal} `noise`: counts are independent. Leave it out.")
     if criterion not in COUNT_CRITERIA:
