@@ -176,7 +176,9 @@ def fit_counts(
         def scores(alpha: Array, args: tuple[Curves, Penalty, Array]) -> tuple[Array, Array]:
             one = functools.partial(assess, criterion=search.criterion)
             found = args[0].map(one, args[1], alpha, args[2])
-            return found.score, found.floor
+            # Short of the maximum both can be anything. But one curve may not veto a shared alpha.
+            score = jnp.where(found.moving & (not search.shared), np.inf, found.score)
+            return score, jnp.where(found.moving, -np.inf, found.floor)
 
         choice = choose(scores, (curves, penalty, dispersion), points, curves, search, alone)
         one = functools.partial(assess, criterion=reported)
