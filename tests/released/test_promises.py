@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from released import program, program2, stored, stored2
@@ -78,6 +79,37 @@ def test_a_released_program_gives_the_recorded_values(number, part):
 @pytest.mark.parametrize(("number", "name"), [s for s in STORED if s[1] != "denoised_lazy"])
 def test_a_released_pickle_opens_and_works(number, name, default_float32):
     check_stored(name, pickle.loads((FOLDERS[number] / f"{name}.pickle").read_bytes()), number)
+
+
+def opened(number, name):
+    return pickle.loads((FOLDERS[number] / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("number", "name"), [(1, "fit_default"), (2, "fit_counts"), (2, "denoised_long_gap")]
+)
+def test_a_released_fit_has_draws_and_derivatives(number, name, default_float32):
+    result = opened(number, name)
+    with pytest.warns(RuntimeWarning, match="per mean step"):
+        slope = result.derivative()
+    check([slope.values], [sx.derivative(result.values)], 1e-4)
+    draws = slope.sample(jax.random.key(0), 4000)
+    np.testing.assert_allclose(draws.std(0), slope.stderr(), rtol=0.1)
+    for flags in ({"simultaneous": True}, {"prediction": True}):
+        assert (result.band(**flags)[1] > result.band()[1]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", FOLDERS)
+def test_labels_or_a_template_give_a_released_fit_its_units(number, default_float32):
+    frame = opened(number, "fit_frame")
+    unit = "D" if frame.values.index.dtype.kind == "M" else None
+    check([frame.derivative(unit=unit).values], [sx.derivative(frame.values, unit=unit)], 1e-4)
+    loaded = eqx.tree_deserialise_leaves(FOLDERS[number] / "fit.eqx", stored.MAKERS["fit"](2))
+    check([loaded.derivative().values], [sx.derivative(loaded.values, x=stored.X, axis=0)], 1e-4)
+    with pytest.raises(ValueError, match="Fit the curves again"):
+        opened(number, "fit_lazy").derivative()
 
 
 @pytest.mark.slow

@@ -22,6 +22,10 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_key(value: object) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def is_readable(*trees: PyTree) -> bool:
     """Whether this process can read every leaf: none is traced, or spread over other hosts.
 

@@ -5,7 +5,7 @@ any order. This layer knows no statistics.
 """
 
 from smoothax._banded._backends import backend, is_accelerated
-from smoothax._banded._batch import in_chunks, over_batch
+from smoothax._banded._batch import batch_shape, in_chunks, over_batch
 from smoothax._banded._ring import (
     assess,
     chain_traces,

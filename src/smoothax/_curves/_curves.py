@@ -13,6 +13,7 @@ from smoothax import _banded
 from smoothax._arrays._compile import Output
 from smoothax._arrays._indexing import broadcasts, gather, with_rank
 from smoothax._arrays._shapes import PerCurve, Points, Reals, Scalar
+from smoothax._arrays._tracing import is_key
 from smoothax._curves._layout import Layout
 from smoothax._curves._segments import mirrored_ages
 from smoothax._curves._ties import Ties, profile_on_grid
@@ -136,9 +137,9 @@ class Curves:
         rank, dtype = self.y.ndim - 1, self.y.dtype
         strengths = with_rank(jnp.asarray(penalty.strengths, dtype), rank + 1)
         eta, scalars = jax.tree.map(
-            lambda a: with_rank(jnp.asarray(a, dtype), rank), (penalty.eta, per_curve)
+            lambda a: with_rank(a if is_key(a) else jnp.asarray(a, dtype), rank),
+            (penalty.eta, per_curve),
         )
-
         fields = {"strengths": strengths, "eta": eta, "profile": self.profile_on_grid(penalty)}
 
         def one(curve: Curves, fields: dict[str, PyTree], scalars: PyTree) -> Output:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import surely
+from smoothax._arrays._tracing import is_key, surely
 from smoothax._curves._grid import Unit, seconds
 from smoothax._interface._checks import checked, flag, positive_integer, scalar, warn
 from smoothax._noise import AbstractNoise
@@ -54,7 +54,7 @@ def as_key(key: object) -> PRNGKeyArray:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim == 1:
             return jax.random.wrap_key_data(key)
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and not key.ndim:
+        if is_key(key) and not key.ndim:
             return cast(PRNGKeyArray, key)
     raise TypeError(f"`key` must be one random key, such as `jax.random.key(0)`. Got {key!r}.")
 

@@ -61,7 +61,7 @@ def joined(parts: Array) -> Array:
 
 
 def _errors(posterior: Posterior) -> Array:
-    found = posterior.shown(posterior.scale * posterior.deviations())
+    found = posterior.shown(posterior.size * posterior.deviations)
     if not posterior.has_link:
         return found
     gains = jnp.moveaxis(posterior.likelihood.variance(posterior.values[0]), -1, posterior.axis)

@@ -25,30 +25,41 @@ def variances(
 ) -> Float[Array, "orders d"]:
     """Of the differences of these orders, from 1, that end at each point. 0 where there is none."""
     system = curve.system(penalty, alpha, least_width=orders[-1])
-    room = _MOST_ROWS - len(system.spans)
-    return jnp.concatenate(
-        [_probed(system, kernel, orders[k : k + room]) for k in range(0, len(orders), room)]
-    )
+    room, power = _MOST_ROWS - len(system.spans), passed_power(curve.system(penalty, alpha), kernel)
+    groups = (orders[k : k + room] for k in range(0, len(orders), room))
+    return jnp.concatenate([_probed(system, kernel, power, group) for group in groups])
 
 
-def _probed(system: System, kernel: Toeplitz, orders: range) -> Float[Array, "orders d"]:
-    dtype, depth = system.rows.dtype, system.depth
+def passed_power(system: System, kernel: Toeplitz) -> Scalar:
+    """c = tr(SΣ) / tr S: the noise's power at the frequencies that pass."""
+    if not len(kernel.inflow):
+        return jnp.ones((), system.rows.dtype)
+    found = _banded.invert(system, kernel)
+    return found.toeplitz_trace / found.trace
+
+
+def _probed(
+    system: System, kernel: Toeplitz, power: Scalar, orders: range
+) -> Float[Array, "orders d"]:
+    """V = c G + G √W (Σ − c) √W G, where Σ − c is 1 − c times a matrix of unit diagonal."""
+    dtype, depth, rest = system.rows.dtype, system.depth, 1 - power
+    rest += jnp.where(abs(rest) < (least := float(np.finfo(dtype).eps) ** (2 / 3)), 2 * least, 0)
     rows = np.stack([_banded.coordinates(k, 1, depth, system.width)[:, 0] for k in orders])
     profile = system.profiled(jnp.ones((len(system.spans), system.length), dtype))
 
-    def summaries(strengths: Array) -> tuple[Array, ...]:
+    def summary(strengths: Array) -> Scalar:
         probed = system.replace(
             rows=jnp.concatenate([system.rows, rows.astype(dtype)]),
             strengths=jnp.pad(system.strengths, (0, len(orders)), constant_values=1),
             profile=jnp.concatenate([profile, strengths]),
             spans=(*system.spans, *((min(k, depth), k) for k in orders)),
         )
-        found = _banded.invert(probed, kernel)
-        return found[:3] if len(kernel.inflow) else found[:1]  # under white noise, V is G
+        found = _banded.invert(probed, kernel._replace(inflow=kernel.inflow / rest))
+        if not len(kernel.inflow):
+            return found.logdet
+        return power * found.logdet - rest * found.toeplitz_trace
 
-    found, pullback = jax.vjp(summaries, jnp.zeros((len(orders), system.length), dtype))
-    power = found[-1] / found[1] if len(kernel.inflow) else jnp.ones_like(found[0])
-    return pullback((power, power, -jnp.ones_like(power))[: len(found)])[0]
+    return jax.grad(summary)(jnp.zeros((len(orders), system.length), dtype))
 
 
 def steps(curve: Curves, orders: range) -> Float[Array, "orders #d"]:

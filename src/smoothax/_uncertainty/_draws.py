@@ -4,23 +4,25 @@ G (√W ε + √(c α) Dᵀ η) has the covariance V, if ε is the fit's noise a
 one solve.
 """
 
+import functools
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from smoothax import _banded
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._linalg import square_root
 from smoothax._arrays._shapes import Curve, Points, Scalar
 from smoothax._curves._curves import Curves
-from smoothax._noise import astype
+from smoothax._noise import AbstractNoise, astype
 from smoothax._noise._sampling import Innovations
-from smoothax._penalty import Penalty, rows_of
+from smoothax._penalty import Penalty
 from smoothax._uncertainty._bands import joined
+from smoothax._uncertainty._differences import passed_power
 from smoothax._uncertainty._posterior import Fitted, Posterior, is_stacked
 from smoothax._uncertainty._slopes import Slope, differentiated
 
@@ -49,18 +51,14 @@ def _stacked_draws(fit: Fitted, slope: Slope | None, key: PRNGKeyArray, count: i
         )
         return each(fit, jax.random.split(key, len(fit.values)))
     posterior = Posterior.of(fit)
-    likelihood, kernel, stretch = posterior.likelihood, posterior.kernel, posterior.stretch()
-    size = posterior.scale if stretch is None else posterior.scale * stretch
+    likelihood, kernel, size = posterior.likelihood, posterior.kernel, posterior.size
     centres = posterior.on_grid()
 
-    def power(curve: Curves, penalty: Penalty, alpha: Scalar) -> Scalar:
-        found = _banded.invert(curve.system(penalty, alpha), kernel)
-        return found.toeplitz_trace / found.trace
-
-    powers = posterior.map(power) if len(kernel.inflow) else 1.0
+    powers = posterior.map(lambda c, *args: passed_power(c.system(*args), kernel))
 
     def part(key: PRNGKeyArray, centre: Points) -> Array:
-        errors = size * _errors(posterior, powers, key, centre.shape)
+        keys = jax.random.split(key, centre.shape[:-1])
+        errors = size * posterior.map(functools.partial(_error, posterior.noise), powers, keys)
         if slope is None:
             return posterior.shown(likelihood.inverse(centre + errors))
         if posterior.has_link:
@@ -76,24 +74,18 @@ def _stacked_draws(fit: Fitted, slope: Slope | None, key: PRNGKeyArray, count: i
     return in_chunks(jax.random.split(key, count))
 
 
-def _errors(
-    posterior: Posterior, powers: Array | float, key: PRNGKeyArray, shape: tuple[int, ...]
-) -> Points:
-    """One draw from V, at unit scale."""
-    (*batch, d), dtype, law = shape, posterior.scale.dtype, _Normal("gaussian", jnp.zeros(()))
+def _error(
+    noise: AbstractNoise,
+    curve: Curves,
+    penalty: Penalty,
+    alpha: Scalar,
+    power: Scalar,
+    key: PRNGKeyArray,
+) -> Curve:
+    """One curve's draw from V, at unit scale."""
+    system, law = curve.system(penalty, alpha), _Normal("gaussian", jnp.zeros(()))
     first, second = jax.random.split(key)
-    noise = astype(posterior.noise)._sample(first, shape, law)
-    white = law.draw(second, (*batch, len(rows_of(posterior.penalty)), d), dtype)
-
-    def one(
-        curve: Curves,
-        penalty: Penalty,
-        alpha: Scalar,
-        power: Scalar,
-        noise: Curve,
-        white: Float[Array, "rows d"],
-    ) -> Curve:
-        force = square_root(curve.observed_weights()) * noise
-        return _banded.push(curve.system(penalty, alpha), force, square_root(power) * white)
-
-    return posterior.map(one, powers, noise, white)
+    passed = astype(noise)._sample(first, (curve.length,), law).astype(alpha.dtype)
+    white = law.draw(second, (len(system.spans), curve.length), alpha.dtype)
+    force = square_root(curve.observed_weights()) * passed
+    return _banded.push(system, force, square_root(power) * white)

@@ -7,6 +7,7 @@ With A = W + αP, G = A⁻¹ and the noise's correlation Σ, the covariance is
 The first term is the noise that passes the smoother, and the second allows for its bias.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,6 +22,7 @@ from smoothax import _banded
 from smoothax._arrays._compile import Output
 from smoothax._arrays._shapes import Column, Curve, FlagColumn, PerCurve, Points, Scalar
 from smoothax._banded import Toeplitz
+from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
 from smoothax._curves._layout import Layout
 from smoothax._noise import AbstractNoise
@@ -45,7 +47,8 @@ class Fitted(NamedTuple):
     weights: Array | None
 
 
-class Posterior(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
     """A fit on its grid. A curve that failed has stand-ins, which keep its NaN out of gradients.
 
     Attributes:
@@ -112,15 +115,43 @@ class Posterior(NamedTuple):
         return realise(self.noise, self.curves)
 
     def map(self, function: Callable[..., Output], *per_curve: PyTree) -> Output:
-        """`function(curve, penalty, alpha, *arguments)` for each curve."""
-        return self.curves.map(function, self.penalty, self.alpha, *per_curve)
+        """`function(curve, penalty, alpha, *arguments)` for each curve, in bounded memory."""
 
-    def deviations(self, scheme: str | None = None) -> Points:
+        def over(one: Callable[..., PyTree], rank: int) -> Callable[..., PyTree]:
+            def run(*args: PyTree) -> PyTree:
+                shape = *_banded.batch_shape(args, rank), self.curves.length
+                unlike = self.curves.replace(y=jnp.broadcast_to(self.curves.y, shape))
+                return chunked(unlike)(one, rank)(*args)
+
+            return run
+
+        return self.curves.map(function, self.penalty, self.alpha, *per_curve, over=over)
+
+    @functools.cached_property
+    def deviations(self) -> Points:
         """√diag V on the grid, at unit scale."""
+        return self._deviations("simultaneous")
+
+    @functools.cached_property
+    def stretch(self) -> Points | None:
+        """What brings those to the size of a sequential fit's standard errors.
+
+        That has no V of its own, since its smoother is not symmetric.
+        """
+        if self.scheme == "simultaneous" or len(self.penalty.orders) == 1:
+            return None
+        return self._deviations(self.scheme) / self.deviations
+
+    @property
+    def size(self) -> Points:
+        """What multiplies an error from V at unit scale."""
+        return self.scale if self.stretch is None else self.scale * self.stretch
+
+    def _deviations(self, scheme: str) -> Points:
         kernel = self.kernel
 
         def deviation(curve: Curves, penalty: Penalty, alpha: Scalar) -> Curve:
-            chain = systems(curve, penalty, alpha, scheme or self.scheme)
+            chain = systems(curve, penalty, alpha, scheme)
             edf, trace = _banded.chain_traces(chain, kernel)
             whole, white, correlated = _banded.chain_variances(chain, kernel)
             # At a point that a profile leaves free the bias is 0, and its derivative is not.
@@ -128,15 +159,6 @@ class Posterior(NamedTuple):
             return jnp.sqrt(correlated + trace / edf * bias)
 
         return self.map(deviation)
-
-    def stretch(self) -> Points | None:
-        """What brings the simultaneous scheme's errors to the size of the sequential one's.
-
-        That has standard errors, but no V: its smoother is not symmetric.
-        """
-        if self.scheme == "simultaneous" or len(self.penalty.orders) == 1:
-            return None
-        return self.deviations() / self.deviations("simultaneous")
 
     def on_grid(self) -> Array:
         """The link of `values`, at each point of the grid."""

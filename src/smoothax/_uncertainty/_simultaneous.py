@@ -2,13 +2,14 @@
 
 The standardised error leaves the band either at the start of a piece, or between two neighbours.
 The chance of the second depends on the angle between them, which is the arccosine of their
-correlation. The sum of these chances is Hunter's bound, and for a smooth curve it is Hotelling's
-tube formula. This is the form of Efron (1997), "The length heuristic for simultaneous hypothesis
-tests".
+correlation; see Efron (1997), "The length heuristic for simultaneous hypothesis tests". For a
+smooth curve these chances add up to Hotelling's tube formula. They are combined as if each point
+depended on the one before alone, so that a curve which leaves twice does not count twice.
 """
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf, ndtr, ndtri
@@ -23,13 +24,13 @@ from smoothax._uncertainty import _differences
 from smoothax._uncertainty._posterior import Posterior
 from smoothax._uncertainty._slopes import pieces
 
-_STEPS = 6  # Each leaves at most 1 / c² of the error.
+_STEPS = 5
 
 
 def critical_values(posterior: Posterior, order: int, tail: Scalar) -> Column:
     """For the curves, or for a derivative, which moves as their differences of its order do."""
     kernel = posterior.kernel
-    level = None if order else posterior.deviations("simultaneous")
+    level = None if order else posterior.deviations
 
     def one(curve: Curves, penalty: Penalty, alpha: Scalar, level: Curve | None) -> Array:
         d, index = curve.length, jnp.arange(curve.length, dtype=np.int32)
@@ -62,14 +63,23 @@ def _angles(one: Curve, other: Curve, change: Curve) -> Curve:
 
 
 def _solved(angles: Curve, starts: Scalar, tail: Scalar) -> Scalar:
-    least = -ndtri(tail / 2)
+    """Newton's method in log c, on the log of the hazard −log(chance of staying inside)."""
 
-    def step(_: Array, c: Scalar) -> Scalar:
-        crossings = erf(c * angles / math.sqrt(8)).sum() * math.sqrt(2 / math.pi) / c
-        chance = 2 * starts * ndtr(-c) * jnp.exp(c**2 / 2) + crossings  # times exp(c² / 2)
-        return jnp.sqrt(jnp.maximum(2 * jnp.log(chance / tail), least**2))
+    def excess(log_c: Scalar) -> Scalar:
+        c = jnp.exp(log_c)
+        outside = 2 * ndtr(-c)
+        density = jnp.exp(-(c**2) / 2) / math.sqrt(2 * math.pi)
+        crossings = 2 * density / c * erf(c * angles / math.sqrt(8)).sum()
+        hazard = crossings / (1 - outside) - starts * jnp.log1p(-outside)
+        return jnp.log(hazard / -jnp.log1p(-tail))
 
-    return _loops.fori_loop(0, _STEPS, step, least + jnp.ones_like(starts))
+    def step(_: Array, log_c: Scalar) -> Scalar:
+        value, slope = jax.jvp(excess, (log_c,), (jnp.ones_like(log_c),))
+        return log_c - value / slope
+
+    return jnp.exp(
+        _loops.fori_loop(0, _STEPS, step, jnp.log(independent(starts + angles.sum(), tail)))
+    )
 
 
 def independent(count: Array, tail: Scalar) -> Array:

@@ -110,12 +110,12 @@ def differentiated(posterior: Posterior, slope: Slope, values: Points) -> Array:
 
 def errors(posterior: Posterior, slope: Slope) -> Array:
     """Its standard errors. Those of a rate or a probability come by the delta method."""
-    likelihood, gains, kernel = posterior.likelihood, posterior.stretch(), posterior.kernel
+    likelihood, gains, kernel = posterior.likelihood, posterior.stretch, posterior.kernel
     size = 1
     if posterior.has_link:
         gains = jnp.asarray(likelihood.variance(likelihood.inverse(posterior.on_grid()[0])))
         gains /= (size := jax.lax.stop_gradient(gains.max(-1, keepdims=True)))
-    level = None if gains is None else posterior.deviations("simultaneous") ** 2
+    level = None if gains is None else posterior.deviations**2
 
     def one(
         curve: Curves, penalty: Penalty, alpha: Scalar, gains: Curve | None, level: Curve | None
