@@ -18,6 +18,7 @@ nav:
       - Counts: counts.md
       - Shapes: shapes.md
       - derivatives.md
+      - uncertainty.md
       - tuning.md
       - sensitivities.md
       - migrating.md

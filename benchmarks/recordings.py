@@ -109,15 +109,21 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def second_derivatives(folder: Path) -> bool:
-    """Print the root mean square of each error over that of the truth. False if there is none."""
+    """Print each rms error over the truth's, and the band's coverage. False if there is none."""
     any_found = False
     for path in sorted(folder.glob("*.npz")):
         with np.load(path) as file:
             if "truth_d2" in file:
-                x, truth = file["x"], file["truth_d2"]
-                found = sx.derivative(sx.denoise(np.atleast_2d(file["y"])[0], x=x).values, 2, x=x)
-                error = np.linalg.norm(found - truth) / np.linalg.norm(truth)
-                print(f"`{path.stem}`: the second derivative is off by {error:.1%}")
+                x, y, truth = file["x"], np.atleast_2d(file["y"])[0], file["truth_d2"]
+                for verb in (sx.fit, sx.denoise):
+                    found = verb(y, x=x).derivative(2)
+                    error = np.linalg.norm(found.values - truth) / np.linalg.norm(truth)
+                    low, high = found.band()
+                    held = np.mean((low <= truth) & (truth <= high))
+                    print(
+                        f"`{path.stem}`, `{verb.__name__}`: the second derivative is off by "
+                        f"{error:.1%}; its band holds {held:.0%}"
+                    )
                 any_found = True
     return any_found
 

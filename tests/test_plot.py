@@ -40,6 +40,20 @@ def test_a_fit_its_residuals_and_its_criterion():
         sx.plot.fit(np.stack([Y, Y]), result)
 
 
+@pytest.mark.slow
+def test_a_rise_and_a_fall_are_marked_where_the_band_leaves_out_zero():
+    days = pd.date_range("2001", periods=D, freq="2D")
+    series = pd.Series(Y, days).iloc[::-1]
+    result = sx.fit(series, sx.whittaker(2), noise=sx.White(), alphas=10.0)
+    low, high = (edge[days] for edge in result.derivative(unit="D").band(simultaneous=True))
+    top, bottom = sx.plot.derivative(series, result, unit="D")
+    marked = {line.get_label(): ~np.isnan(line.get_ydata()) for line in top.lines}
+    np.testing.assert_array_equal(marked["surely rises"], low > 0)
+    np.testing.assert_array_equal(marked["surely falls"], high < 0)
+    wanted = np.gradient(result.values[days], 2, edge_order=2)
+    np.testing.assert_allclose(bottom.lines[1].get_ydata(), wanted)
+
+
 def test_stencils_and_response():
     ax = sx.plot.stencils(sx.AR1(0.6), 2)
     np.testing.assert_allclose(ax.lines[2].get_ydata(), [0.625, -1, 0.75, -1, 0.625])

@@ -1,7 +1,8 @@
 """Keeps loadable the private names that pickles of format 1 hold.
 
 They also name `_penalty`, `_noise._arma` and `_noise._matern`, and those of format 2 name
-`_containers._lazy`, `_containers._results` and `_selection._result`. If one moves, list it here.
+`_containers._lazy`, `_containers._results` and `_selection._result`. A lazy result now
+names its class in `_containers._kinds` too. If one moves, list it here.
 """
 
 import importlib

@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Float
 import smoothax as sx
 from smoothax._calibration._result import check_calibration
 from smoothax._containers._contents import is_labelled, numbers, positions
+from smoothax._curves._grid import Unit
 from smoothax._interface._checks import positive_integer
 from smoothax._interface._extras import import_extra
 from smoothax._interface._roles import Labelled, Numbers, Plain
@@ -28,7 +29,16 @@ else:
     pyplot = import_extra("matplotlib.pyplot", "plot")
     Axes = pyplot.Axes
 
-__all__ = ["autocorrelation", "criterion", "denoise", "fit", "response", "sensitivity", "stencils"]
+__all__ = [
+    "autocorrelation",
+    "criterion",
+    "denoise",
+    "derivative",
+    "fit",
+    "response",
+    "sensitivity",
+    "stencils",
+]
 
 _GREY = "0.55"
 _Panels = Sequence[Axes] | np.ndarray | None
@@ -107,6 +117,54 @@ def denoise(
     return top, middle, bottom
 
 
+def derivative(
+    y: Numbers,
+    result: sx.Fit,
+    *,
+    x: Numbers | None = None,
+    unit: Unit = None,
+    level: float = 0.95,
+    simultaneous: bool = True,
+    ax: _Panels = None,
+) -> tuple[Axes, Axes]:
+    """One curve with its fit, marked where it surely rises or falls, above its slope.
+
+    The marks are where the slope's band leaves out 0.
+
+    Args:
+        y: The curve that was fitted. `x` and `level` are as in `sx.plot.fit`.
+        result: Its `Fit`.
+        unit: As for `Fit.derivative`.
+        simultaneous: Whether `level` holds for all marks at once. Otherwise it holds at each point,
+            and a flat curve gets a few marks by chance.
+        ax: Two axes, for the fit and for its slope.
+
+    Examples:
+        >>> import numpy as np
+        >>> import smoothax as sx
+        >>> y = np.sin(np.arange(100) / 10) + np.random.default_rng(0).normal(0, 0.2, 100)
+        >>> top, bottom = sx.plot.derivative(y, sx.fit(y))
+    """
+    _one_curve(y, result)
+    slope, (where, name) = result.derivative(unit=unit), _abscissa(y, x)
+    lines = result.values, slope.values, *slope.band(level, simultaneous=simultaneous)
+    top, bottom = _stacked(ax, "the fit", "its slope", small=2)
+    colour = _draw_fit(top, where, y, result, level)
+    where, values, slopes, low, high = _in_order(where, *lines)
+    bottom.axhline(0, color=_GREY, linewidth=0.8)
+    bottom.plot(where, slopes, color=colour)
+    bottom.fill_between(where, low, high, color=colour, alpha=0.3, linewidth=0)
+    for label, sure, mark in (("rises", low > 0, "C1"), ("falls", high < 0, "C4")):
+        alone = sure & ~np.r_[False, sure[:-1]] & ~np.r_[sure[1:], False]  # which no line shows
+        style = {"color": mark, "linewidth": 3, "marker": ".", "markevery": alone}
+        if sure.any():
+            top.plot(where, np.where(sure, values, np.nan), label=f"surely {label}", **style)
+            bottom.plot(where, np.where(sure, slopes, np.nan), **style)
+    top.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+    bottom.set(xlabel=name, ylabel="slope")
+    return top, bottom
+
+
 def criterion(
     y: Numbers,
     result: sx.Fit,
@@ -133,8 +191,8 @@ def criterion(
     _one_curve(y, result)
     if result.likelihood != "gaussian":
         raise ValueError(
-            '`result` has `likelihood="poisson"`, which `sx.score` does not take. For its '
-            "criterion at one alpha, read `sx.fit(..., alphas=alpha).score`."
+            f'`result` has `likelihood="{result.likelihood}"`, which `sx.score` does not take. For '
+            "its criterion at one alpha, read `sx.fit(..., alphas=alpha).score`."
         )
     chosen = float(result.alpha)
     grid = chosen * np.logspace(-4, 4, 65) if alphas is None else np.ravel(alphas)
@@ -266,10 +324,10 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _stacked(ax: Any, *contents: str) -> Sequence[Axes] | np.ndarray:
+def _stacked(ax: Any, *contents: str, small: int = 1) -> Sequence[Axes] | np.ndarray:
     """A large panel over small ones."""
     if ax is None:
-        heights = [3] + [1] * (len(contents) - 1)
+        heights = [3] + [small] * (len(contents) - 1)
         return pyplot.subplots(
             len(heights), sharex=True, height_ratios=heights, layout="constrained"
         )[1]

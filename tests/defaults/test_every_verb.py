@@ -63,6 +63,15 @@ def test_fit_score_and_bands():
     np.testing.assert_allclose(sx.score(Y, 30.0), gcv, rtol=1e-4)
 
 
+def test_slopes_and_draws():
+    result = sx.fit(Y + 1e3, SECOND, noise=sx.White(), alphas=1e4)
+    slopes = np.gradient(np.eye(D), axis=0, edge_order=2)
+    wanted = np.sqrt(np.diag(slopes @ dense_smoother(SECOND, 1e4, np.ones(D)) @ slopes.T))
+    found = result.derivative()
+    np.testing.assert_allclose(found.stderr()[0] / result.scale[0], wanted, rtol=1e-3)
+    np.testing.assert_allclose(found.sample(jax.random.key(0), 2000).std(0), found.stderr(), 0.08)
+
+
 def test_denoise():
     truth = 1e3 + 3 * (np.arange(D) >= 50) + TRUTH
     result = sx.denoise(GAPPED - TRUTH + truth, noise=sx.White())

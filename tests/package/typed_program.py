@@ -30,6 +30,8 @@ def labelled(series: pd.Series, frame: pd.DataFrame, cube: xr.DataArray) -> None
     assert_type(sx.fit(series).values, pd.Series)
     assert_type(sx.fit(frame, weights=frame).stderr(), pd.DataFrame)
     assert_type(sx.fit(cube, axis="time").band()[0], xr.DataArray)
+    assert_type(sx.fit(series).derivative(unit="D").band(simultaneous=True)[0], pd.Series)
+    assert_type(sx.fit(series).sample(jax.random.key(0), (2, 3)), jax.Array)
     assert_type(sx.denoise(frame, robust=True).values, pd.DataFrame)
     assert_type(sx.reweight(frame, 1.0, p=series).weights, pd.DataFrame)
     assert_type(sx.derivative(frame, unit="D"), pd.DataFrame)

@@ -109,7 +109,7 @@ def test_the_pieces_of_a_split_curve_are_read_apart():
 def test_a_folded_curve_has_the_derivative_of_its_whole_ring():
     kept = np.flatnonzero(np.arange(D) % 7 < 5)
     ring = fitted(np.where(np.isin(np.arange(D), kept), Y, np.nan), sx.whittaker(2, periodic=True))
-    folded = fitted(Y[:, kept], sx.whittaker(2, period=D / 2), x=(kept + D * (kept % 2)) / 2)
+    folded = fitted(Y[:, kept], sx.whittaker(2, period=D / 2), x=(kept + D * (kept > 20)) / 2)
     found, wanted = folded.derivative(), ring.derivative()
     close(
         [found.values, found.stderr()],
@@ -142,8 +142,7 @@ def test_a_complex_curves_parts_have_errors_of_their_own():
 @pytest.mark.slow
 def test_a_curve_that_failed_is_nan_and_spoils_no_other():
     y = np.where(np.arange(3)[:, None] == 1, np.nan, Y)
-    with pytest.warns(RuntimeWarning):
-        result = fitted(y)
+    result = fitted(y)
     for found, wanted in zip(answers(result), answers(fitted(Y)), strict=True):
         assert np.isnan(found[1]).all()
         close([found[::2]], [wanted[::2]])

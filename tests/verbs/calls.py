@@ -1,5 +1,6 @@
 """Every verb as a function of a batch of curves, for the tests of JAX's switches."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from reference import noisy_curves
@@ -24,6 +25,13 @@ def risk(y):
     return sx.plugin_risk(y, 1.0, adapted(y), sx.calibrate(blanks, max_order=2, throw=False))
 
 
+def asked(y):
+    result = sx.fit(y, FIRST, noise=sx.AR1(0.3), alphas=3.0)
+    slope = result.derivative()
+    edges = slope.band(simultaneous=True)[0], result.band(prediction=True)[1]
+    return sum(edges) + slope.sample(jax.random.key(0))
+
+
 CALLS = {
     "smooth": lambda y: sx.smooth(y, 3.0, adapted(y), weights=np.linspace(1, 2, 40), max_gap=2),
     "fit": lambda y: sx.fit(y, FIRST, x=X).band()[0],
@@ -33,6 +41,7 @@ CALLS = {
     "reweight": lambda y: sx.reweight(y, 3.0).values,
     "constrain": lambda y: sx.constrain(y, 3.0, lower=0.2, monotone="increasing").values,
     "counts": lambda y: sx.fit(y * y, FIRST, likelihood="poisson", exposure=X + 1).band()[0],
+    "uncertainty": asked,
     "periodic": lambda y: sx.score(y, 3.0, sx.whittaker(periodic=True), noise=sx.AR1(0.3)),
     "causal": lambda y: sx.smooth(y, 3.0, causal=True),
     "alpha_for_edf": lambda y: sx.alpha_for_edf(y, 6 + y[:, 0]) * sx.alpha_for_period(9),

@@ -23,7 +23,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def is_key(value: object) -> bool:
-    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def is_readable(*trees: PyTree) -> bool:

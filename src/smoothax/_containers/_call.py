@@ -143,7 +143,7 @@ def _run(verb: Verb, container: Container, arguments: dict[str, Any], index: Any
     if at and np.ndim(arguments[at]) == 0:
         verb = verb._replace(returns=PER_CURVE)
     if is_lazy(container.data):
-        from smoothax._containers._lazy import lazily
+        from smoothax._containers._lazy_call import lazily
 
         return lazily(verb, container, arguments, index)
 

@@ -88,7 +88,7 @@ def labelled_type(base: Any) -> type:
         if name == "derivative":
             plain = _with_labels_as_x(plain, container)
         call = functools.partial(getattr(plain, name), *args, **kwargs)
-        found = call() if is_traced(args, kwargs) else in_dtype_of(plain.values, call)
+        found = call() if is_traced(args, kwargs) else in_dtype_of(self._plain.values, call)
         if name == "sample" or is_traced(found):  # no container can hold a tracer
             return found
         if isinstance(found, Result):
@@ -114,9 +114,8 @@ def lazy_type(base: Any) -> type:
 
     It is a dask collection itself. Once it is computed, its methods compute when they are called.
     """
-    import dask
     import dask.array as da
-    from dask.base import is_dask_collection
+    from dask.base import compute, is_dask_collection
     from dask.highlevelgraph import HighLevelGraph
 
     def parts(self: object) -> dict[Part, da.Array]:
@@ -166,7 +165,7 @@ def lazy_type(base: Any) -> type:
         if self._rerun is None:
             return _stored_band(self, name, *args, **kwargs)
         found = self._rerun.query(name, *args, **kwargs)
-        return found if parts(self) else dask.compute(found)[0]
+        return found if parts(self) else compute(found)[0]
 
     return _with_methods(Lazy, base, method, query)
 

@@ -6,7 +6,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import get_args
+from typing import cast, get_args
 
 import numpy as np
 from jaxtyping import PyTree
@@ -80,7 +80,9 @@ def run(
             result = on_device(unpadded(result, job.curves))
         elif type(outcome.status) is np.ndarray:  # it ran in a group, whose results are NumPy's
             result = on_device(result)
-        results.append(result if job.points is None else _with_step(result, job, *job.points))
+        if job.points is not None:
+            result = _with_step(cast(Fit, result), job, *job.points)
+        results.append(result)
     return results
 
 

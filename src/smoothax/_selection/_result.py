@@ -153,7 +153,8 @@ class Fit(Result, Generic[Held]):
         """
         length = _asking.check_slope(self._design, order, unit)
         slope = _asking.as_slope(self._design, int(order), length)
-        return Derivative(derivative_values(self._fitted(), slope), slope.order, length, self)
+        values = cast(Held, derivative_values(self._fitted(), slope))
+        return Derivative(values, slope.order, length, self)
 
     def _fitted(self) -> Fitted:
         design, values = replaced(self._design, step=None, timed=False), cast(Array, self.values)

@@ -53,7 +53,7 @@ def sample(fit: Fitted, slope: Slope | None, key: PRNGKeyArray, shape: Shape) ->
 def as_key(key: object) -> PRNGKeyArray:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if is_key(key) and not key.ndim:
             return cast(PRNGKeyArray, key)
     raise TypeError(f"`key` must be one random key, such as `jax.random.key(0)`. Got {key!r}.")

@@ -1,4 +1,4 @@
-"""Bare dask arrays. `_lazy.py` runs a verb on the chunks of any container."""
+"""Bare dask arrays. `_lazy_call.py` runs a verb on the chunks of any container."""
 
 from smoothax._containers._container import Container
 from smoothax._interface._roles import Axis

@@ -1,0 +1,1 @@
+"""How often bands cover, beside mgcv's, and what they cost."""
