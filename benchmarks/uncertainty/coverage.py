@@ -1,12 +1,13 @@
 """How often 95% bands hold the slope, the whole curve, and new observations.
 
-    python -m benchmarks.uncertainty.coverage
+    python -m benchmarks.uncertainty.coverage [mgcv | elsewhere]
 
 The comparison with mgcv needs `Rscript` and that package, such as Debian's r-cran-mgcv.
 """
 
 import shutil
 import subprocess
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -138,6 +139,7 @@ def elsewhere() -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print(machine(), "In brackets is the worst signal.", sep="\n", end="\n\n")
-    if shutil.which("Rscript"):
+    if shutil.which("Rscript") and "elsewhere" not in sys.argv:
         beside_mgcv()
-    elsewhere()
+    if "mgcv" not in sys.argv:
+        elsewhere()

@@ -32,9 +32,16 @@ class Case(NamedTuple):
         options = {"noise": self.noise, "x": self.x, "weights": self.weights}
         return sx.fit(self.y, self.penalty, alphas=alpha, **options)
 
-    def covariance(self, result):
+    def system(self, result):
         weights = np.where(np.isnan(self.y), 0, 1.0 if self.weights is None else self.weights)
-        penalty = float(result.alpha) * dense_penalty(self.penalty, D, self.x)
+        return weights, float(result.alpha) * dense_penalty(self.penalty, D, self.x)
+
+    def smoother(self, result):
+        weights, penalty = self.system(result)
+        return np.linalg.solve(np.diag(weights) + penalty, np.diag(weights))
+
+    def covariance(self, result):
+        weights, penalty = self.system(result)
         inverse, root = np.linalg.inv(np.diag(weights) + penalty), np.sqrt(weights)
         noise = (
             root[:, None] * scipy.linalg.toeplitz(self.noise.autocorrelation(np.arange(D))) * root
@@ -107,12 +114,15 @@ def test_a_simultaneous_band_holds_the_share_of_dense_draws_that_it_should(name,
     case = CASES[name]
     result = case.fit()
     errors = RNG.multivariate_normal(np.zeros(D), case.covariance(result), DRAWS)
+    bias = result.values - case.smoother(result) @ result.values
     if order:
-        result, errors = result.derivative(order), errors @ case.differentiation(order).T
+        matrix = case.differentiation(order)
+        result, errors, bias = result.derivative(order), errors @ matrix.T, matrix @ bias
     for level in (0.8, 0.95):
         low, high = result.band(level, simultaneous=True)
-        curves = np.asarray(result.values) + errors
-        missed = 1 - np.mean(np.all((low < curves) & (curves < high), -1))
+        critical = (high - low) / 2 / np.hypot(result.stderr(), bias)
+        np.testing.assert_allclose(critical, critical[0])
+        missed = np.mean(np.any(np.abs(errors) > critical * result.stderr(), -1))
         assert 0.75 < missed / (1 - level) < 1.05
 
 

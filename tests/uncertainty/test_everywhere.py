@@ -122,7 +122,9 @@ def test_a_folded_curve_has_the_derivative_of_its_whole_ring():
 def test_the_shortest_curves_work():
     result = fitted(np.array([1.0, 3, 2]), sx.whittaker(1), x=[0, 1, 3])
     close([result.derivative(2).values], [sx.derivative(result.values, 2, x=[0, 1, 3])])
-    close(result.derivative(2).band(simultaneous=True), result.derivative(2).band())
+    found, again = result.derivative(2), sx.smooth(result.values, 8, result.penalty, x=[0, 1, 3])
+    size = np.hypot(found.stderr(), found.values - sx.derivative(again, 2, x=[0, 1, 3]))
+    close([found.band(simultaneous=True)[1]], [found.values + 1.959963984540054 * size])
     with pytest.raises(ValueError, match="`order` must be below"):
         result.derivative(3)
 
@@ -136,6 +138,8 @@ def test_a_complex_curves_parts_have_errors_of_their_own():
     covariance = np.cov(draws.real, draws.imag) / float(result.stderr()[20]) ** 2
     np.testing.assert_allclose(covariance, np.eye(2), atol=0.08)
     low, high = slope.band(simultaneous=True)
+    assert ((low.real < slope.values.real) & (slope.values.imag < high.imag)).all()
+    low, high = slope.band()
     close([(high - low).real], [(high - low).imag])
 
 

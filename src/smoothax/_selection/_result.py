@@ -27,8 +27,8 @@ _REMEDY = {
     "remedy": "Fit repeats together, pass `noise=` from a blank, or use `sx.alpha_for_period`.",
 }
 _REMEDY_FOR_COUNTS = {
-    "warning": "The counts were hardly smoothed: they may scatter more than Poisson's.",
-    "remedy": "Pass `weights` of their mean over their variance, or use `sx.denoise`.",
+    "warning": "The counts were hardly smoothed: they may scatter more than the likelihood allows.",
+    "remedy": 'Try `likelihood="quasipoisson"`, or use `sx.denoise`.',
 }
 
 
@@ -57,9 +57,14 @@ class Fit(Result, Generic[Held]):
         scheme: The scheme that was used.
         weights: From `denoise`, like `y`: the given weights over the noise's relative variance, and
             0 in gaps and at spikes. Otherwise None.
-        likelihood: With `"poisson"`, `values` is the rate, and the penalty is on its log. `scale`
-            is then √(Pearson's χ² / (n − edf)). Counts that scatter more than Poisson's are taken
-            for a rough rate, and show as `UNRESOLVED` once that is hardly smoothed.
+        likelihood: With `"poisson"` and `"quasipoisson"`, `values` is the rate, and the penalty is
+            on its log. With `"binomial"` they are the probability and its log odds. `scale` is
+            √(Pearson's χ² / (n − edf)). With `"quasipoisson"` its square is the dispersion, in
+            which points that expect few counts have little say. The other two take extra scatter
+            for a rough curve, which shows as `UNRESOLVED` once that is hardly smoothed. With
+            `"quasipoisson"` and `"binomial"`, `UNIDENTIFIED` means that the likelihood has no
+            maximum, as for a curve of zeros, or successes that lie apart from all failures.
+            `values` then nears that limit, and the bands do not hold.
     """
 
     values: Held
@@ -105,7 +110,8 @@ class Fit(Result, Generic[Held]):
         Args:
             level: Between 0 and 1.
             simultaneous: Widen it so that, with this chance, it covers all points of a curve at
-                once. The width comes from the tube formula, and needs no draws.
+                once. The width comes from the tube formula, and needs no draws. Unless the penalty
+                has a profile, it grows at sharp features by an estimate of the bias there.
             prediction: Cover a new observation at each point, with new noise and the point's own
                 weight. A gap takes that of the points beside it. For counts, the observation is
                 the count over its exposure.

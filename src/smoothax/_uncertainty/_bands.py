@@ -43,6 +43,9 @@ def edges(
         quantile = independent(jnp.sum(~missing, -1, tail.dtype, keepdims=True).clip(1), tail)
     elif simultaneous:
         quantile = critical_values(posterior, slope.order if slope else 0, tail)
+        if posterior.penalty.profile is None:
+            bias = jnp.where(missing, 0, jnp.moveaxis(_bias(posterior, slope), axis, -1))
+            sizes = jnp.hypot(sizes, bias)
 
     if slope is not None:
         values = jnp.moveaxis(_derivative(posterior, slope), axis, -1)
@@ -71,6 +74,18 @@ def _errors(posterior: Posterior) -> Array:
 def _derivative(posterior: Posterior, slope: Slope) -> Array:
     values = posterior.likelihood.inverse(posterior.on_grid())
     return jax.vmap(functools.partial(differentiated, posterior, slope))(values)
+
+
+def _bias(posterior: Posterior, slope: Slope | None) -> Array:
+    """Tukey's twicing. The errors allow for bias on average, but one strength for a whole curve
+    leaves most of it at the sharpest features, and there a simultaneous band fails first."""
+
+    def of_part(eta: Points) -> Array:
+        inverse = posterior.likelihood.inverse
+        lost = inverse(eta) - inverse(posterior.resmoothed(eta))
+        return posterior.shown(lost) if slope is None else differentiated(posterior, slope, lost)
+
+    return jax.vmap(of_part)(posterior.on_grid())
 
 
 def _new_weights(posterior: Posterior) -> Points:

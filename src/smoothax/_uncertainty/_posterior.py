@@ -182,6 +182,14 @@ class Posterior:
 
         return jax.vmap(lambda part: self.map(filled, part))(eta)
 
+    def resmoothed(self, eta: Points) -> Points:
+        """S η. What it takes from the fit estimates what the fit took from the true curve."""
+
+        def one(curve: Curves, penalty: Penalty, alpha: Scalar, eta: Curve) -> Curve:
+            return smooth_one(curve.replace(y=curve.y + eta), penalty, alpha, self.scheme)
+
+        return self.map(one, eta)
+
     def shown(self, array: Array, missing: Array | None = None) -> Array:
         """Something on the grid, as the caller had the curves."""
         failed = ~self.succeeded if missing is None else missing | ~self.succeeded
