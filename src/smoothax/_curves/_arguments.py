@@ -1,5 +1,7 @@
 """The checks of `y`, `weights`, `x` and `axis`, which need no penalty."""
 
+import functools
+import operator
 from typing import cast
 
 import jax.numpy as jnp
@@ -85,24 +87,46 @@ def as_rates(
     given = curves.y, 1 if weights is None else curves.weights, size
     y, mass, size = (xp.asarray(array, curves.y.dtype) for array in given)
     negative, unexposed = (y < 0) & (mass > 0), (y > 0) & (mass > 0) & (size == 0)
-    excessive = (y > size) & (mass > 0) & (likelihood == "binomial")
     if xp is np and negative.any():
         raise ValueError(
             f'With `likelihood="{likelihood}"`, `y` must hold counts of at least 0. Use NaN for a '
             f"gap. Got {y[negative][0]}."
         )
-    if xp is np and excessive.any():
-        successes, trials = (np.broadcast_to(a, y.shape)[excessive][0] for a in (y, size))
-        raise ValueError(
-            'With `likelihood="binomial"`, `y` must not exceed `exposure`, which is 1 by default. '
-            f"Pass the number of trials there. Got {successes:g} successes in {trials:g} trials."
-        )
+    impossible = negative | unexposed
+    if likelihood == "binomial":
+        weighted = exposure is None and weights is not None  # as R takes proportions
+        seen = (mass > 0) & ~xp.isnan(y)
+        impossible = impossible | _not_binomial(y, size, seen, curves.layout.axis, weighted)
     if xp is np and unexposed.any():
         raise ValueError("`exposure` is 0 at a point that has counts. Mask `y` there too.")
     rates = xp.where(xp.isnan(y), 0, y) / xp.where(size == 0, 1, size)  # no NaN in a gradient
-    rates = xp.where(negative | unexposed | excessive, np.inf, xp.where(xp.isnan(y), np.nan, rates))
+    rates = xp.where(impossible, np.inf, xp.where(xp.isnan(y), np.nan, rates))
     mass = mass * size if xp is np or exposure is None else xp.where(unexposed, np.nan, mass * size)
     return rates, None if weights is None and exposure is None else mass
+
+
+def _not_binomial(y: Reals, trials: Reals, seen: Reals, axis: int, weighted: bool) -> Reals:
+    """Where `y` cannot be the successes in so many trials. On the host that raises.
+
+    Successes need not be whole. But a curve with fractions and nothing above 1 holds proportions,
+    which only `weighted` curves may.
+    """
+    xp = namespace(y, trials, seen)
+    y = xp.where(seen, y, 0)
+    small = (y <= 1).all(axis, keepdims=True) & (not weighted)
+    faults = {
+        "`exposure` must hold whole numbers of trials. For effective numbers, pass proportions "
+        "with `weights`.": seen & (trials != xp.floor(trials)),
+        "`y` must not exceed `exposure`, which is 1 by default. Pass the number of trials there.": y
+        > trials,
+        "`y` must hold successes, not proportions. Multiply it by the number of trials, and pass "
+        "that as `exposure`.": small & (y != xp.floor(y)),
+    }
+    for rule, broken in faults.items():
+        if xp is np and broken.any():
+            got, of = (np.broadcast_to(a, y.shape)[broken][0] for a in (y, trials))
+            raise ValueError(f'With `likelihood="binomial"`, {rule} Got {got} out of {of}.')
+    return functools.reduce(operator.or_, faults.values())
 
 
 def along(array: Reals, shape: tuple[int, ...], axis: int, name: str) -> Reals:
