@@ -103,13 +103,27 @@ def test_sparse_counts_and_a_zero_background():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["poisson", "quasipoisson", "binomial"])
+def test_rare_events_get_no_spikes(likelihood):
+    t = np.linspace(0, 1, 300)
+    rate = 0.01 + 0.1 * np.exp(-(((t - 0.5) / 0.1) ** 2))
+    events = np.random.default_rng(0).binomial(1, rate, (64, 300)).astype(float)
+    events[0] = np.isin(np.arange(300), (75, 225))
+    automatic, plain = (
+        sx.fit(events, likelihood=likelihood, **options) for options in ({}, {"criterion": "gcv"})
+    )
+    assert np.mean((automatic.values - rate) ** 2) < np.mean((plain.values - rate) ** 2)
+    assert automatic.values[0].max() < 3 * events[0].mean()
+
+
+@pytest.mark.slow
 def test_huge_counts_in_float32_and_counts_that_scatter_too_much():
     rate = np.exp(np.sin(8 * np.linspace(0, 1, 300)))
     counts = RNG.poisson([1e8 * rate, 100 * rate * RNG.gamma(20, 1 / 20, 300)])
     exact, rounded = (sx.fit(counts.astype(dtype), likelihood="poisson") for dtype in "df")
     np.testing.assert_allclose(rounded.edf, exact.edf, rtol=0.05)
     assert list(rounded.status) == [sx.Status.OK, sx.Status.UNRESOLVED]
-    assert "scatter more" in repr(rounded)
+    assert "scatter more" in repr(rounded) and "quasipoisson" in repr(rounded)
 
 
 @pytest.mark.slow
@@ -179,7 +193,7 @@ def test_a_list_and_a_shared_alpha():
         ({"noise": sx.AR1(0.5)}, "poisson.*`noise`"),
         ({"criterion": "loo"}, "poisson.*`criterion='loo'`"),
         ({"scheme": "sequential"}, "poisson.*`scheme"),
-        ({"likelihood": "binomial"}, "`likelihood` must be one of"),
+        ({"likelihood": "gamma"}, "`likelihood` must be one of"),
         ({"likelihood": "gaussian", "exposure": 2}, "`exposure` is for"),
     ],
 )

@@ -20,6 +20,7 @@ from smoothax._counts._newton import (
     bounded,
     deviance,
     in_mean_rates,
+    is_separated,
     maximise,
     pilot,
     tallies,
@@ -43,6 +44,7 @@ from smoothax._uncertainty._likelihoods import LIKELIHOODS
 
 COUNT_CRITERIA = ("gcv", "reml", "aic", "bic")
 _BLENDED = "gcv, or reml for few events"  # what an automatic choice minimises
+_CORRECTED = "reml, corrected for few events"  # the same, for overdispersed counts
 _PROFILED = "reml at an unknown dispersion"
 _FEW_EVENTS = 100  # in a whole curve. At so many, GCV and REML have an equal say.
 
@@ -110,7 +112,7 @@ def _assess(
     first = known(misfit + roughness + rounding, 1) / jnp.maximum(informative, 1)
     if criterion == "gcv":
         value, floor = gcv()
-    elif criterion == "reml":
+    elif criterion in ("reml", _CORRECTED):
         value, floor = reml((misfit + roughness) / dispersion)
     elif criterion == _BLENDED:
         # GCV follows sharp features better, and is erratic when it rests on few events.
@@ -121,6 +123,10 @@ def _assess(
     else:
         per_edf = 2 if criterion == "aic" else jnp.log(known(count, 1))
         value, floor = misfit / dispersion + edf * per_edf, misfit / dispersion
+    if criterion in (_BLENDED, _CORRECTED, _PROFILED):
+        # As the degrees of freedom near the number of events, GCV and REML give each event a spike.
+        # So their price then rises, as it does in AICc.
+        value += 2 * edf * (edf * total(1 / jnp.maximum(y.sum(), 1) for y in counts)) ** 2
 
     expected = [weights * jnp.exp(t.log_rate) for t in kinds]
     squares = total(
@@ -188,8 +194,8 @@ def fit_counts(
     if likelihood == "quasipoisson":
         scale = best(search._replace(criterion=_PROFILED), _PROFILED, dispersion)[1].scale
         dispersion = jnp.where(scale > 0, scale, 1) ** 2
-    elif search.guarded:
-        search = search._replace(criterion=_BLENDED)
+    if search.guarded:
+        search = search._replace(criterion=_CORRECTED if likelihood == "quasipoisson" else _BLENDED)
     choice, found = best(search, criterion, dispersion)
     ambiguous = noise.ambiguous if search.grid is None else None
 
@@ -201,9 +207,14 @@ def fit_counts(
     final = working(curves, eta if binomial else theta, binomial)
     rates = LIKELIHOODS[likelihood].inverse(eta)
     values = curves.layout.restored(jnp.where(finite[..., None], rates, np.nan))
+    # Poisson's curves of zeros have always been `OK` or `AT_BOUND`, and programs rely on that.
+    separated = likelihood != "poisson" and curves.map(
+        functools.partial(is_separated, binomial=binomial), penalty
+    )
     status = first_status(
         (found.invalid, Status.INVALID),
         (~finite, Status.TOO_FEW_POINTS),
+        (separated, Status.UNIDENTIFIED),
         (found.moving, Status.NOT_CONVERGED),
         (is_inexact(final, penalty, choice.alpha, search.scheme, traces=True), Status.IMPRECISE),
         (

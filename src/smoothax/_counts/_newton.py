@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from smoothax._arrays._compile import with_own_settings
+from smoothax._arrays._indexing import gather, previous_mark, shifted
 from smoothax._arrays._linalg import partial_jvp
 from smoothax._arrays._shapes import Column, FlagColumn, Points, Scalar
 from smoothax._curves._curves import Curves
@@ -149,6 +150,23 @@ def _iterate(
 
     found = settle(step, (first, first), jnp.ones(1, bool), _MOST_STEPS)
     return found.state[1], found.moving[0].astype(first.dtype)
+
+
+def is_separated(curve: Curves, penalty: Penalty, binomial: bool) -> Bool[Array, ""]:
+    """Whether the likelihood rises for ever along a polynomial that the penalty leaves free.
+
+    That polynomial is at most 0 where there are no events, at least 0 where every trial succeeds,
+    and 0 elsewhere. It exists unless those signs, with a 0 as either, can change `nullity` times.
+    """
+    seen, dtype = curve.observed_weights() > 0, curve.y.dtype
+    none, rank = curve.y == 0, jnp.cumsum(seen, dtype=np.int32)
+    signed = seen & (none | (binomial & (curve.y == 1)))
+    # The signs alternate all along, but for one miss wherever this phase changes.
+    phase = none ^ (rank % 2 == 0)
+    before = shifted(previous_mark(signed, -1), -1, -1)
+    misses = jnp.sum(signed & (before >= 0) & (phase != gather(phase, before)), dtype=np.int32)
+    nullity = 1 if penalty.periodic else curve.system(penalty, jnp.ones((), dtype)).nullity
+    return (rank[-1] - 1 - misses).astype(dtype) < nullity
 
 
 def deviance(weights: Points, tally: Tally) -> Scalar:

@@ -69,7 +69,8 @@ def fit(
     plain check. Alpha falls if it removes what could not be noise, and rises if it leaves rounding
     steps or a fast hum. It is then a constant under `grad`, and the status is `UNRESOLVED`.
     For Poisson or binomial counts, alpha then minimises a mean of GCV and REML, in which REML leads
-    if a curve has under 100 events. `Fit.score` is still that of GCV.
+    if a curve has under 100 events. For all counts 2 edf³ / events² is added, lest each of a few
+    events get a spike. `Fit.score` is still that of `Fit.criterion`.
 
     Args:
         y: Curves, as for `smooth`; so are `weights`, `x`, `max_gap`, `extrapolate` and `axis`.
@@ -93,9 +94,10 @@ def fit(
             for each curve. A given alpha gives the same rates, and the criteria divide D and y by
             the dispersion, and multiply v by it.
             With `"binomial"`, `y` holds successes, θ is the log odds, and the result is the
-            probability. `"gcv"` leaves out one trial at a time.
-        exposure: For counts, what the rate is per: a time, an area, a population, or the number of
-            trials. It broadcasts against `y`, and 0 is a gap. The default is 1.
+            probability. `"gcv"` leaves out one trial at a time. Proportions are refused, unless
+            `weights` hold their trials and there is no `exposure`.
+        exposure: For counts, what the rate is per: a time, an area, a population, or the whole
+            number of trials. It broadcasts against `y`, and 0 is a gap. The default is 1.
         scheme: With `"sequential"`, each order chooses its own strength for what the order above
             has left. Their ratios are then in `Fit.penalty.strengths`, and `Fit.score` is the last
             order's.
@@ -112,7 +114,7 @@ def fit(
     """
     _check_likelihood(likelihood, exposure, noise, criterion, scheme)
     if likelihood == "quasipoisson" and isinstance(criterion, _Default):
-        criterion = "reml"
+        criterion = _Default("reml")
     check_criterion(criterion, penalty, noise, scheme, whole_scheme=False)
     counts = likelihood != "gaussian"
     values, mass = as_rates(y, exposure, weights, axis, likelihood) if counts else (y, weights)
