@@ -16,7 +16,8 @@ from smoothax._curves._prepare import prepare
 from smoothax._interface._roles import PER_POINT, VALUES
 from smoothax._interface._status import Outcome, first_status
 from smoothax._runtime._driver import driven
-from smoothax._runtime._job import Job, Later, Padding
+from smoothax._runtime._job import Job, Later
+from smoothax._runtime._padding import IN_LISTS
 
 
 @compiled
@@ -36,7 +37,7 @@ def doubled(given, penalty, traced):
 def double(y, *, weights=None, axis=None) -> Job[jax.Array]:
     curves = prepare(y, sx.whittaker(), weights, None, axis)
     errors = {sx.Status.TOO_FEW_POINTS: "No points in {dtype}."}
-    return Job(doubled, curves, sx.whittaker(), (Later.TRACED,), Padding.IN_LISTS, errors=errors)
+    return Job(doubled, curves, sx.whittaker(), (Later.TRACED,), IN_LISTS, errors=errors)
 
 
 def test_it_is_told_whether_it_is_traced():

@@ -1,4 +1,4 @@
-"""One curve in NumPy is padded, so that other lengths need no compilation. That must not show."""
+"""Curves in NumPy are padded, so that other shapes need no compilation. That must not show."""
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,41 @@ def test_padding_does_not_show(d, kind, options):
         sx.fit(convert(curve(d, kind)), **options) for convert in (np.array, jnp.array)
     )
     assert_same(found, wanted)
+
+
+def batch(shape, kind):
+    *counts, d = shape
+    rows = [
+        curve(d + k, kind)[k:] + (np.arange(d) > d // 3) for k in range(np.prod(counts, dtype=int))
+    ]
+    return np.reshape(rows, shape)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("verb", "shape", "kind", "options"),
+    [
+        (sx.fit, (2, 3, 130), "filtered", {"axis": 0}),
+        (sx.fit, (19, 257), "gaps", {"weights": np.linspace(1, 3, 257)}),
+        (sx.denoise, (37,), "white", {}),
+        (sx.denoise, (70, 33), "filtered", {}),
+        (sx.denoise, (2, 3, 75), "gaps", {"axis": 0}),
+    ],
+)
+def test_padding_a_batch_does_not_show(verb, shape, kind, options):
+    y = np.moveaxis(batch(shape, kind), -1, options.get("axis", -1))
+    assert_same(verb(y, **options), verb(jnp.array(y), **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("verb", "shapes"), [(sx.fit, (130, 255)), (sx.denoise, (9, 64))])
+def test_a_new_batch_compiles_nothing(verb, shapes, caplog):
+    options = {"noise": sx.White()} if verb is sx.fit else {}
+    verb(batch((10, 10, shapes[0]), "white"), **options)
+    with jax.log_compiles():
+        result = verb(batch((2, 33, shapes[1]), "white"), **options)
+    assert result.values.shape == (2, 33, shapes[1])
+    assert "Compiling" not in caplog.text
 
 
 def test_a_new_length_compiles_nothing(caplog):

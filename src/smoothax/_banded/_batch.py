@@ -50,10 +50,12 @@ def in_chunks(
     curves: int,
     side_by_side: int = 1,
     axis: int | None = None,
+    used: Array | None = None,
 ) -> Callable[..., T]:
     """A batched `function`, run on about `curves` curves at a time along `axis`, or the longest.
 
     Each round takes `side_by_side` such chunks, which XLA is free to run on separate threads.
+    Chunks beyond the first so many `used` entries of the axis are left as zeros.
     """
 
     def looped(*args: PyTree) -> T:
@@ -69,7 +71,8 @@ def in_chunks(
             return results
 
         blank = jax.tree.map(cuts.blank, jax.eval_shape(lambda: once(*cuts.part(args, 0))))
-        return _loops.fori_loop(0, -(-cuts.parts // side_by_side), step, blank)
+        parts = cuts.parts if used is None else -(-used // cuts.size)
+        return _loops.fori_loop(0, -(-parts // side_by_side), step, blank)
 
     return looped
 

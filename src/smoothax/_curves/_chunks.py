@@ -44,9 +44,12 @@ def _in_chunks(
         rows = math.ceil(count / lead / (_GPU_CHUNKS * min(finer, 3)))
         size = max(_GPU_POINTS // given.length, rows * lead)
 
+    if (used := given.layout.rows) is not None:  # chunks of padding alone are left as zeros
+        lead, size = 1, min(size, max(count // 8, _FEWEST_CURVES))
+
     def run(*args: PyTree) -> Output:
         args = _regrouped(args, batch, lead, count // lead)
-        results = _banded.in_chunks(function, 2, size, axis=1)(*args)
+        results = _banded.in_chunks(function, 2, size, axis=1, used=used)(*args)
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[2:]), results)
 
     return run
@@ -54,17 +57,26 @@ def _in_chunks(
 
 def sample_of(given: Curves, wanted: int) -> Curves:
     """Some curves from all over the batch, with two batch axes."""
-    index = spread_indices(count := math.prod(given.batch), wanted)
+    index = spread_indices(count := math.prod(given.batch), wanted, given.layout.rows)
     curves = _regrouped(given.arranged().with_layout(caller_axis=-1), given.batch, 1, count)
     return jax.tree.map(lambda a: a[:, index] if a.shape[1] > len(index) else a, curves)
 
 
-def spread_indices(count: int, wanted: int) -> Int[np.ndarray, " n"]:
-    """All, unless that is over twice too many. The golden ratio lets no period resonate."""
+def spread_indices(
+    count: int, wanted: int, used: Int[Array, ""] | None = None
+) -> Int[np.ndarray | Array, " n"]:
+    """All, unless that is over twice too many. The golden ratio lets no period resonate.
+
+    They are then among the first that are `used`.
+    """
     if count <= 2 * wanted:
         return np.arange(count)
-    edges = np.linspace(0, count, wanted + 1).astype(int)
     fractions = np.arange(wanted) * (math.sqrt(5) - 1) / 2 % 1
+    if used is not None:
+        edges = np.arange(wanted + 1, dtype=np.int32) * used // wanted
+        steps = fractions.astype(np.float32) * jnp.diff(edges).astype(np.float32)
+        return edges[:-1] + steps.astype(np.int32)
+    edges = np.linspace(0, count, wanted + 1).astype(int)
     return edges[:-1] + (fractions * np.diff(edges)).astype(int)
 
 

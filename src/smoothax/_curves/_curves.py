@@ -89,11 +89,11 @@ class Curves:
 
         y = self.y
         if layout.count is not None:
-            y = jnp.where(jnp.arange(self.length, dtype=np.int32) < layout.count, y, np.nan)
+            y = jnp.where(layout.inside(y.shape), y, np.nan)
         weights = _UNIT_WEIGHT if self.weights is None else self.weights
         ages, spacing, weights, y = jax.tree.map(arrange, (layout.ages, layout.spacing, weights, y))
         arranged = self.replace(y=y, weights=weights, gapped=gapped, weight_range=None)
-        return arranged.with_layout(axis=-1, spacing=spacing, ages=ages, count=None)
+        return arranged.with_layout(axis=-1, spacing=spacing, ages=ages, count=None, rows=None)
 
     def normalised(self, shared: bool = False) -> tuple[Self, PerCurve]:
         """Arranged, and with weights near 1; and the power of two that they were divided by.

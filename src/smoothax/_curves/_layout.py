@@ -25,6 +25,7 @@ class Layout:
         places: Where each of the caller's points lies, if they were sorted, pooled or extended.
         hidden: Where the results are to be NaN, if anywhere.
         count: The true length, if the driver has padded the curves.
+        rows: The true number of curves, if it has padded a batch. That has one axis.
         paired: Whether the first axis holds the real and the imaginary part of complex curves.
     """
 
@@ -35,12 +36,20 @@ class Layout:
     places: Places | None = None
     hidden: Mask | None = None
     count: Int[Array, ""] | None = None
+    rows: Int[Array, ""] | None = None
     paired: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def is_plain(self) -> bool:
         """Whether the grid is the caller's own points, evenly spaced and in one piece."""
         return self.spacing is self.ages is self.places is self.hidden is None
+
+    def inside(self, shape: tuple[int, ...]) -> Mask:
+        """Which points of padded curves are the caller's."""
+        found = jnp.arange(shape[-1], dtype=np.int32) < self.count
+        if self.rows is None:
+            return found
+        return found[None] & (jnp.arange(shape[0], dtype=np.int32) < self.rows)[:, None]
 
     def restored(self, values: Points) -> Array:
         """A result on the grid as the caller had the curves, with NaN where none is wanted."""

@@ -11,34 +11,50 @@ from smoothax import _banded
 from smoothax._curves._curves import Curves
 from smoothax._denoising._features import LAGS, as_peers, features
 from smoothax._denoising._network import ORDERS, Chosen, Parameters, choose
-from smoothax._denoising._pyramid import Samples, as_samples, lean, oriented, pyramid, turned
+from smoothax._denoising._pyramid import (
+    Samples,
+    as_samples,
+    inside,
+    lean,
+    oriented,
+    pyramid,
+    turned,
+)
 from smoothax._noise import AbstractNoise
 from smoothax._selection._criteria import standardised
 
 
 def chooser(
-    parameters: Parameters, sample: Curves | None, noise: AbstractNoise | None, dtype: np.dtype
+    parameters: Parameters, sample: Curves | None, noise: AbstractNoise | None, batch: Curves
 ) -> Callable[[Curves], Chosen]:
-    """The choice for standardised curves with two batch axes. Its `size` is over the curve's own.
+    """The choice for standardised curves of the `batch`, with two batch axes.
 
-    All consult the `sample` of the batch, if there is one, and are read in its direction.
+    Its `size` is over the curve's own. All consult the `sample`, if there is one, and are read in
+    its direction.
     """
+    dtype, length = batch.y.dtype, batch.layout.count
     given = jnp.zeros(LAGS) if noise is None else noise.autocorrelation(jnp.arange(LAGS))
     parameters, given = jax.tree.map(lambda a: jnp.asarray(a, dtype), (parameters, given[None]))
     peers = direction = None
     if sample is not None:
         samples = _as_samples(jax.tree.map(lambda a: a[0], standardised(sample)[0]))[0]
-        direction = lean(samples).sum(0, keepdims=True) < 0
-        peers = as_peers(pyramid(oriented(samples, direction), sample.may_have_gaps))
+        direction = lean(samples, length).sum(0, keepdims=True) < 0
+        gapped = (sample if length is None else batch).may_have_gaps  # padding is no gap here
+        peers = as_peers(pyramid(oriented(samples, direction, length), gapped, length))
 
     def of_rows(rows: Curves) -> Chosen:
         samples, step = _as_samples(rows)
-        backwards = lean(samples) < 0 if direction is None else direction
-        own = pyramid(oriented(samples, backwards), rows.may_have_gaps)
+        backwards = lean(samples, length) < 0 if direction is None else direction
+        own = pyramid(oriented(samples, backwards, length), batch.may_have_gaps, length)
         chosen = choose(parameters, features(own, peers, given), step)
         spread = jnp.mean(samples.y**2, -1, where=samples.weights > 0, keepdims=True)
         size = chosen.size + (jnp.log(own.unit) - jnp.log(spread) / 2)[:, 0]
-        profile, variance = (turned(a, backwards) for a in (chosen.profile, chosen.variance))
+        profile, variance = (
+            turned(a, backwards, length) for a in (chosen.profile, chosen.variance)
+        )
+        if length is not None:  # a cliff in the padding would have the solve refined
+            profile = inside(profile, length, profile[:, length - 1, None])
+            variance = inside(variance, length, np.inf)
         return chosen._replace(profile=profile, variance=variance, size=size)
 
     return _banded.over_batch(of_rows, 1)

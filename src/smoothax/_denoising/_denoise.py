@@ -1,6 +1,7 @@
 """Choose, smooth, check and diagnose, a few curves at a time."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from smoothax._denoising._network import ORDERS, Chosen, Parameters
 from smoothax._denoising._pyramid import mean
 from smoothax._denoising._spikes import exact_edges
 from smoothax._estimation._estimate import AssumedNoise
-from smoothax._interface._status import Outcome
+from smoothax._interface._status import Outcome, Status
 from smoothax._interface._storage import replaced
 from smoothax._noise import AbstractNoise, Spectral
 from smoothax._penalty import Penalty
@@ -88,8 +89,11 @@ def denoise_all(
 ) -> Outcome[Denoised]:
     """Each curve consults only the `peers`. `finished` makes a `Fit` of the outcome."""
     sample = peers and sample_of(constant(peers), PEERS)
-    choose = chooser(parameters, sample, constant(noise), given.y.dtype)
-    plan, angles = by_chunks(lambda part: _planned(part, penalty, choose), constant(given), _FINER)
+    choose = chooser(parameters, sample, constant(noise), given)
+    planned = functools.partial(_planned, penalty=penalty, choose=choose, batch=given)
+    plan, angles = by_chunks(planned, constant(given), _FINER)
+    used = None if given.layout.rows is None else given.layout.inside(given.y.shape)[:, 0]
+    angles = angles if used is None else jnp.where(used[:, None], angles, np.nan)
     model = _pooled(angles) if noise is None else noise
 
     def solved(part: Curves, plan: _Plan) -> tuple[dict[str, Array], Array, Reals]:
@@ -112,6 +116,8 @@ def denoise_all(
     fields |= {
         k: jnp.moveaxis(fields[k], -1, given.layout.caller_axis) for k in ("values", "weights")
     }
+    if used is not None:
+        fields["status"] = jnp.where(used, fields["status"], np.int32(Status.TOO_FEW_POINTS))
     if noise is None:
         fields["status"] = with_common_doubt(fields["status"], given.layout.paired)
     result = Fit(
@@ -122,12 +128,13 @@ def denoise_all(
         scheme=_SEARCH.scheme,
         _design=Design.of(given.arranged().replace(weights=weights)),
     )
-    findings = needs_of(result, estimated=noise is None), jax.tree.map(jnp.any, plan.any_long)
+    any_long = None if plan.any_long is None else plan.any_long[..., 0].any(where=used)
+    findings = needs_of(result, estimated=noise is None), any_long
     return Outcome(Denoised(result, plan.first), result.status, findings)
 
 
 def _planned(
-    part: Curves, penalty: Penalty, choose: Callable[[Curves], Chosen]
+    part: Curves, penalty: Penalty, choose: Callable[[Curves], Chosen], batch: Curves
 ) -> tuple[_Plan, Float[Array, "*batch 4"]]:
     """With the angles of each curve's noise, which are NaN if it shows none."""
     curves, units = standardised(part)
@@ -141,8 +148,8 @@ def _planned(
     profile = jnp.where(exact_edges(y), _FREE, chosen.profile + top)
     chosen = chosen._replace(profile=profile, strengths=strengths - top)
     first, any_long, strengths = None, None, chosen.strengths
-    if curves.may_have_gaps:
-        profile, first, any_long = calmed(curves, chosen)
+    if batch.may_have_gaps:
+        profile, first, any_long = calmed(curves, chosen, batch.layout.count)
         strengths = jnp.where(any_long & (np.array(penalty.orders) == 1), 0, strengths)
     if curves.layout.paired:  # what frees either part, or holds it less, does so for both
         profile, first = jax.tree.map(

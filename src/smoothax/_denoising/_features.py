@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax._arrays._linalg import matmul
-from smoothax._denoising._pyramid import ByOrder, Levels, Pyramid, Rows
+from smoothax._denoising._pyramid import ByOrder, Length, Levels, Pyramid, Rows
 
 Autocorrelation = Float[Array, "#curves lags"]
 AtLevels = Float[Array, "#curves #levels"]
@@ -26,6 +26,7 @@ class Features(NamedTuple):
     levels: Levels
     points: Float[Array, "curves n point_features"]
     whole: Float[Array, "curves levels level_features"]
+    length: Length
 
 
 class Peers(NamedTuple):
@@ -64,11 +65,12 @@ def features(
     points, whole = points + hints[0], whole + hints[1] + _of_noise(autocorrelation, curves.levels)
     points, whole = (jnp.stack(jnp.broadcast_arrays(*parts)) for parts in (points, whole))
     points, whole = jax.lax.optimization_barrier((points, whole))
-    return Features(curves.levels, jnp.moveaxis(points, 0, -1), jnp.moveaxis(whole, 0, -1))
+    points, whole = (jnp.moveaxis(parts, 0, -1) for parts in (points, whole))
+    return Features(curves.levels, points, whole, curves.length)
 
 
 def _of_curves(curves: Pyramid) -> tuple[list[Rows], list[AtLevels]]:
-    levels, values, weights, steps, differences, known, _ = curves
+    levels, values, weights, steps, differences, known, *_ = curves
     compressed, seen = _compressed(differences), (weights > 0).astype(values.dtype)
     counts, observed = jnp.maximum(levels.sums(known), 1), jnp.maximum(levels.sums(seen), 1)
     typical = jnp.expm1(levels.sums(jnp.abs(compressed)) / counts)
@@ -100,7 +102,8 @@ def _of_peers(
 ) -> tuple[list[Rows], list[AtLevels]]:
     """Where the peers are rough, what they predict of each curve, and what that leaves."""
     levels, own = curves.levels, as_peers(curves)
-    same = 1 - _ROUNDING * levels[0] ** 0.5
+    length = levels[0] if curves.length is None else curves.length.astype(own.second.dtype)
+    same = 1 - _ROUNDING * length**0.5
     is_other = jnp.abs(matmul(own.fingerprint, peers.fingerprint.T)) < same
     consulted = related * (is_other & peers.second.any(-1)).astype(own.second.dtype)
     likeness = consulted * matmul(own.shape, peers.shape.T)

@@ -13,30 +13,35 @@ from smoothax._arrays._indexing import gather, next_mark, previous_mark
 from smoothax._arrays._shapes import Points
 from smoothax._curves._curves import Curves
 from smoothax._denoising._network import Chosen
-from smoothax._denoising._pyramid import mean
+from smoothax._denoising._pyramid import Length, mean
 
 _NEAREST = 2.0  # points: a fill as close as this to an observation is never far
 _SHARE = 0.02  # of the curve's length: one that is further away always is
 
 
-def calmed(curves: Curves, chosen: Chosen) -> tuple[Points, Points, Bool[Array, "*batch 1"]]:
+def calmed(
+    curves: Curves, chosen: Chosen, length: Length
+) -> tuple[Points, Points, Bool[Array, "*batch 1"]]:
     """The logs of the profile and of that of order 1; and whether each curve has a long gap.
 
     If it has, order 1 is to have a strength of 1.
     """
     d, dtype = curves.length, curves.y.dtype
+    points = d if length is None else length
     seen = jnp.broadcast_to(curves.observed_weights() > 0, curves.y.shape)
     x = jnp.arange(d, dtype=dtype).reshape(*[1] * (seen.ndim - 1), d)
     if curves.layout.spacing is not None:
         x = jnp.pad(curves.layout.spacing.cumsum(-1), [(0, 0)] * (seen.ndim - 1) + [(1, 0)])
     before, after = previous_mark(seen, -1), next_mark(seen, d)
-    left, right = (gather(x, jnp.clip(index, 0, d - 1)) for index in (before, after))
+    left, right = (gather(x, jnp.clip(index, 0, points - 1)) for index in (before, after))
     distance = jnp.minimum(
         jnp.where(before < 0, jnp.inf, x - left), jnp.where(after == d, jnp.inf, right - x)
     )
     powers, mass = 2 * np.arange(1, chosen.strengths.shape[-1] + 1, dtype=dtype), seen.astype(dtype)
-    typical = chosen.strengths + mean(chosen.profile, mass) - jnp.log(mass.mean(-1, keepdims=True))
-    reach = jnp.clip(jnp.exp((typical / powers).max(-1, keepdims=True)), 0.5, max(_SHARE * d, 0.5))
+    size = jnp.asarray(points, dtype)
+    density, furthest = mass.sum(-1, keepdims=True) / size, jnp.maximum(_SHARE * size, 0.5)
+    typical = chosen.strengths + mean(chosen.profile, mass) - jnp.log(density)
+    reach = jnp.clip(jnp.exp((typical / powers).max(-1, keepdims=True)), 0.5, furthest)
     near = jnp.maximum(reach, _NEAREST)
     at_end = (before < 0) | (after == d)
     long = ~seen & ((right - left > 2 * near) | at_end)

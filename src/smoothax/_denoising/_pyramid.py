@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from smoothax._arrays._indexing import gather, next_mark, previous_mark, shifted
 from smoothax._arrays._linalg import matmul, total
@@ -20,6 +20,7 @@ from smoothax._arrays._linalg import matmul, total
 Rows = Float[Array, "#curves n"]
 PerRow = Float[Array, "#curves 1"]
 ByOrder = Float[Array, "4 #curves n"]
+Length = Int[Array, ""] | None  # the true one, of padded curves
 
 _COARSEST, _FEWEST_LEVELS = 16, 3  # points on the last level, at most
 _NODES = (1, -1, 2, -2)  # the neighbour that each further order takes in
@@ -69,6 +70,19 @@ class Pyramid(NamedTuple):
     differences: ByOrder  # over `unit`; 0 where there is none
     known: ByOrder  # 1 where there is one
     unit: PerRow  # the typical size of the finest third differences
+    length: Length
+
+
+def inside(values: Array, length: Length, fill: Array | float = 0) -> Array:
+    """With `fill` beyond the true length, which runs along the second axis."""
+    if length is None:
+        return values
+    return jnp.where(jax.lax.broadcasted_iota(np.int32, values.shape, 1) < length, values, fill)
+
+
+def half(length: Length) -> Length:
+    """That of the next level."""
+    return None if length is None else (length + 1) // 2
 
 
 def mean(values: Rows, weights: Rows) -> PerRow:
@@ -94,13 +108,17 @@ def as_samples(y: Rows, weights: Rows, spacing: Rows | None) -> tuple[Samples, P
     return Samples(y, weights, jnp.pad(excess.cumsum(-1), ((0, 0), (1, 0)))), step
 
 
-def lean(samples: Samples) -> PerRow:
+def lean(samples: Samples, length: Length = None) -> PerRow:
     """A statistic of each curve that changes its sign with the curve's direction alone."""
     ramp = jnp.linspace(-1, 1, samples.y.shape[-1], dtype=samples.y.dtype)
+    if length is not None:
+        ramp = (ramp + 1) * (len(ramp) - 1) / (length - 1).astype(ramp.dtype) - 1
     return (ramp * samples.y**2).mean(-1, keepdims=True)
 
 
-def oriented(samples: Samples, backwards: Bool[Array, "#curves 1"]) -> Samples:
+def oriented(
+    samples: Samples, backwards: Bool[Array, "#curves 1"], length: Length = None
+) -> Samples:
     """Read in the direction given, and with the longer tail up.
 
     The network sees only this form, so its choice does not depend on sign or direction.
@@ -108,33 +126,38 @@ def oriented(samples: Samples, backwards: Bool[Array, "#curves 1"]) -> Samples:
     y, weights, offsets = samples
     y = jnp.where((y**3).sum(-1, keepdims=True) < 0, -y, y)
     offsets = jnp.where(backwards, -offsets, offsets)
-    return Samples(*(turned(values, backwards) for values in (y, weights, offsets)))
+    return Samples(*(turned(values, backwards, length) for values in (y, weights, offsets)))
 
 
-def turned(values: Rows, backwards: Bool[Array, "#curves 1"]) -> Rows:
-    return jnp.where(backwards, jnp.flip(values, -1), values)
+def turned(values: Rows, backwards: Bool[Array, "#curves 1"], length: Length = None) -> Rows:
+    flipped = jnp.flip(values, -1)
+    if length is not None:
+        flipped = jnp.roll(flipped, length - values.shape[-1], -1)
+    return jnp.where(backwards, flipped, values)
 
 
-def pyramid(samples: Samples, gapped: bool) -> Pyramid:
+def pyramid(samples: Samples, gapped: bool, length: Length = None) -> Pyramid:
     """Only if the curves may be `gapped` are their points' neighbours looked for."""
     parts = [jax.lax.optimization_barrier(samples)]  # or XLA spends seconds folding constants
+    left = length
     while parts[-1].y.shape[-1] > _COARSEST or len(parts) < _FEWEST_LEVELS:
-        parts.append(_halved(parts[-1]))
+        parts.append(_halved(parts[-1], left := half(left)))
     levels = Levels(part.y.shape[-1] for part in parts)
     whole = Samples(*(levels.joined(list(field)) for field in zip(*parts, strict=True)))
     near = _observed_neighbours(whole, levels) if gapped else _neighbours(whole)
     differences, known = _differences(near)
     unit = _unit(differences[2, :, : levels[0]])
     steps = (near[1].offsets - near[-1].offsets) / 2
-    return Pyramid(levels, whole.y, whole.weights, steps, differences / unit, known, unit)
+    return Pyramid(levels, whole.y, whole.weights, steps, differences / unit, known, unit, length)
 
 
-def _halved(samples: Samples) -> Samples:
+def _halved(samples: Samples, length: Length) -> Samples:
     """Weighted means of four points at every other, under a filter that lets little alias."""
 
     def filtered(values: Rows, taps: tuple[float, ...] = (1, 3, 3, 1)) -> Rows:
         padded, end = jnp.pad(values, ((0, 0), (1, 2))), values.shape[-1]
-        return total(tap / 4 * padded[:, k : k + end : 2] for k, tap in enumerate(taps))
+        terms = (tap / 4 * padded[:, k : k + end : 2] for k, tap in enumerate(taps))
+        return inside(total(terms), length)
 
     y, weights, offsets = samples
     mass, lever = filtered(weights), filtered(weights, (-1.5, -1.5, 1.5, 1.5))

@@ -137,6 +137,8 @@ def _as_rows(given: Curves) -> _Rows:
             observed &= relative > 0
             bad = (bad & observed) | ~((relative >= 0) & (relative < jnp.inf))
         bad = bad.any(axis=1, keepdims=True)
+        if given.layout.rows is not None:  # an empty curve may share the others' weights
+            bad |= ~given.layout.inside(rows.shape)[:, :1]
         observed, invalid = observed & ~bad, bad.all()
     return _Rows(rows, observed, relative, given.layout.count, invalid)
 

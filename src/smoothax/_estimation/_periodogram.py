@@ -89,7 +89,8 @@ def periodogram(
     variance = jnp.sum(shares * level * (units / largest) ** 2)
     scale = largest * jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
-    distinct = jnp.sum(jnp.where(own[:, None], counted, counted / len(y)))
+    copies = jnp.maximum(jnp.sum(freedom.any(1), dtype=dtype), 1)
+    distinct = jnp.sum(jnp.where(own[:, None], counted, counted / copies))
 
     # The rest only enters decisions, which have no derivative.
     raw, values, banded, counted, shares, level = constant(

@@ -21,7 +21,7 @@ from smoothax._estimation._estimate import AssumedNoise, estimate_ar1, estimate_
 from smoothax._interface._status import Outcome, Status
 from smoothax._interface._storage import replaced
 from smoothax._runtime._complex import as_complex
-from smoothax._runtime._job import Job, Later, Padding
+from smoothax._runtime._job import Job, Later
 from smoothax._runtime._padding import padded, unpadded
 from smoothax._runtime._report import report
 from smoothax._runtime._together import FEWEST_CALLS, on_device, together
@@ -73,13 +73,13 @@ def run(
             _wait(job, outcome, checks[k])
         with about(k):
             report(job, batch, outcome)
-            result = job.finish(outcome)
+        if batch.layout.count is not None:
+            outcome = outcome._replace(result=on_device(unpadded(outcome.result, job.curves)))
+        elif type(outcome.status) is np.ndarray:  # it ran in a group, whose results are NumPy's
+            outcome = outcome._replace(result=on_device(outcome.result))
+        result = job.finish(outcome)
         if batch.layout.paired:
             result = as_complex(result)
-        elif batch.layout.count is not None:
-            result = on_device(unpadded(result, job.curves))
-        elif type(outcome.status) is np.ndarray:  # it ran in a group, whose results are NumPy's
-            result = on_device(result)
         if job.points is not None:
             result = _with_step(cast(Fit, result), job, *job.points)
         results.append(result)
@@ -101,9 +101,9 @@ def _can_defer(args: tuple[object, ...], kwargs: Mapping[str, object]) -> bool:
 
 
 def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable[Outcome]:
-    """The jobs come from one call of one verb, so they ask for the same padding and stand-ins."""
+    """The jobs come from one call of one verb, so they ask for the same ladder and stand-ins."""
     first = jobs[0]
-    grouped = first.padding is not Padding.NEVER and len(jobs) >= FEWEST_CALLS
+    grouped = first.ladder is not None and first.ladder.grouped and len(jobs) >= FEWEST_CALLS
     estimated = any(argument is Later.NOISE for argument in first.arguments)
     noises = _estimated_noise(batches) if estimated else [None] * len(jobs)
     calls = [_call(*each, grouped, deferred) for each in zip(jobs, batches, noises, strict=True)]
@@ -129,7 +129,8 @@ def _call(
             case Later.NOISE:
                 return noise
 
-    return batch, job.penalty, *(filled(a) if type(a) is Later else a for a in job.arguments)
+    arguments = (batch if a is job.curves else a for a in job.arguments)
+    return batch, job.penalty, *(filled(a) if type(a) is Later else a for a in arguments)
 
 
 def _estimated_noise(batches: list[Curves]) -> list[AssumedNoise]:

@@ -25,12 +25,23 @@ class Later(enum.Enum):
     ALONE = enum.auto()  # whether there is one curve, to which no `vmap` can add others
 
 
-class Padding(enum.Enum):
-    """When curves are padded to a few lengths, and those of a list run together."""
+class Ladder(NamedTuple):
+    """The few shapes that curves are padded to, for a core that compiles for long.
 
-    NEVER = enum.auto()
-    IN_LISTS = enum.auto()
-    ALWAYS = enum.auto()  # for a core that compiles for long
+    Attributes:
+        most_points: In a padded batch. With 0, only single curves are padded.
+        growth: The factor from one number of curves to the next.
+        mixes_orders: Whether the penalty may have several orders.
+        grouped: Whether the curves of a list run together.
+    """
+
+    shortest: int
+    lengths: tuple[int, ...]
+    most_points: int = 0
+    growth: int = 2
+    only_in_lists: bool = False
+    mixes_orders: bool = False
+    grouped: bool = True
 
 
 class Solve(NamedTuple):
@@ -45,9 +56,9 @@ class Job(NamedTuple, Generic[Output]):
     """The call `core(curves, penalty, *arguments)`, and how to report on it.
 
     Attributes:
-        core: A pure, compiled function of arrays. If the job is never padded, it may instead be
+        core: A pure, compiled function of arrays. If the job is never grouped, it may instead be
             one that calls several such in turn.
-        arguments: Checked values, or members of `Later`.
+        arguments: Checked values, or members of `Later`. The curves among them are padded too.
         noise: The model that a criterion was given.
         solve: What the core solves, unless its statuses already judge the precision.
         errors: What to raise if there is only one curve, and it has such a status. The text may
@@ -63,7 +74,7 @@ class Job(NamedTuple, Generic[Output]):
     curves: Curves
     penalty: Penalty
     arguments: tuple[PyTree, ...]
-    padding: Padding = Padding.NEVER
+    ladder: Ladder | None = None
     noise: AbstractNoise | None = None
     solve: Solve | None = None
     errors: Mapping[Status, str] = {}

@@ -1,83 +1,146 @@
-"""One compilation for a range of lengths, so that a loop over files does not compile for each.
+"""One compilation for a range of shapes, so that a loop over files does not compile for each.
 
-The padding is cut off from the curve as a split would cut it, and no estimate reads it. So it
-changes only the rounding.
+The padding is cut off from a curve as a split would cut it, and the curves that fill up a batch
+are empty. No estimate reads either, so they change only the rounding.
 """
 
+import math
+
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import known
+from smoothax._arrays._tracing import is_readable, known
 from smoothax._curves._curves import Curves
 from smoothax._curves._inspect import inspected
+from smoothax._curves._layout import Layout
 from smoothax._interface._storage import replaced
-from smoothax._noise import AR1, AbstractNoise, Spectral, White
-from smoothax._penalty import Penalty, is_conventional
-from smoothax._runtime._job import Job, Padding
+from smoothax._noise import AR1, Spectral, White
+from smoothax._penalty import is_conventional
+from smoothax._runtime._job import Job, Ladder
 from smoothax._selection._result import Fit
 
-_SHORTEST = 96  # below this, the noise's windows depend on the length
-# The periodogram's window changes after the first and third. Past the last, the length would enter
-# the bound on float32's rounding.
-_LENGTHS = (255, 1024, 1535, 4096, 8192, 16384, 32768)
+# Below 96 points the noise's windows depend on the length, and the periodogram's window changes
+# after the first and third rung. Past the last, the length would enter the bound on rounding.
+ONE_CURVE = Ladder(96, (255, 1024, 1535, 4096, 8192, 16384, 32768))
+IN_LISTS = ONE_CURVE._replace(only_in_lists=True)
+# Padding gives each curve a factor of its own, which only a small batch can afford.
+SEARCHED = Ladder(96, tuple(sorted((*ONE_CURVE.lengths, 512, 2048))), most_points=2**16)
+# The network has one level for each octave. It consults all of 64 curves, and a sample of more.
+# Empty curves cost next to nothing.
+_OCTAVES = tuple(2**k for k in range(6, 16))
+DENOISED = Ladder(8, _OCTAVES, most_points=2**20, growth=4, mixes_orders=True, grouped=False)
 
 
 def padded(job: Job, in_list: bool) -> Curves:
-    """The job's curves; at the next of a few lengths, if they are one even curve in NumPy."""
-    curves = job.curves
-    if job.padding is Padding.NEVER or (job.padding is Padding.IN_LISTS and not in_list):
+    """The job's curves; at the next shape of its ladder, if they are even and in NumPy."""
+    curves, ladder = job.curves, job.ladder
+    if ladder is None or (ladder.only_in_lists and not in_list):
         return curves
-    if job.padding is Padding.IN_LISTS:  # the look at `y` is cheap beside compiling for gaps
+    if ladder.only_in_lists:  # the look at `y` is cheap beside compiling for gaps
         curves = inspected(curves)
-    if not (_is_paddable(curves) and _ignores_length(job.penalty, job.noise)):
+    if not (_is_paddable(curves, ladder) and _ignores_shape(job, ladder)):
         return curves
-    y, weights, d = np.asarray(curves.y), curves.weights, curves.length
-    index = np.arange(next(length for length in _LENGTHS if length >= d))
+    d, count = curves.length, math.prod(curves.batch)
+    shape = (next(length for length in ladder.lengths if length >= d),)
+    if curves.batch:
+        shape = next(rung for k in range(count) if (rung := ladder.growth**k) >= count), *shape
+        if math.prod(shape) > ladder.most_points:
+            return curves
 
-    def extended(array: np.ndarray, fill: float) -> np.ndarray:
-        return np.concatenate([array, np.full(len(index) - d, fill, array.dtype)])
+    def extended(array: Reals, fill: float | None) -> np.ndarray:
+        """With no `fill`, each curve goes on at its last value, and the empty ones are 0."""
+        rows = np.moveaxis(array, curves.layout.axis, -1).reshape(-1, d)
+        found = np.full((shape[0] if len(rows) > 1 else 1, shape[-1]), fill or 0, rows.dtype)
+        found[: len(rows), :d] = rows
+        if fill is None:
+            found[: len(rows), d:] = rows[:, -1:]
+        return found if curves.batch else found[0]
 
-    curves = curves.replace(
-        y=extended(y, np.nan if curves.gapped else y[-1]),
-        weights=None if weights is None else extended(weights, 0),
+    index = np.arange(shape[-1]).reshape(*[1] * (len(shape) - 1), -1)
+    ages, rows = np.where(index < d, index, -1).astype(curves.y.dtype), np.int32(count)
+    return curves.replace(
+        y=extended(curves.y, np.nan if curves.gapped else None),
+        weights=None if curves.weights is None else extended(_weights(curves), 0),
+        layout=Layout(
+            ages=ages, hidden=index >= d, count=np.int32(d), rows=rows if curves.batch else None
+        ),
     )
-    ages = np.where(index < d, index, -1).astype(y.dtype)
-    return curves.with_layout(ages=ages, hidden=index >= d, count=np.int32(d))
 
 
-def _is_paddable(curves: Curves) -> bool:
-    y, weights = curves.y, curves.weights
-    if type(y) is not np.ndarray or y.ndim != 1 or not _SHORTEST <= len(y) <= _LENGTHS[-1]:
+def _is_paddable(curves: Curves, ladder: Ladder) -> bool:
+    y, layout = curves.y, curves.layout
+    if type(y) is not np.ndarray or not y.size or layout.paired or not layout.is_plain:
         return False
-    return curves.layout.is_plain and (
-        weights is None or (type(weights) is np.ndarray and weights.shape == y.shape)
-    )
+    if not ladder.shortest <= curves.length <= ladder.lengths[-1]:
+        return False
+    if curves.weights is None:
+        return True
+    if not is_readable(curves.weights):
+        return False
+    weights = _weights(curves)
+    return weights.shape[layout.axis] == curves.length and weights.size in (curves.length, y.size)
 
 
-def _ignores_length(penalty: Penalty, noise: AbstractNoise | None) -> bool:
+def _weights(curves: Curves) -> np.ndarray:
+    return np.array(curves.weights, copy=None, ndmin=curves.y.ndim)
+
+
+def _ignores_shape(job: Job, ladder: Ladder) -> bool:
     """Other models have tolerances, or approximations, that depend on the length."""
-    plain = is_conventional(penalty) and len(penalty.orders) == 1 and penalty.profile is None
-    return plain and not penalty.periodic and type(noise) in (type(None), White, AR1, Spectral)
+    penalty, noise = job.penalty, job.noise
+    if not is_conventional(penalty) or penalty.profile is not None or penalty.periodic:
+        return False
+    if job.curves.batch and not (is_readable(penalty, noise) and np.ndim(penalty.eta) == 0):
+        return False
+    shared = np.ndim(penalty.strengths) == 1 and (ladder.mixes_orders or len(penalty.orders) == 1)
+    return shared and type(noise) in (type(None), White, AR1, Spectral)
 
 
 def unpadded(result: PyTree, given: Curves) -> PyTree:
     """The values or the `Fit` of a padded batch, as those of the `given` curves."""
-    d = given.length
-    if not isinstance(result, Fit):
-        return _cut(result, d)
-    weights = result._design.weights
+    return jax.tree.map(
+        lambda part: _fit(part, given) if isinstance(part, Fit) else _points(part, given),
+        result,
+        is_leaf=lambda part: isinstance(part, Fit),
+    )
+
+
+def _fit(result: Fit, given: Curves) -> Fit:
+    fields = {name: getattr(result, name) for name in ("alpha", "edf", "score", "scale", "status")}
+    fields = {name: _curves(array, given) for name, array in fields.items() if given.batch}
+    fields["values"] = _restored(result.values, given)
+    if result.weights is not None:
+        fields["weights"] = _restored(result.weights, given)
+        own = _curves(result.penalty.strengths, given), _points(result.penalty.profile, given)
+        fields["penalty"] = replaced(result.penalty, strengths=own[0], profile=own[1])
     design = replaced(
         result._design,
-        weights=_cut(weights, d) if len(weights) > 1 else weights,
-        gaps=np.isnan(given.y) if given.gapped else None,
-        length=d,
+        weights=_points(result._design.weights, given),
+        gaps=np.moveaxis(np.isnan(given.y), given.layout.axis, -1) if given.gapped else None,
+        length=given.length,
+        axis=given.layout.caller_axis,
+        rank=given.y.ndim,
         ages=None,
         hidden=None,
     )
-    return replaced(result, values=_cut(result.values, d), _design=design)
+    return replaced(result, **fields, _design=design)
 
 
-def _cut(array: Reals, length: int) -> Reals:
-    """On the host if it can be, where no length has to be compiled."""
-    return (array if (host := known(array)) is None else host)[:length]
+def _curves(array: Reals, given: Curves) -> Reals:
+    """On the host if it can be, where no shape has to be compiled."""
+    array, batch = array if (host := known(array)) is None else host, given.batch
+    if not batch:
+        return array
+    shape = batch if len(array) > 1 else (1,) * len(batch)
+    return array[: math.prod(batch)].reshape(shape + array.shape[1:])
+
+
+def _points(array: Reals, given: Curves) -> Reals:
+    return _curves(array, given)[..., : given.length]
+
+
+def _restored(array: Reals, given: Curves) -> Reals:
+    array = _points(array, given)
+    return np.moveaxis(array, -1, given.layout.caller_axis) if given.batch else array

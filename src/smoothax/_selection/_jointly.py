@@ -32,7 +32,8 @@ def shares_what_was_removed(y: Points, values: Points, paired: bool) -> Bool[Arr
     whole = removed.sum(axes, keepdims=True)
     # Smooth residuals are more easily alike by chance.
     rho = jnp.sum(whole * shifted(whole, 1)) / jnp.sum(whole**2)
-    freedom = y.shape[-1] * (1 - rho**2) / (1 + rho**2) * (count - 1)
+    points = jnp.sum(whole != 0, -1, dtype=np.float32).max()
+    freedom = points * (1 - rho**2) / (1 + rho**2) * (count - 1)
     alike = (correlation > _MOST_SHARED) & (correlation**2 * freedom > _SIGNIFICANT**2)
 
     def are_repeats() -> Bool[Array, ""]:

@@ -70,7 +70,7 @@ def is_inexact(curves: Curves, penalty: Penalty, alpha: Array, scheme: str, trac
     # A flat result has no extent to speak of, and is known no better than its noise allows.
     weights = curves.observed_weights()
     noise = jnp.nansum(weights * jnp.abs(curves.y - one), -1) / weights.sum(-1)
-    extent = jnp.fmax(extent, noise / curves.length**0.5)
+    extent = jnp.fmax(extent, noise / jnp.sqrt(jnp.sum(weights > 0, -1, dtype=noise.dtype)))
     allowed = TOLERATED / 2 * extent + 2 * eps * jnp.nanmax(jnp.abs(one), -1)
     differ = (jnp.abs(one - other) > allowed[..., None]) | (jnp.isnan(one) != jnp.isnan(other))
     return (

@@ -21,6 +21,7 @@ from smoothax._noise import AbstractNoise, astype, check_noise
 from smoothax._penalty import Penalty
 from smoothax._runtime._driver import driven
 from smoothax._runtime._job import Job
+from smoothax._runtime._padding import DENOISED
 from smoothax._selection._result import Fit
 from smoothax._verbs._arguments import OUT_OF_RANGE
 
@@ -100,7 +101,10 @@ def denoising(
 ) -> Job[Fit]:
     """The job in which each of the curves consults the `peers`."""
     arguments = noise and astype(noise), peers if peers and math.prod(peers.batch) > 1 else None
-    return Job(_denoised, curves, penalty, arguments, noise=noise, errors=_ERRORS, finish=finished)
+    ladder = DENOISED if peers is curves else None
+    return Job(
+        _denoised, curves, penalty, arguments, ladder, noise, errors=_ERRORS, finish=finished
+    )
 
 
 def _denoised(curves: Curves, penalty: Penalty, *arguments: PyTree) -> Outcome[Denoised]:

@@ -11,7 +11,8 @@ from smoothax._interface._roles import PER_POINT, POSITIONS, Axis, Like, Numbers
 from smoothax._noise import AbstractNoise, White
 from smoothax._penalty import Penalty, check_penalty, whittaker
 from smoothax._runtime._driver import driven
-from smoothax._runtime._job import Job, Later, Padding
+from smoothax._runtime._job import Job, Later
+from smoothax._runtime._padding import ONE_CURVE, SEARCHED
 from smoothax._selection._fit import fit_all
 from smoothax._selection._result import Fit
 from smoothax._selection._search import Search
@@ -132,7 +133,7 @@ def fit(
         curves,
         penalty,
         (assumed, search, Later.ALONE, Later.DEFERRED, *[likelihood] * counts),
-        padding=Padding.ALWAYS,
+        ladder=SEARCHED if curves.batch and not (counts or shared) else ONE_CURVE,
         noise=noise,
         errors=fit_errors(penalty),
         finish=lambda outcome: simplified(outcome.result, outcome.findings),

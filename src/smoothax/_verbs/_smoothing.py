@@ -32,8 +32,9 @@ from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty, check_penalty, rows_of, whittaker
 from smoothax._penalty._stencils import MAX_ORDER
 from smoothax._runtime._driver import driven
-from smoothax._runtime._job import Job, Later, Padding, Solve
+from smoothax._runtime._job import Job, Later, Solve
 from smoothax._runtime._memory import in_memory_order
+from smoothax._runtime._padding import IN_LISTS
 from smoothax._smoothing._fills import any_far
 from smoothax._smoothing._smooth import SCHEMES, SECOND_ORDER, filter_all, smooth_all
 from smoothax._verbs._arguments import as_alpha, blame_solve
@@ -110,7 +111,7 @@ def smooth(
         in_memory_order(curves),
         penalty,
         (strength,) if causal else (strength, scheme, Later.TRACED),
-        padding=Padding.IN_LISTS,
+        ladder=IN_LISTS,
         solve=Solve(strength, scheme),
         blame=blame_solve,
         confirm=any_far,
