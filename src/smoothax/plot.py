@@ -133,7 +133,7 @@ def derivative(
 
     Args:
         y: The curve that was fitted. `x` and `level` are as in `sx.plot.fit`.
-        result: Its `Fit`.
+        result: Its `Fit`. The slope is in the units of the `x` that this had.
         unit: As for `Fit.derivative`.
         simultaneous: Whether `level` holds for all marks at once. Otherwise it holds at each point,
             and a flat curve gets a few marks by chance.

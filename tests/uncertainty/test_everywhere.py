@@ -2,7 +2,9 @@
 
 import dataclasses
 import datetime
+import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +65,8 @@ def test_draws_take_any_shape_and_kind_of_key_and_are_independent():
     np.testing.assert_array_equal(draws, result.sample(KEY, (4000,)))
     assert np.abs(np.corrcoef(draws[:, 20].T) - np.eye(3)).max() < 0.06
     listed = fitted([Y[0], Y[0], Y[0, :30]])
+    with pytest.raises(TypeError, match="`key`"):
+        listed.sample(0)
     first, second, third = listed.sample(KEY)
     assert not np.allclose(first, second) and third.shape == (30,)
     assert [len(values) for values in listed.derivative().values] == [D, D, 30]
@@ -200,6 +204,7 @@ def test_a_mistake_names_its_argument():
     for kind, name, call in [
         (TypeError, "key", lambda: result.sample(0)),
         (TypeError, "key", lambda: result.sample(jax.random.split(KEY))),
+        (TypeError, "key", lambda: result.sample(np.zeros(3, np.uint32))),
         (TypeError, "shape", lambda: result.sample(KEY, 2.5)),
         (ValueError, "shape", lambda: result.sample(KEY, -1)),
         (ValueError, "level", lambda: result.band(95)),
@@ -221,6 +226,34 @@ def test_what_cannot_be_known_raises():
 
     with pytest.raises(ValueError, match="decays too slowly"):
         dataclasses.replace(fitted(noisy_curves(600)), noise=Slow()).sample(KEY)
-    ring = jax.jit(lambda x: fitted(Y, sx.whittaker(periodic=True), x=x))(np.arange(D) / 2)
-    with pytest.raises(TypeError, match="Close over"):
-        ring.derivative()
+    with pytest.raises(ValueError, match="overflows float64"):
+        fitted(Y, x=1e-200 * np.arange(D)).derivative(2)
+
+
+@pytest.mark.slow
+def test_rounding_that_rivals_a_derivative_warns():
+    result = fitted((1e6 + Y).astype(np.float32), x=np.arange(D) / 100)
+    with pytest.warns(RuntimeWarning, match="float32 rounding"):
+        result.derivative(2)
+
+
+@pytest.mark.slow
+def test_a_ring_keeps_the_step_of_a_traced_x():
+    ring = sx.whittaker(periodic=True)
+    found = jax.jit(lambda x: fitted(Y, ring, x=x))(np.arange(D) / 2)
+    close([found.derivative().values], [2 * fitted(Y, ring).derivative().values])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x", [np.arange(D) + 0.5, X], ids=["even", "uneven"])
+def test_each_fit_keeps_its_own_step_through_trees_and_files(x, tmp_path):
+    one, other = fitted(Y[0], x=x), fitted(Y[0], x=10 * x)
+    wanted = [each.derivative().values for each in (one, other)]
+    close([wanted[0]], [10 * wanted[1]])
+    close(jax.tree.map(lambda *a: jnp.stack(a), one, other).derivative().values, wanted)
+    both = fitted(Y[[0, 0]], x=np.stack([x, 10 * x]))
+    second = jax.tree.map(lambda a: a[1] if np.shape(a)[:1] == (2,) else a, both)
+    eqx.tree_serialise_leaves(tmp_path / "fit.eqx", other)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "fit.eqx", one)
+    for copy in (second, loaded, pickle.loads(pickle.dumps(other))):
+        close(copy.derivative().band(), other.derivative().band())

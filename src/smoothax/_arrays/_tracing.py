@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_context
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 Tree = TypeVar("Tree")
 
@@ -24,6 +24,17 @@ def is_traced(*trees: PyTree) -> bool:
 
 def is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def as_key(key: object) -> PRNGKeyArray:
+    """One typed key, also from a raw one."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.ndim == 1:
+            with contextlib.suppress(TypeError):
+                return jax.random.wrap_key_data(jax.numpy.asarray(key))
+        if isinstance(key, jax.Array) and is_key(key) and not key.ndim:
+            return key
+    raise TypeError(f"`key` must be one random key, such as `jax.random.key(0)`. Got {key!r}.")
 
 
 def is_readable(*trees: PyTree) -> bool:

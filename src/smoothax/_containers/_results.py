@@ -100,12 +100,13 @@ def labelled_type(base: Any) -> type:
 
 
 def _with_labels_as_x(plain: Any, container: Container) -> Result:
-    if container.index is None or plain._design.step is not None:
+    """For a fit that was stored without its step. Labels that only count the points say nothing."""
+    if container.index is None or not plain._design.lacks_step:
         return plain
     from smoothax._containers._index import grid
 
     x = grid(container.index)[0]
-    return plain._placed(np.arange(len(container.index)) if x is None else x)
+    return plain if x is None else plain._placed(x)
 
 
 @functools.cache

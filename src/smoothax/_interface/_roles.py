@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from typing_extensions import TypeVar
 
+from smoothax._arrays._tracing import as_key
 from smoothax._interface._storage import Stored
 
 
@@ -119,7 +120,7 @@ class Results(list):
 
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> list[Array]:
         """Each result draws with a key of its own."""
-        keys = jax.random.split(key, len(self))
+        keys = jax.random.split(as_key(key), len(self))
         return [result.sample(own, shape) for result, own in zip(self, keys, strict=True)]
 
     def __reduce__(self) -> Any:

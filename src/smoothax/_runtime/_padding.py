@@ -30,7 +30,7 @@ SEARCHED = Ladder(96, tuple(sorted((*ONE_CURVE.lengths, 512, 2048))), most_point
 # The network has one level for each octave. It consults all of 64 curves, and a sample of more.
 # Empty curves cost next to nothing.
 _OCTAVES = tuple(2**k for k in range(6, 16))
-DENOISED = Ladder(8, _OCTAVES, most_points=2**20, growth=4, mixes_orders=True, grouped=False)
+DENOISED = Ladder(8, _OCTAVES, most_points=2**20, growth=8, mixes_orders=True, grouped=False)
 
 
 def padded(job: Job, in_list: bool) -> Curves:

@@ -48,7 +48,7 @@ class Derivative(Result, Generic[Held]):
         return _asking.sample(*self._parts(), key, shape)
 
     def _parts(self) -> tuple[Fitted, Slope]:
-        return self._fit._fitted(), _asking.as_slope(self._fit._design, self.order, self._unit)
+        return self._fit._fitted(), _asking.as_slope(self.order, self._unit)
 
     def __repr__(self) -> str:
         return f"Derivative(order={self.order}, shape={cast(Array, self.values).shape})"

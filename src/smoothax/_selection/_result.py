@@ -1,5 +1,6 @@
 """`Fit`: smoothed curves, with what was chosen and how sure it is."""
 
+import dataclasses
 from typing import Any, ClassVar, Generic, cast
 
 import equinox as eqx
@@ -17,8 +18,8 @@ from smoothax._penalty import Penalty, whittaker
 from smoothax._selection._derivative import Derivative
 from smoothax._smoothing._fills import REMEDY, REMEDY_WITHOUT_CUTS
 from smoothax._uncertainty import _asking
-from smoothax._uncertainty._bands import derivative_values, standard_errors
-from smoothax._uncertainty._design import Design
+from smoothax._uncertainty._bands import standard_errors
+from smoothax._uncertainty._design import Design, Tail
 from smoothax._uncertainty._posterior import Fitted
 
 _COUNTS = {"poisson": "Poisson", "quasipoisson": "overdispersed", "binomial": "binomial"}
@@ -141,8 +142,8 @@ class Fit(Result, Generic[Held]):
     def derivative(self, order: int = 1, *, unit: Unit = None) -> Derivative[Held]:
         """A derivative in the units of the fit's `x`, with standard errors, bands and draws.
 
-        Its values are those of `sx.derivative`, except that it wraps round a periodic curve, and
-        never reads across a split. Fit with a penalty of higher order than the derivative's.
+        Its values are those of `sx.derivative` with that `x`, except that it wraps round a periodic
+        curve, and never reads across a split. Fit with a higher order than the derivative's.
 
         Args:
             order: Which derivative, from 1 to 6.
@@ -157,19 +158,15 @@ class Fit(Result, Generic[Held]):
             >>> bool(low[50] > 0 > high[150])
             True
         """
-        length = _asking.check_slope(self._design, order, unit)
-        slope = _asking.as_slope(self._design, int(order), length)
-        values = cast(Held, derivative_values(self._fitted(), slope))
-        return Derivative(values, slope.order, length, self)
+        values, length = _asking.derivative(self._fitted(), self._design, order, unit)
+        return Derivative(cast(Held, values), int(order), length, self)
 
     def _fitted(self) -> Fitted:
-        design, values = replaced(self._design, step=None, timed=False), cast(Array, self.values)
+        design, tail = replaced(self._design, tail=None), self._design.tail
         model = self.penalty, self.alpha, self.scale, self.noise, self.scheme, self.likelihood
-        return Fitted(values, design, *model, self.weights)
+        return Fitted(cast(Array, self.values), design, tail and tail.start, *model, self.weights)
 
     def _placed(self, x: Positions) -> "Fit":
-        if self._design.step is not None:
-            return self
         step = as_grid(x.reshape(*[1] * (np.ndim(self.status)), -1)).mean_step()
         return replaced(self, _design=self._design.with_step(step))
 
@@ -190,11 +187,14 @@ class Fit(Result, Generic[Held]):
         return "" if self.weights is None else "penalty"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_design": dict(vars(self._design))}
+        design = vars(self._design)
+        tail = {"tail": design["tail"] and dataclasses.astuple(design["tail"])}
+        return vars(self) | {"_design": design | tail}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if isinstance(design := state.get("_design"), dict):
-            state = state | {"_design": Design(**design)}
+            tail = {"tail": design.get("tail") and Tail(*design["tail"])}
+            state = state | {"_design": Design(**design | tail)}
         super().__setstate__(state)
 
     @summarising

@@ -2,22 +2,21 @@
 
 import operator
 from collections.abc import Sequence
-from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import is_key, surely
+from smoothax._arrays._tracing import as_key, is_readable, known, surely
 from smoothax._curves._grid import Unit, seconds
+from smoothax._curves._rounding import warn_if_differences_round
 from smoothax._interface._checks import checked, flag, positive_integer, scalar, warn
 from smoothax._noise import AbstractNoise
 from smoothax._penalty._stencils import check_order
-from smoothax._uncertainty._bands import edges
-from smoothax._uncertainty._design import Design
+from smoothax._uncertainty._bands import derivative_values, edges
+from smoothax._uncertainty._design import Design, weights_and_step
 from smoothax._uncertainty._draws import draws
 from smoothax._uncertainty._posterior import Fitted
 from smoothax._uncertainty._slopes import Slope
@@ -50,15 +49,6 @@ def sample(fit: Fitted, slope: Slope | None, key: PRNGKeyArray, shape: Shape) ->
     return found
 
 
-def as_key(key: object) -> PRNGKeyArray:
-    if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(jnp.asarray(key))
-        if is_key(key) and not key.ndim:
-            return cast(PRNGKeyArray, key)
-    raise TypeError(f"`key` must be one random key, such as `jax.random.key(0)`. Got {key!r}.")
-
-
 def as_shape(shape: Shape) -> tuple[int, ...]:
     try:
         sizes = tuple(map(operator.index, shape if isinstance(shape, Sequence) else (shape,)))
@@ -69,26 +59,45 @@ def as_shape(shape: Shape) -> tuple[int, ...]:
     return sizes
 
 
-def check_slope(design: Design, order: int, unit: Unit) -> float:
-    """The length of `unit` in the units of the design's step."""
+def derivative(fit: Fitted, design: Design, order: int, unit: Unit) -> tuple[Array, float]:
+    """Its values, and the length of `unit` on the scale of `x`."""
     positive_integer(order, "order")
     check_order(order, "order")
     if design.length <= order:
         raise ValueError(
             f"`order` must be below the fit's number of points, {design.length}. Got {order}."
         )
-    if design.scaled and design.spacing is None:
-        raise TypeError(
-            "The fit is periodic and its `x` was traced, so it does not hold the step. Close over "
-            "`x` in `jit`, or leave it out and divide the derivative by the step."
-        )
-    if design.step is None:
+    step = None
+    if (weights := known(design.weights)) is not None:
+        step = np.asarray(weights_and_step(weights, fit.start)[1], float)
+    if design.lacks_step or (step is not None and np.isnan(step).all()):
+        lost = "This fit was stored without the step of its `x`"
+        if design.lacks_step and unit is not None:
+            raise ValueError(f"{lost}, so it takes no `unit`. Fit the curves again.")
         warn(
-            "This fit was stored without the step of its `x`, so the derivative is per mean step "
-            "between its points. If it had an `x`, fit again, or divide by that step per order."
+            f"{lost}, so the derivative is per mean step between its points. If it had an `x`, fit "
+            "again, or divide by that step per order."
         )
-    return seconds(unit, design.timed)
+    length = seconds(unit, design.tail is not None and design.tail.timed)
+    found = derivative_values(fit, as_slope(int(order), length))
+    if step is not None and is_readable(fit.values, found):
+        _check_digits(np.asarray(fit.values), np.asarray(found), design, int(order), step / length)
+    return found, length
 
 
-def as_slope(design: Design, order: int, unit: float) -> Slope:
-    return Slope(order, unit / np.array(1.0 if design.step is None else design.step))
+def as_slope(order: int, unit: float) -> Slope:
+    return Slope(order, np.array(unit))
+
+
+def _check_digits(
+    values: np.ndarray, found: np.ndarray, design: Design, order: int, step: np.ndarray
+) -> None:
+    if np.isinf(found).any():
+        raise ValueError(
+            f"This derivative overflows {found.dtype}. Fit with `x` in a smaller unit."
+        )
+    taps = np.convolve(np.diff(np.eye(order + 1), order)[:, 0], [0.5, 0.5] if order % 2 else [1])
+    size = np.atleast_1d(abs(step)) ** order
+    span = (design.length - 1.0) ** order * size[..., 0]
+    weights = [tap / size for tap in taps]
+    warn_if_differences_round(values.real, weights, found.real, design.axis, span)

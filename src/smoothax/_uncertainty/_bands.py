@@ -42,7 +42,8 @@ def edges(
     if simultaneous and prediction:
         quantile = independent(jnp.sum(~missing, -1, tail.dtype, keepdims=True).clip(1), tail)
     elif simultaneous:
-        quantile = critical_values(posterior, slope.order if slope else 0, tail)
+        order = slope.order if slope else 0
+        quantile = jnp.fmax(critical_values(posterior, order, tail), quantile)
         if posterior.penalty.profile is None:
             bias = jnp.where(missing, 0, jnp.moveaxis(_bias(posterior, slope), axis, -1))
             sizes = jnp.hypot(sizes, bias)

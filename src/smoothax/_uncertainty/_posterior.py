@@ -29,15 +29,19 @@ from smoothax._noise import AbstractNoise
 from smoothax._penalty import Penalty
 from smoothax._smoothing._smooth import smooth_one
 from smoothax._smoothing._systems import realise, systems
-from smoothax._uncertainty._design import Design
+from smoothax._uncertainty._design import Design, weights_and_step
 from smoothax._uncertainty._likelihoods import LIKELIHOODS, Gaussian
 
 
 class Fitted(NamedTuple):
-    """The parts of a `Fit` that its uncertainty rests on. `design` has no static step."""
+    """The parts of a `Fit` that its uncertainty rests on.
+
+    `design` has no `tail`, which no program is to depend on. That begins at `start`.
+    """
 
     values: Array
     design: Design
+    start: int | None
     penalty: Penalty
     alpha: PerCurve
     scale: PerCurve
@@ -55,7 +59,7 @@ class Posterior:
         curves: Normalised, with 0 for their values.
         alpha: For those weights, as is `scale`.
         unit: What the weights were divided by.
-        step: A traced step of `x`, or 1.
+        step: The mean step of `x`.
         values: At the caller's points, which run along the last axis. Complex ones have their two
             parts along a first axis, and real ones an axis of size 1.
         weights: Each of those points' own, if they are known.
@@ -66,7 +70,7 @@ class Posterior:
     alpha: PerCurve
     scale: Column
     unit: Column
-    step: Column | int
+    step: Column
     noise: AbstractNoise
     scheme: str
     likelihood: Gaussian
@@ -77,19 +81,15 @@ class Posterior:
     @staticmethod
     def of(fit: Fitted) -> "Posterior":
         design, likelihood = fit.design, LIKELIHOODS[fit.likelihood]
-        succeeded, weights = ~jnp.isnan(fit.scale)[..., None], design.weights
+        succeeded = ~jnp.isnan(fit.scale)[..., None]
+        weights, step = weights_and_step(design.weights, fit.start)
         scale, alpha = (jnp.where(jnp.isnan(a), 1, a) for a in (fit.scale, fit.alpha))
         if weights.shape[:-1] == scale.shape:
             weights = jnp.where(succeeded, weights, 1)
         y = jnp.zeros((*[1] * scale.ndim, design.length), scale.dtype)
         if design.gaps is not None:
             y = jnp.where(design.gaps & succeeded, np.nan, y)
-        spacing, step = design.spacing, 1
-        if design.scaled and spacing is not None:  # a short curve's grid goes on past its points
-            count = design.length if design.places is None else design.places.shape[-1]
-            step = jnp.nan_to_num(spacing[..., : count - 1].mean(-1, keepdims=True), nan=1)
-            spacing = spacing / step
-        layout = Layout(-1, design.axis, spacing, design.ages, design.places, design.hidden)
+        layout = Layout(-1, design.axis, design.spacing, design.ages, design.places, design.hidden)
         curves, unit = Curves(y, weights, layout, design.gaps is not None).normalised()
         scale = (scale if likelihood.has_scale else jnp.ones_like(scale)) / jnp.sqrt(unit)
 
@@ -98,6 +98,7 @@ class Posterior:
         values = jnp.where(jnp.isnan(values), 0.5, values)  # which every link takes
         own = None if fit.weights is None else jnp.moveaxis(fit.weights, design.axis, -1)
         own = jnp.ones(1, scale.dtype) if own is None and design.unweighted else own
+        step = jnp.nan_to_num(jnp.asarray(step, scale.dtype), nan=1)
         sizes = alpha / unit, scale[..., None], jnp.asarray(unit)[..., None], step
         model = fit.noise, fit.scheme, likelihood
         return Posterior(curves, fit.penalty, *sizes, *model, succeeded, values, own)

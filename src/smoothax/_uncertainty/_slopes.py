@@ -21,13 +21,13 @@ from smoothax._uncertainty._posterior import Posterior
 
 
 class Slope(NamedTuple):
-    """A derivative, per so many mean `steps` of the grid."""
+    """A derivative, per a `unit` on the scale of `x`."""
 
     order: int
-    steps: Reals
+    unit: Reals
 
     def factor(self, posterior: Posterior) -> Array:
-        return (jnp.asarray(self.steps, posterior.scale.dtype) / posterior.step) ** self.order
+        return (jnp.asarray(self.unit, posterior.scale.dtype) / posterior.step) ** self.order
 
 
 class Windows(NamedTuple):
