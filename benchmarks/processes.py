@@ -1,6 +1,6 @@
 """What takes a new process to measure: first calls, and memory.
 
-python -m benchmarks.processes [first_call] [readme] [shapes] [scaling] [memory]
+python -m benchmarks.processes [first_call] [readme] [shapes] [padding] [scaling] [memory]
 """
 
 import functools
@@ -26,7 +26,7 @@ wave = np.sin(np.linspace(0, 20, {shape}[1]))
 y = jax.jit(lambda key: 0.2 * jax.random.normal(key, {shape}) + wave)(jax.random.key(0))
 {setup}
 call = lambda: {call}
-y.block_until_ready()
+jax.block_until_ready(y)
 time.sleep(1)  # until the memory that made y has been given back
 if reset.exists(): reset.write_text("5")
 before = peak()
@@ -109,6 +109,16 @@ def shapes() -> None:
     print(f"\n40 shapes take {sum(times):.0f} s: {sum(times) / times[0]:.1f}× the first.")
 
 
+def padding() -> None:
+    """Warm calls on NumPy, which is padded, and on a JAX array, which is not."""
+    print("\n| Warm call | Shape | Padded, ms | Not, ms |\n|---|---|---|---|")
+    for verb in ("fit", "denoise"):
+        for shape in ((9, 800), (33, 520)):
+            setups = "y = np.array(y)", ""
+            times = (f"{1e3 * fresh(f'sx.{verb}(y)', shape, setup=s)[1]:.1f}" for s in setups)
+            print(f"| `{verb}` | {shape[0]} × {shape[1]} | {' | '.join(times)} |", flush=True)
+
+
 def scaling() -> None:
     print("\n| Call | From | To | Time | Added memory |\n|---|---|---|---|---|")
     for call, shape in (
@@ -140,7 +150,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (first_call, readme, shapes, scaling, memory)}
+    parts = {part.__name__: part for part in (first_call, readme, shapes, padding, scaling, memory)}
     print(machine())
     for name in sys.argv[1:] or parts:
         parts[name]()

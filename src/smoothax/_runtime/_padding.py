@@ -92,7 +92,7 @@ def _ignores_shape(job: Job, ladder: Ladder) -> bool:
     penalty, noise = job.penalty, job.noise
     if not is_conventional(penalty) or penalty.profile is not None or penalty.periodic:
         return False
-    if job.curves.batch and not (is_readable(penalty, noise) and np.ndim(penalty.eta) == 0):
+    if job.curves.batch and not (is_readable(penalty, job.arguments) and np.ndim(penalty.eta) == 0):
         return False
     shared = np.ndim(penalty.strengths) == 1 and (ladder.mixes_orders or len(penalty.orders) == 1)
     return shared and type(noise) in (type(None), White, AR1, Spectral)
