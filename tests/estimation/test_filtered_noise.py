@@ -72,6 +72,7 @@ def test_the_estimate_has_the_size_and_correlation_of_the_noise(name):
 @pytest.mark.parametrize("rho", [-0.5, 0.0, 0.6])
 def test_ar1_noise_keeps_its_model_and_jit_gives_the_same_curves(rho):
     y = TRUTH + 0.2 * signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], white())
+    y = jax.numpy.asarray(y)  # which is not padded, so that the sums are in one order
     eager, traced = sx.fit(y), weighted_fit(y, np.ones((N, D)))
     assert type(eager.noise) is sx.AR1 and eager.noise.rho == sx.estimate_noise(y).noise.rho
     np.testing.assert_allclose(traced.noise.partials, [eager.noise.rho, 0, 0, 0], atol=1e-9)
