@@ -228,6 +228,7 @@ def test_what_cannot_be_known_raises():
         dataclasses.replace(fitted(noisy_curves(600)), noise=Slow()).sample(KEY)
     with pytest.raises(ValueError, match="overflows float64"):
         fitted(Y, x=1e-200 * np.arange(D)).derivative(2)
+    assert not fitted(Y, x=1e200 * np.arange(D)).derivative(2).values.any()  # with no warning
 
 
 @pytest.mark.slow

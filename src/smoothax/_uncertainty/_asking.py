@@ -97,7 +97,8 @@ def _check_digits(
             f"This derivative overflows {found.dtype}. Fit with `x` in a smaller unit."
         )
     taps = np.convolve(np.diff(np.eye(order + 1), order)[:, 0], [0.5, 0.5] if order % 2 else [1])
-    size = np.atleast_1d(abs(step)) ** order
-    span = (design.length - 1.0) ** order * size[..., 0]
-    weights = [tap / size for tap in taps]
-    warn_if_differences_round(values.real, weights, found.real, design.axis, span)
+    with np.errstate(all="ignore"):  # A power of an extreme step may leave the range of floats.
+        size = np.atleast_1d(abs(step)) ** order
+        span = (design.length - 1.0) ** order * size[..., 0]
+        weights = [tap / size for tap in taps]
+        warn_if_differences_round(values.real, weights, found.real, design.axis, span)
