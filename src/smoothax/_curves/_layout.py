@@ -46,6 +46,7 @@ class Layout:
 
     def inside(self, shape: tuple[int, ...]) -> Mask:
         """Which points of padded curves are the caller's."""
+        assert self.count is not None
         found = jnp.arange(shape[-1], dtype=np.int32) < self.count
         if self.rows is None:
             return found

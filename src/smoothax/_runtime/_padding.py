@@ -7,6 +7,7 @@ are empty. No estimate reads either, so they change only the rounding.
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -51,7 +52,7 @@ def padded(job: Job, in_list: bool) -> Curves:
 
     def extended(array: Reals, fill: float | None) -> np.ndarray:
         """With no `fill`, each curve goes on at its last value, and the empty ones are 0."""
-        rows = np.moveaxis(array, curves.layout.axis, -1).reshape(-1, d)
+        rows = np.moveaxis(np.asarray(array), curves.layout.axis, -1).reshape(-1, d)
         found = np.full((shape[0] if len(rows) > 1 else 1, shape[-1]), fill or 0, rows.dtype)
         found[: len(rows), :d] = rows
         if fill is None:
@@ -63,9 +64,9 @@ def padded(job: Job, in_list: bool) -> Curves:
     return curves.replace(
         y=extended(curves.y, np.nan if curves.gapped else None),
         weights=None if curves.weights is None else extended(_weights(curves), 0),
-        layout=Layout(
-            ages=ages, hidden=index >= d, count=np.int32(d), rows=rows if curves.batch else None
-        ),
+        layout=Layout(),
+    ).with_layout(
+        ages=ages, hidden=index >= d, count=np.int32(d), rows=rows if curves.batch else None
     )
 
 
@@ -108,8 +109,8 @@ def unpadded(result: PyTree, given: Curves) -> PyTree:
 
 
 def _fit(result: Fit, given: Curves) -> Fit:
-    fields = {name: getattr(result, name) for name in ("alpha", "edf", "score", "scale", "status")}
-    fields = {name: _curves(array, given) for name, array in fields.items() if given.batch}
+    per_curve = ("alpha", "edf", "score", "scale", "status") if given.batch else ()
+    fields: dict[str, object] = {name: _curves(getattr(result, name), given) for name in per_curve}
     fields["values"] = _restored(result.values, given)
     if result.weights is not None:
         fields["weights"] = _restored(result.weights, given)
@@ -143,4 +144,5 @@ def _points(array: Reals, given: Curves) -> Reals:
 
 def _restored(array: Reals, given: Curves) -> Reals:
     array = _points(array, given)
-    return np.moveaxis(array, -1, given.layout.caller_axis) if given.batch else array
+    xp = np if isinstance(array, np.ndarray) else jnp
+    return xp.moveaxis(array, -1, given.layout.caller_axis) if given.batch else array

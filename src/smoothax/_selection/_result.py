@@ -193,8 +193,8 @@ class Fit(Result, Generic[Held]):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if isinstance(design := state.get("_design"), dict):
-            tail = {"tail": design.get("tail") and Tail(*design["tail"])}
-            state = state | {"_design": Design(**design | tail)}
+            fields: dict[str, Any] = design | {"tail": design.get("tail") and Tail(*design["tail"])}
+            state = state | {"_design": Design(**fields)}
         super().__setstate__(state)
 
     @summarising

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -69,7 +70,7 @@ def derivative(fit: Fitted, design: Design, order: int, unit: Unit) -> tuple[Arr
         )
     step = None
     if (weights := known(design.weights)) is not None:
-        step = np.asarray(weights_and_step(weights, fit.start)[1], float)
+        step = np.asarray(weights_and_step(cast(Array, weights), fit.start)[1], float)
     if design.lacks_step or (step is not None and np.isnan(step).all()):
         lost = "This fit was stored without the step of its `x`"
         if design.lacks_step and unit is not None:
@@ -101,4 +102,4 @@ def _check_digits(
         size = np.atleast_1d(abs(step)) ** order
         span = (design.length - 1.0) ** order * size[..., 0]
         weights = [tap / size for tap in taps]
-        warn_if_differences_round(values.real, weights, found.real, design.axis, span)
+        warn_if_differences_round(np.real(values), weights, np.real(found), design.axis, span)

@@ -79,7 +79,7 @@ class Design(Stored):
         return replaced(self, weights=_appended(self.weights, size), tail=tail)
 
 
-def weights_and_step(weights: Reals, start: int | None) -> tuple[Points, Column | float]:
+def weights_and_step(weights: Points, start: int | None) -> tuple[Points, Column | float]:
     """From a design's `weights`, and the `start` of its tail."""
     return (weights, 1.0) if start is None else (weights[..., :start], weights[..., start:])
 
@@ -97,8 +97,9 @@ _appended = compiled(_joined)
 def _completed(design: Design, tail: object) -> object:
     """Give weights that come from a leaf file in storage format 1 or 2 their template's step."""
     weights = vars(design).get("weights")
-    is_loaded = isinstance(weights, Array | np.ndarray) and not is_traced(weights)
-    if isinstance(tail, Tail) and is_loaded and weights.shape[-1:] == (tail.start,):
+    if not isinstance(weights, Array | np.ndarray) or is_traced(weights):
+        return tail
+    if isinstance(tail, Tail) and weights.shape[-1:] == (tail.start,):
         vars(design)["weights"] = _joined(weights, tail.spare)
     return tail
 
