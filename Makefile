@@ -13,10 +13,10 @@ demo: .venv/demo.stamp
 
 test: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
-	$(BIN)/pytest -q -n auto --noconftest tests/defaults
 
-# What compiles for long: sharding, lowering for CUDA, further cases, and the manual's examples.
+# What compiles for long: fully optimised code, sharding, further cases, and the manual's examples.
 test-slow: .venv/test.stamp
+	$(BIN)/pytest -q -n auto --noconftest tests/defaults
 	$(BIN)/pytest -q -n auto --dist worksteal -m slow --ignore tests/package/test_examples.py
 	$(BIN)/pytest -q -m slow tests/package/test_examples.py
 
@@ -28,7 +28,7 @@ test-clang: .venv/test.stamp .venv/build.stamp
 	$(BIN)/pytest -q -n auto --kernel build/clang $(KERNEL_TESTS)
 	SMOOTHAX_NO_AVX2=1 $(BIN)/pytest -q -n auto --kernel build/clang $(KERNEL_TESTS)
 
-# The containers at the lower bounds in pyproject.toml, those and the quick pass on the newest
+# The containers at the lower bounds in pyproject.toml, those and every verb on the newest
 # versions, and the programs as XLA compiles them for a GPU. That needs Linux, and no GPU.
 test-oldest test-newest test-gpu: test-%: .venv/build.stamp
 	bash .ci/versions $*

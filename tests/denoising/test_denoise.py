@@ -76,6 +76,7 @@ def test_sticks_without_noise_are_kept():
     assert rms(sx.denoise(y, noise=WHITE).values, y) < 1e-3
 
 
+@pytest.mark.slow
 def test_robust_keeps_the_edges_of_steps():
     truth = np.repeat([0, 5, 2, 7, 1, 9, 3, 8.0], D // 8)
     assert np.abs(sx.denoise(truth + 0.1 * E, noise=WHITE, robust=True).values - truth).max() < 0.3
