@@ -5,6 +5,7 @@ are empty. No estimate reads either, so they change only the rounding.
 """
 
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -144,5 +145,5 @@ def _points(array: Reals, given: Curves) -> Reals:
 
 def _restored(array: Reals, given: Curves) -> Reals:
     array = _points(array, given)
-    xp = np if isinstance(array, np.ndarray) else jnp
-    return xp.moveaxis(array, -1, given.layout.caller_axis) if given.batch else array
+    move = np.moveaxis if isinstance(array, np.ndarray) else jnp.moveaxis
+    return move(cast(np.ndarray, array), -1, given.layout.caller_axis) if given.batch else array
