@@ -64,8 +64,9 @@ def _agreeing(choice: ArrayLike, branches: list[Callable[[], Tree]]) -> list[Cal
     return [lambda branch=branch: _like(branch(), every) for branch in branches]
 
 
-def varying_with(tree: Tree, other: ArrayLike) -> Tree:
-    return jax.tree.map(lambda leaf: _marked(leaf, _axes(other)), tree)
+def varying_with(tree: Tree, other: PyTree) -> Tree:
+    axes = frozenset().union(*map(_axes, jax.tree.leaves(other)))
+    return jax.tree.map(lambda leaf: _marked(leaf, axes), tree)
 
 
 def _is_manual() -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from smoothax import _banded
+from smoothax._arrays._loops import varying_with
 from smoothax._arrays._shapes import Curve, Scalar
 from smoothax._banded import System, Toeplitz
 from smoothax._curves._curves import Curves
@@ -59,7 +60,9 @@ def _probed(
             return found.logdet
         return power * found.logdet - rest * found.toeplitz_trace
 
-    return jax.grad(summary)(jnp.zeros((len(orders), system.length), dtype))
+    # Inside `shard_map`, the gradient in a constant would be summed over the devices.
+    zeros = jnp.zeros((len(orders), system.length), dtype)
+    return jax.grad(summary)(varying_with(zeros, (system, kernel, power)))
 
 
 def steps(curve: Curves, orders: range) -> Float[Array, "orders #d"]:
