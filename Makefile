@@ -6,7 +6,7 @@ CMAKE := $(BIN)/cmake -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
 KERNEL_TESTS := tests/runtime/test_memory_order.py tests/banded/test_kernel.py tests/banded/test_contract.py \
 	-k "not portable and not parallel and not usable_kernel and not the_switch"
 
-.PHONY: demo test test-slow test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs train paper pictures sanitize packaging wheel
+.PHONY: demo test test-slow test-further test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs train paper pictures sanitize packaging wheel
 
 demo: .venv/demo.stamp
 	$(BIN)/python -m benchmarks.demo
@@ -14,11 +14,15 @@ demo: .venv/demo.stamp
 test: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
-# What compiles for long: fully optimised code, sharding, further cases, and the manual's examples.
+# What compiles for long: fully optimised code, sharding, all that releases stored, and the manual.
 test-slow: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --noconftest tests/defaults
-	$(BIN)/pytest -q -n auto --dist worksteal -m slow --ignore tests/package/test_examples.py
+	$(BIN)/pytest -q -n auto --dist worksteal -m "slow and not further" --ignore tests/package/test_examples.py
 	$(BIN)/pytest -q -m slow tests/package/test_examples.py
+
+# Further cases of the tests above. The workflow runs them beside .ci/run.
+test-further: .venv/test.stamp
+	$(BIN)/pytest -q -n auto --dist worksteal -m further
 
 # The kernel as Clang builds it, for each instruction set.
 test-clang: .venv/test.stamp .venv/build.stamp

@@ -25,6 +25,15 @@ jobs:
       - run: bash .ci/run
       - run: make demo
 
+  further:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-further
+
   kernel:
     runs-on: ubuntu-latest
     steps:

@@ -35,6 +35,7 @@ def run(*command):
 
 
 @pytest.mark.parametrize("name", ["native", "portable"])
+@pytest.mark.sampled
 def test_four_devices(name):
     assert run(sys.executable, SCRIPT, name) == 1
 

@@ -188,7 +188,6 @@ def test_a_parameter_without_effect_is_unidentified():
     assert fit.status == sx.Status.OK
 
 
-@pytest.mark.slow
 def test_an_optax_optimizer_agrees_or_says_that_it_failed():
     def run(rate):
         return sx.calibrate(samples, optimizer=optax.adam(rate))
@@ -228,9 +227,9 @@ def test_summary_and_pickle():
     assert repr(pickle.loads(pickle.dumps(fit))) == repr(fit)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 @pytest.mark.parametrize("rho", [-0.9, -0.6, -0.3, 0.3, 0.6, 0.9])
+@pytest.mark.sampled
 def test_no_estimate_lands_in_the_mirror_minimum(design, rho):
     d, options = DESIGNS[design]
     fits = each(ar1(rho, (RUNS, N, d)), **options)

@@ -39,8 +39,8 @@ def test_on_each_back_end(backend):
     check(Y, 10.0, **BOTH)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-3, 1.0, 1e3, 1e5])
+@pytest.mark.sampled
 def test_at_any_alpha(alpha):
     check(Y, alpha, **BOTH)
     check(-Y, alpha, lower=-1.0, upper=-0.3, monotone="decreasing")
@@ -125,9 +125,9 @@ def test_what_is_left_out_bends_nothing():
     assert relative_error(trimmed[9:], dense_constrain(y[9:39], 10, SECOND, 0.3)) < 1e-7
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"lower": 0.0, "upper": 1.0}, {"monotone": "increasing"}])
 @pytest.mark.parametrize("gap", [slice(140, None), slice(60), slice(50, 150)], ids=range(3))
+@pytest.mark.sampled
 def test_long_gaps_in_which_the_free_curve_runs_off(options, gap):
     y = RNG.normal(size=(16, 200))
     y[:, gap], sign = np.nan, SIGNS[options.get("monotone")]

@@ -104,6 +104,7 @@ def test_sparse_counts_and_a_zero_background():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["poisson", "quasipoisson", "binomial"])
+@pytest.mark.sampled
 def test_rare_events_get_no_spikes(likelihood):
     t = np.linspace(0, 1, 300)
     rate = 0.01 + 0.1 * np.exp(-(((t - 0.5) / 0.1) ** 2))
@@ -136,6 +137,7 @@ def test_derivatives():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
+@pytest.mark.sampled
 def test_derivatives_through_the_choice(criterion):
     def edge(y):
         return fit(y, exposure=EXPOSURE, criterion=criterion).band()[1]

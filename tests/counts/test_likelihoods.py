@@ -152,6 +152,7 @@ def test_draws_and_derivatives(likelihood):
 @pytest.mark.slow
 @both
 @pytest.mark.parametrize("alphas", [ALPHA, None])
+@pytest.mark.sampled
 def test_gradients(likelihood, alphas):
     def edge(y):
         return fit(y, likelihood, alphas=alphas).band()[1]

@@ -76,7 +76,6 @@ def test_sticks_without_noise_are_kept():
     assert rms(sx.denoise(y, noise=WHITE).values, y) < 1e-3
 
 
-@pytest.mark.slow
 def test_robust_keeps_the_edges_of_steps():
     truth = np.repeat([0, 5, 2, 7, 1, 9, 3, 8.0], D // 8)
     assert np.abs(sx.denoise(truth + 0.1 * E, noise=WHITE, robust=True).values - truth).max() < 0.3
@@ -217,6 +216,7 @@ def test_jit_vmap_and_the_gradient():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["portable", "deep"])
+@pytest.mark.sampled
 def test_other_back_ends_agree(name):
     wanted = sx.denoise(Y[0], noise=WHITE).values
     with _backends.override(name):

@@ -31,7 +31,6 @@ def unlike(name):
     return np.stack([np.roll(10 * signal(name, D), 67 * k) for k in range(CURVES)])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["blocks", "bumps", "narrow lines", "decay"])
 def test_features_come_out_far_better_than_at_any_one_alpha(name):
     truth = unlike(name)

@@ -69,7 +69,6 @@ def test_the_estimate_has_the_size_and_correlation_of_the_noise(name):
     np.testing.assert_allclose(found.noise.autocorrelation(np.arange(1, 6)), sample, atol=0.07)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("rho", [-0.5, 0.0, 0.6])
 def test_ar1_noise_keeps_its_model_and_jit_gives_the_same_curves(rho):
     y = TRUTH + 0.2 * signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], white())

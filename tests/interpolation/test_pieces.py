@@ -35,7 +35,6 @@ def test_pieces_keep_their_digits_on_a_long_curve_in_float32(default_float32):
     close(sx.evaluate(y, x[-9:] - 0.3, x=x), np.sin((x[-9:] - 0.3) / 9), 1e-4)
 
 
-@pytest.mark.slow
 def test_a_curve_of_gaps_spoils_no_gradient_in_the_positions():
     def loss(shift, y):
         return jnp.sum(sx.evaluate(sx.smooth(y, 20), 1.0 * T + shift)[:3] ** 2)

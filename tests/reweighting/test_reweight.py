@@ -223,8 +223,8 @@ def test_bad_input_is_named(arguments, message):
         sx.reweight(**({"y": T, "alpha": 1.0} | arguments))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("repeats", [2, 3, 5])
+@pytest.mark.sampled
 def test_a_peak_survives_ties_and_held_values(repeats):
     t, rng = np.arange(300.0), np.random.default_rng(0)
     x = np.repeat(t[::repeats], repeats)

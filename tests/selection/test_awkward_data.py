@@ -16,9 +16,9 @@ Y = np.sin(T / 20) + 0.1 * NOISE
 THIRD = sx.whittaker(3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(("order", "uneven"), [(2, False), (3, True)])
+@pytest.mark.sampled
 def test_random_curves_are_right_or_flagged(dtype, order, uneven):
     verdicts = [awkward.judge(**awkward.draw(seed, 48, dtype, order, uneven)) for seed in range(25)]
     for seed, verdict in enumerate(verdicts):
@@ -26,9 +26,9 @@ def test_random_curves_are_right_or_flagged(dtype, order, uneven):
     assert sum(not verdict["edf"][1] for verdict in verdicts) > len(verdicts) / 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("delay", [3600, 120, 15, 1e-3])
+@pytest.mark.sampled
 def test_twin_dates(delay, x64):
     days = np.repeat(5.0 * np.arange(150), 2) + np.tile([0, delay / 86400], 150)
     dates = np.datetime64("2020-01-01") + np.round(days * 86400e6).astype("m8[us]")
@@ -43,8 +43,8 @@ def test_twin_dates(delay, x64):
     assert np.std(np.asarray(result.values) - truth) < 0.007
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
+@pytest.mark.sampled
 def test_a_few_heavy_weights(criterion):
     weights = np.where(T % 60 == 30, 1e6, 1)
     y = np.sin(T / 8) + 0.1 * NOISE / np.sqrt(weights)
@@ -65,7 +65,6 @@ def test_traces_and_errors_beside_heavy_points(backend):
     np.testing.assert_allclose(result.stderr(), true["stderr"], rtol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e32, 1e-30])
 def test_the_unit_of_the_weights_changes_nothing(unit):
     ones, factor = np.ones(300), unit**-0.47
@@ -86,7 +85,6 @@ def test_weights_beyond_the_dtype_are_refused():
         sx.smooth(Y, 1e-50, weights=np.full(300, 1e-50))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("gap", [T < 120, (T > 60) & (T < 240)], ids=["late start", "winter"])
 def test_a_fill_far_outside_the_data_is_flagged(gap):
     y = np.stack([np.where(gap, np.nan, np.sin(T / 6) + 0.01 * NOISE), Y])

@@ -108,6 +108,7 @@ def test_both_modes_in_every_argument(criterion):
     ],
     indirect=["backend"],
 )
+@pytest.mark.sampled
 def test_every_form_agrees(backend, criterion, x):
     assert_agree(first, criterion, x)
 

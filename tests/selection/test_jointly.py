@@ -17,7 +17,6 @@ def shares(y, smooth=TREND, paired=False):
     return bool(shares_what_was_removed(y, np.broadcast_to(smooth, y.shape), paired))
 
 
-@pytest.mark.slow
 def test_fit_marks_repeats_that_lose_the_same_detail():
     y = TREND + DETAIL + 0.1 * NOISE
     result = sx.fit(y)
@@ -58,7 +57,6 @@ def test_the_parts_of_a_complex_curve_are_not_repeats():
     assert shares(TREND + DETAIL + 0.1 * NOISE.reshape(2, 12, 45), paired=True)
 
 
-@pytest.mark.slow
 def test_slow_noise_in_two_curves_is_seldom_alike_by_chance():
     walks = np.random.default_rng(1).normal(size=(100, 2, 45)).cumsum(-1)
     assert sum(shares(TREND + pair) for pair in walks) <= 1

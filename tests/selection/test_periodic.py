@@ -111,7 +111,6 @@ def test_fit_and_its_band_under_correlated_noise():
     assert relative_error(result.stderr()[0], wanted) < 1e-9
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("gap", [slice(500), slice(-500, None)], ids=["first", "last"])
 def test_a_long_gap_at_the_seam_in_float32(gap):
     y = np.sin(2 * np.pi * np.arange(4000) / 4000) + 0.01 * RNG.normal(size=4000)

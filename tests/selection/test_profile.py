@@ -126,6 +126,7 @@ def reweighted_and_sensitive(profile):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [scores, chosen, reweighted_and_sensitive])
+@pytest.mark.sampled
 def test_two_derivatives_against_one_sided_differences(function):
     both, h = jax.jit(jax.value_and_grad(function)), 1e-5
     here, near, far = (both(CUT + k * h * MOVE) for k in range(3))

@@ -35,8 +35,8 @@ def test_both_modes_against_differences(name):
     assert_slope(CALLS[name], [X])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("read", [sx.derivative, lambda y, x: sx.evaluate(y, X[3:9] + 0.1, x=x)])
+@pytest.mark.sampled
 def test_plain_grad_sorts_and_passes_over_an_empty_curve(read):
     def total(x, y, probe):
         found = read(y, x=x).reshape(len(y), -1)[0]
@@ -76,7 +76,6 @@ def test_second_derivatives_in_x_and_alpha(outer):
     assert max(jax.tree.leaves(jax.tree.map(relative_error, found, wanted))) < 1e-8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-3, 1e6])
 def test_float32_keeps_three_digits(alpha):
     x = np.float32(X)

@@ -165,7 +165,6 @@ def test_gaps_that_hide_a_blind_frequency(dtype, orders, period):
         assert relative_error(values[1], wanted) < 2e3 * np.finfo(dtype).eps
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("d", "order", "alpha"), [(20_000, 3, 1e11), (2000, 6, 1e20)])
 def test_long_stiff_curves_are_accurate_and_tend_to_the_polynomial(d, order, alpha):
     y, weights = noisy_curves(d), np.random.default_rng(0).uniform(0.5, 2, d)

@@ -17,7 +17,6 @@ def error(values):
     return jnp.mean((values - TRUTH) ** 2)
 
 
-@pytest.mark.slow
 def test_never_worse_than_the_best_single_order(capsys):
     noise, y = sx.AR1(0.2), np.concatenate([Y, np.full((1, D), np.nan)])
     tuned = sx.tune(y, sx.Penalty((1, 2, 3, 4), eta=0), noise=noise, progress=True)

@@ -172,6 +172,7 @@ def test_jit_and_vmap_give_the_same_with_a_traced_x():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rho", [0.0, 0.4])
+@pytest.mark.sampled
 def test_everything_has_its_gradient(rho):
     gaps, probe = np.where(np.arange(D) == 7, np.nan, 0), np.cos(np.arange(D))
 
