@@ -63,6 +63,15 @@ def test_fit_score_and_bands():
     np.testing.assert_allclose(sx.score(Y, 30.0), gcv, rtol=1e-4)
 
 
+def test_the_gradient_of_score():
+    def gcv(alpha):
+        smoother = dense_smoother(SECOND, alpha, np.ones(D))
+        return ((Y[0] - smoother @ Y[0]) ** 2).sum() / (D - np.trace(smoother)) ** 2
+
+    slope = jax.grad(lambda alpha: sx.score(Y[0], alpha))(3.0)
+    assert slope == pytest.approx((gcv(3.001) - gcv(2.999)) / 0.002, rel=1e-3)
+
+
 def test_slopes_and_draws():
     result = sx.fit(Y + 1e3, SECOND, noise=sx.White(), alphas=1e4)
     slopes = np.gradient(np.eye(D), axis=0, edge_order=2)

@@ -5,9 +5,10 @@ derivatives and transposes of that are named in turn. Each runs in pieces, and k
 the next. A first derivative may have a shortcut through the back end's own sweeps.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,8 @@ Pullback = Callable[[BackEnd, PyTree, dict[int, Array], PyTree, int], list[Array
 Function = Callable[..., Sequence[Array]]
 
 
-class Recurrence(NamedTuple):
+@dataclasses.dataclass(frozen=True)  # JAX refers weakly to callables, and cannot to a tuple
+class Recurrence:
     """A function of one curve, and what a back end needs to know to run it on a batch.
 
     Attributes:
@@ -58,7 +60,8 @@ class Recurrence(NamedTuple):
 
     def run(self, back_end: BackEnd, *args: PyTree, rank: int) -> list[Array]:
         found = self.shortcut and self.shortcut(back_end, *args, rank=rank)
-        return found or Portable(back_end.plan).mapped(*self[:3], *args, rank=rank)
+        plain = Portable(back_end.plan)
+        return found or plain.mapped(self.function, self.arrays, self.swept, *args, rank=rank)
 
     def derived(self, function: Function, *shortcuts: Any) -> "Recurrence":
         return Recurrence(function, 2 * self.arrays, self.swept, *shortcuts)
