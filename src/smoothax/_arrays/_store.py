@@ -30,7 +30,7 @@ from smoothax._arrays._skeleton import Leaves, Skeleton, split
 
 Program = Callable[[Leaves], tuple[Leaves, Skeleton]]
 
-_NEWEST_TRIED = (0, 12, 1)  # With a later JAX, only a folder that the user names is used.
+_NEWEST_TRIED = (0, 12, 2)  # With a later JAX, only a folder that the user names is used.
 _STDERR = threading.Lock()
 
 with eval_context():
