@@ -29,6 +29,11 @@ def adapted(rho):
     return sx.Penalty((1, 2, 3), noise=sx.AR1(rho))
 
 
+def dense_gcv(y, alpha):
+    smoother = dense_smoother(SECOND, alpha, np.ones(D))
+    return ((y - y @ smoother) ** 2).sum(-1) / (D - np.trace(smoother)) ** 2
+
+
 @pytest.fixture(autouse=True)
 def defaults():
     assert not jax.config.jax_enable_x64
@@ -58,18 +63,13 @@ def test_fit_score_and_bands():
     assert (result.status == sx.Status.OK).all()
     low, high = result.band()
     assert (low.le(TRUTH, axis=0) & high.ge(TRUTH, axis=0)).mean(axis=None) > 0.9
-    smoother = dense_smoother(SECOND, 30, np.ones(D))
-    gcv = ((Y - Y @ smoother) ** 2).sum(1) / (D - np.trace(smoother)) ** 2
-    np.testing.assert_allclose(sx.score(Y, 30.0), gcv, rtol=1e-4)
+    np.testing.assert_allclose(sx.score(Y, 30.0), dense_gcv(Y, 30), rtol=1e-4)
 
 
 def test_the_gradient_of_score():
-    def gcv(alpha):
-        smoother = dense_smoother(SECOND, alpha, np.ones(D))
-        return ((Y[0] - smoother @ Y[0]) ** 2).sum() / (D - np.trace(smoother)) ** 2
-
     slope = jax.grad(lambda alpha: sx.score(Y[0], alpha))(3.0)
-    assert slope == pytest.approx((gcv(3.001) - gcv(2.999)) / 0.002, rel=1e-3)
+    wanted = (dense_gcv(Y[0], 3.001) - dense_gcv(Y[0], 2.999)) / 0.002
+    assert slope == pytest.approx(wanted, rel=1e-3)
 
 
 def test_slopes_and_draws():
