@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from smoothax._arrays._tracing import Tree
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._tracing import Tree, known
 
 
 def varying_alike(arrays: list[Array]) -> list[Array]:
@@ -52,6 +53,18 @@ def fori_loop(low: int, high: int | Array, step: Callable[..., Tree], start: Tre
 
 def cond(holds: ArrayLike, then: Callable[[], PyTree], otherwise: Callable[[], PyTree]) -> PyTree:
     return lax.cond(holds, *_agreeing(holds, [then, otherwise]))
+
+
+def if_needed(needed: ArrayLike, function: Callable[..., Tree], args: tuple, default: Tree) -> Tree:
+    """A `cond` for a rare, `@compiled` function. An eager call compiles it once it is needed."""
+    if (host := known(needed)) is None:
+        return _branch(needed, function, args, default)
+    return function(*args) if host else default
+
+
+@compiled
+def _branch(needed: Array, function: Callable[..., Tree], args: tuple, default: Tree) -> Tree:
+    return cond(needed, lambda: function(*args), lambda: default)
 
 
 def _agreeing(choice: ArrayLike, branches: list[Callable[[], Tree]]) -> list[Callable[[], Tree]]:

@@ -1,29 +1,44 @@
 """Smoothing at a chosen alpha, with its check and its status."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from smoothax import _banded
-from smoothax._arrays import _loops
-from smoothax._arrays._shapes import PerCurve
+from smoothax._arrays._compile import compiled
+from smoothax._arrays._loops import cond, if_needed
+from smoothax._arrays._shapes import Flags, PerCurve
 from smoothax._arrays._tracing import anywhere, constant
 from smoothax._curves._chunks import chunked
-from smoothax._curves._curves import Curves, Mapper
+from smoothax._curves._curves import Curves
 from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._status import Status, first_status
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty
-from smoothax._selection._criteria import Assessment, assess_all, standardised
+from smoothax._selection._criteria import Assessment, Units, assess_all, standardised
 from smoothax._selection._leftover import is_unresolved
 from smoothax._selection._result import Fit
-from smoothax._selection._safeguard import Guard, safeguarded
+from smoothax._selection._safeguard import Guard, Suspicion, corrected, suspected
 from smoothax._selection._search import Choice, Search
 from smoothax._smoothing._fills import is_far
 from smoothax._smoothing._precision import REFINABLE, TOLERATED, amplification, is_inexact
 from smoothax._smoothing._systems import realise
 from smoothax._uncertainty._design import Design
+
+
+class Smoothed(NamedTuple):
+    """Standardised curves at their chosen alpha."""
+
+    curves: Curves
+    units: Units
+    choice: Choice
+    found: Assessment
+    guard: Guard | None
+    suspicion: Suspicion | None
+    moved: Flags | np.ndarray | bool = False  # whether the safeguard has changed the choice
 
 
 def diagnose(
@@ -35,21 +50,55 @@ def diagnose(
     guard: Guard | None = None,
 ) -> Fit:
     """Smooth and diagnose at the chosen alpha, which is for the standardised weights."""
+    first = smoothed(*standardised(given, search.shared), penalty, choice, noise, search, guard)
+    return as_fit(given, safeguarded(first, penalty, noise, search), penalty, noise, search)
+
+
+def smoothed(
+    curves: Curves,
+    units: Units,
+    penalty: Penalty,
+    choice: Choice,
+    noise: AssumedNoise,
+    search: Search,
+    guard: Guard | None,
+) -> Smoothed:
+    kernel = realise(noise.model, curves)
+    found = assess_all(curves, penalty, choice.alpha, kernel, search.criterion, search.scheme)
+    with jax.named_scope("safeguard"):
+        suspicion = guard and suspected(curves, found, guard)
+    return Smoothed(curves, units, choice, found, guard, suspicion)
+
+
+def safeguarded(first: Smoothed, penalty: Penalty, noise: AssumedNoise, search: Search) -> Smoothed:
+    """With a safe alpha for each curve that fails the check. It needs no compiling as a whole."""
+    curves, _, choice, found, guard, suspicion, _ = first
+    if suspicion is None:
+        return first
+    with jax.named_scope("safeguard"):
+        args = curves, penalty, choice.alpha, found, guard, suspicion
+        same = choice.alpha, np.zeros(choice.alpha.shape, bool), np.False_
+        alpha, moved, any_moved = if_needed(suspicion.of_any, corrected, args, same)
+        found = if_needed(any_moved, _assessed, (curves, penalty, alpha, noise, search), found)
+    return first._replace(choice=choice._replace(alpha=alpha), found=found, moved=moved)
+
+
+@compiled
+def _assessed(
+    curves: Curves, penalty: Penalty, alpha: PerCurve, noise: AssumedNoise, search: Search
+) -> Assessment:
+    """In chunks, so that the first values and these fit in memory together."""
+    kernel, few = realise(noise.model, curves), chunked(curves)
+    return assess_all(curves, penalty, alpha, kernel, search.criterion, search.scheme, few)
+
+
+def as_fit(
+    given: Curves, final: Smoothed, penalty: Penalty, noise: AssumedNoise, search: Search
+) -> Fit:
+    """In the caller's units, with each curve's status."""
     criterion, scheme, shared = search.criterion, search.scheme, search.shared
-    curves, units = standardised(given, shared)
-
-    def assessed(alpha: PerCurve, over: Mapper = _banded.over_batch) -> Assessment:
-        kernel = realise(noise.model, curves)
-        return assess_all(curves, penalty, alpha, kernel, criterion, scheme, over)
-
-    found = assessed(choice.alpha)
-    if guard:
-        with jax.named_scope("safeguard"):
-            safe, moved, doubtful = safeguarded(curves, penalty, choice.alpha, found, guard)
-            safe = jnp.where(moved, safe, choice.alpha)
-            choice = Choice(safe, choice.at_bound, choice.doubtful | doubtful)
-            few = chunked(curves)  # so that the first values and these fit in memory together
-            found = _loops.cond(anywhere(moved), lambda: assessed(safe, few), lambda: found)
+    curves, units, choice, found, _, suspicion, moved = final
+    doubtful = choice.doubtful | moved | (False if suspicion is None else suspicion.doubtful)
     ambiguous = noise.ambiguous if search.grid is None else None
     alpha, info, shown = choice.alpha * units.weight, np.finfo(curves.y.dtype), penalty
     if given.weights is not None:
@@ -68,7 +117,7 @@ def diagnose(
             given.may_have_gaps and is_far(curves, curves.layout.restored(found.values)),
             Status.EXTRAPOLATED,
         ),
-        (choice.doubtful | is_unresolved(curves, found.edf, ambiguous), Status.UNRESOLVED),
+        (doubtful | is_unresolved(curves, found.edf, ambiguous), Status.UNRESOLVED),
         (choice.at_bound, Status.AT_BOUND),
     )
     return Fit(
@@ -119,4 +168,4 @@ def _is_imprecise(
 
     could_be = is_lossy(curves.length)  # which is known without a pass over the curves
     with jax.named_scope("long_gaps"):
-        return stiff | _loops.cond(anywhere(could_be), lambda: is_lossy(None), lambda: could_be)
+        return stiff | cond(anywhere(could_be), lambda: is_lossy(None), lambda: could_be)

@@ -17,11 +17,12 @@ from smoothax._penalty import Penalty, stages
 from smoothax._selection._criteria import (
     UNBOUNDED,
     WITH_CURVES,
+    Units,
     assess_all,
     of_both_parts,
     standardised,
 )
-from smoothax._selection._diagnose import diagnose
+from smoothax._selection._diagnose import Smoothed, as_fit, diagnose, safeguarded, smoothed
 from smoothax._selection._jointly import with_common_doubt
 from smoothax._selection._lattice import Lattice, lattice
 from smoothax._selection._result import Fit
@@ -66,7 +67,6 @@ def _lanes(curves: Curves, criterion: str, alone: bool) -> int:
     return 1 if criterion in WITH_CURVES else _LANES // 2
 
 
-@compiled
 def fit_all(
     given: Curves,
     penalty: Penalty,
@@ -75,8 +75,44 @@ def fit_all(
     alone: bool,
     deferred: bool,
 ) -> Outcome[Fit]:
+    """In several programs, since the safeguard is half of the code, and is seldom needed."""
+    if search.scheme == "sequential":
+        return _fit_in_turn(given, penalty, noise, search, alone, deferred)
+    first = _searched(given, penalty, noise, search, alone)
+    final = safeguarded(first, penalty, noise, search)
+    return _finished(given, final, penalty, noise, search, deferred)
+
+
+@compiled
+def _searched(
+    given: Curves, penalty: Penalty, noise: AssumedNoise, search: Search, alone: bool
+) -> Smoothed:
     curves, units = standardised(given, search.shared)
-    kernel, criterion = realise(noise.model, curves), search.criterion
+    choice, points = _best(curves, units, penalty, noise, search, alone)
+    guard = Guard(curves.weights, points.high) if search.guarded else None
+    return smoothed(curves, units, penalty, choice, noise, search, guard)
+
+
+@compiled
+def _finished(
+    given: Curves,
+    final: Smoothed,
+    penalty: Penalty,
+    noise: AssumedNoise,
+    search: Search,
+    deferred: bool,
+) -> Outcome[Fit]:
+    result = as_fit(given, final, penalty, noise, search)
+    if search.guarded:
+        result = replaced(result, status=with_common_doubt(result.status, given.layout.paired))
+    return as_outcome(result, noise, deferred)
+
+
+def _best(
+    curves: Curves, units: Units, penalty: Penalty, noise: AssumedNoise, search: Search, alone: bool
+) -> tuple[Choice, Lattice]:
+    """The choice for standardised curves, and where it was looked for."""
+    criterion, points = search.criterion, lattice(curves, penalty, search.shared)
     if search.grid is not None:  # along the first axis, and in each curve's unit of weight
         grid = jnp.asarray(search.grid, curves.y.dtype).reshape(-1, *[1] * units.weight.ndim)
         search = search._replace(grid=grid / units.weight)
@@ -89,22 +125,28 @@ def fit_all(
         score, floor = (of_both_parts(a, found, criterion) for a in (found.score, found.floor))
         return score, floor
 
-    if search.scheme == "simultaneous":
-        points = lattice(curves, penalty, search.shared)
-        choice = choose(scores, (curves, penalty, kernel), points, curves, search, alone)
-        guard = Guard(curves.weights, points.high) if search.guarded else None
-        result = diagnose(given, penalty, choice, noise, search, guard)
-        if guard:
-            result = replaced(result, status=with_common_doubt(result.status, given.layout.paired))
-        return as_outcome(result, noise, deferred)
+    args = curves, penalty, realise(noise.model, curves)
+    return choose(scores, args, points, curves, search, alone), points
 
+
+@compiled
+def _fit_in_turn(
+    given: Curves,
+    penalty: Penalty,
+    noise: AssumedNoise,
+    search: Search,
+    alone: bool,
+    deferred: bool,
+) -> Outcome[Fit]:
+    """Each order chooses its strength for what the order above has left."""
+    curves, units = standardised(given, search.shared)
+    kernel, criterion = realise(noise.model, curves), search.criterion
     strengths, at_bound, score = {}, jnp.array(False), np.nan
     for term, stage in stages(penalty):
         # An order that is switched off chooses as any other, and is then passed over.
         active = stage.strengths[..., 0] > 0
         stage = replaced(stage, strengths=jnp.where(active[..., None], stage.strengths, 1))
-        points = lattice(curves, stage, search.shared)
-        choice = choose(scores, (curves, stage, kernel), points, curves, search, alone)
+        choice = _best(curves, units, stage, noise, search, alone)[0]
         found = assess_all(curves, stage, choice.alpha, kernel, criterion)
         changed = active[..., None] & ~jnp.isnan(curves.y) & ~jnp.isnan(found.values)
         curves = curves.replace(y=jnp.where(changed, found.values, curves.y))
