@@ -6,7 +6,7 @@ CMAKE := $(BIN)/cmake -DPython_EXECUTABLE=$(CURDIR)/$(BIN)/python
 KERNEL_TESTS := tests/runtime/test_memory_order.py tests/banded/test_kernel.py tests/banded/test_contract.py \
 	-k "not portable and not parallel and not usable_kernel and not the_switch"
 
-.PHONY: demo test test-slow test-further test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs train paper pictures sanitize packaging wheel
+.PHONY: demo test test-promises examples test-long test-slow test-clang test-oldest test-newest test-gpu lint docs notebooks bench gpu-costs train paper pictures sanitize packaging wheel
 
 demo: .venv/demo.stamp
 	$(BIN)/python -m benchmarks.demo
@@ -14,15 +14,21 @@ demo: .venv/demo.stamp
 test: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
 
-# What compiles for long: fully optimised code, sharding, all that releases stored, and the manual.
-test-slow: .venv/test.stamp
+# What users meet: every verb as fully optimised code, and all that the releases stored.
+test-promises: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --noconftest tests/defaults
-	$(BIN)/pytest -q -n auto --dist worksteal -m "slow and not further" --ignore tests/package/test_examples.py
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow tests/released
+
+# Those of the manual and of the docstrings.
+examples: .venv/test.stamp
 	$(BIN)/pytest -q -m slow tests/package/test_examples.py
 
-# Further cases of the tests above. The workflow runs them beside .ci/run.
-test-further: .venv/test.stamp
-	$(BIN)/pytest -q -n auto --dist worksteal -m further
+# Every other test that compiles for long: derivatives, sharding, and further cases of quick tests.
+test-slow: .venv/test.stamp
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow \
+		--ignore tests/released --ignore tests/package/test_examples.py
+
+test-long: test-slow test-clang test-oldest test-newest test-gpu
 
 # The kernel as Clang builds it, for each instruction set.
 test-clang: .venv/test.stamp .venv/build.stamp

@@ -46,11 +46,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         heavy = re.search(r"\[(parallel|deep)", item.name) and "equal_dense" not in item.name
         heavy = heavy or "hessian[portable]" in item.name
-        later = (heavy or item.get_closest_marker("sampled")) and item.function in seen
-        if heavy or later:
+        if heavy or (item.get_closest_marker("sampled") and item.function in seen):
             item.add_marker(pytest.mark.slow)
-        if later and item.path.parent.name != "released":  # every promise is checked before a merge
-            item.add_marker(pytest.mark.further)
         seen.add(item.function)
 
 

@@ -19,20 +19,24 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: | # the last is the default, and the first serves `make test-newest`
-            3.13
-            ${{ matrix.python }}
+          python-version: ${{ matrix.python }}
       - run: bash .ci/run
       - run: make demo
 
-  further:
+  long: # the parts of `make test-long`
     runs-on: ubuntu-latest
+    strategy:
+      fail-fast: false
+      matrix:
+        part: [slow, clang, oldest, newest, gpu]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
-      - run: make test-further
+          python-version: | # the last is the default, and the first serves the newest JAX
+            3.13
+            3.11
+      - run: make test-${{ matrix.part }}
 
   kernel:
     runs-on: ubuntu-latest

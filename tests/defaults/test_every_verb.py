@@ -1,6 +1,6 @@
 """Every verb as users run it: in float32, with XLA's optimisations and JAX's default flags.
 
-`conftest.py` changes those for the whole process, so `make test-slow` uses `--noconftest`.
+`conftest.py` changes those for the whole process, so `make test-promises` uses `--noconftest`.
 """
 
 import faulthandler
