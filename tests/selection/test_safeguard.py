@@ -108,3 +108,17 @@ UNTOUCHED = {
 def test_other_curves_keep_the_textbook_alpha(name):
     y = UNTOUCHED[name].astype(float)
     np.testing.assert_allclose(sx.fit(y).alpha, sx.fit(y, criterion="gcv").alpha, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_correction_is_compiled_only_once_a_curve_needs_it(caplog):
+    slow, noise = jax.numpy.array(SLOW[:701]), NOISE[:701]
+    with jax.log_compiles():
+        sx.fit(slow + 0.1 * noise)
+        assert "_searched" in caplog.text and "corrected" not in caplog.text
+        staircase = 0.1 * np.round(slow / 0.1)
+        result = sx.fit(staircase)
+        assert "corrected" in caplog.text
+    traced = jax.jit(sx.fit)(staircase)
+    assert result.status == traced.status == sx.Status.UNRESOLVED
+    np.testing.assert_allclose(result.values, traced.values, rtol=1e-9)
