@@ -194,7 +194,7 @@ def _detrend(values: Float[Array, "... m"], roots: Float[Array, "... m"]) -> Flo
 
 
 def _running_count(flags: Bool[Array, "n windows"]) -> Array:
-    """Through one curve after another. Of a sharded batch, only each curve's total is exchanged."""
+    """`flags.ravel().cumsum()`, for which a sharded batch exchanges only each curve's total."""
     within, n = jnp.cumsum(flags, 1, dtype=jnp.uint32), len(flags)
     totals = jax.ops.segment_sum(within[:, -1], jnp.arange(n, dtype=jnp.uint32), n)
     return (within + (jnp.cumsum(totals) - totals)[:, None].astype(jnp.uint32)).reshape(-1)
@@ -237,10 +237,9 @@ def _response(
     counted = shares * freedom(roots)
     response /= jnp.maximum(counted.sum(), 1)
     if len(probes) < (size := m - _coefficients(m)):
-        # A probe misses its group's mean a little, in so far as the windows are complete.
+        # A probe misses its group's mean a little. That error is known for complete windows.
         missed = complete_response - (probes @ forward) ** 2 @ backward / size
-        response += (
-            missed * jnp.sum(counted * (freedom(roots) / size) ** 2) / jnp.maximum(counted.sum(), 1)
-        )
+        completeness = jnp.sum(counted * (freedom(roots) / size) ** 2)
+        response += missed * completeness / jnp.maximum(counted.sum(), 1)
     # With no data any positive response will do, and it keeps the logarithms finite.
     return jnp.where(response[:, :1] > 0, response, complete_response)

@@ -13,26 +13,23 @@ from smoothax._arrays._compile import compiled
 from smoothax._arrays._tracing import anywhere
 from smoothax._curves._chunks import spread_indices
 from smoothax._curves._curves import Curves
-from smoothax._estimation._contrasts import SHORTEST, local_contrasts
+from smoothax._estimation._contrasts import local_contrasts
 from smoothax._estimation._periodogram import FEWEST_POINTS, periodogram
 from smoothax._estimation._plateau import fit_plateau, partials_of
 from smoothax._estimation._spectrum import (
-    CAUTIOUS,
-    FEWEST,
     STRONGEST,
-    Spectrum,
+    cautious_rho,
     departs_from_ar1,
     fit_model,
     pooled_spectrum,
-    slow_limit,
 )
 from smoothax._interface._status import Status, first_status
-from smoothax._interface._storage import Stored, public, widening
+from smoothax._interface._storage import Stored, public, replaced, widening
 from smoothax._interface._summaries import statuses, summarising
 from smoothax._noise import AR1, AbstractNoise, Spectral, White, astype, ravel
 
-_PARTIALS = 4  # Of the model for choosing alpha. Traces cost their square, and more gain nothing.
-_ENOUGH_POINTS = 100_000  # For its spectrum, of which more would only cost time.
+_PARTIALS = 4  # In the model for choosing alpha. Traces cost their square, and more gain nothing.
+_ENOUGH_POINTS = 100_000  # For the spectrum of that model. More would only cost time.
 
 
 @public
@@ -72,9 +69,12 @@ class AssumedNoise(NamedTuple):
 @compiled
 def estimate_ar1(curves: Curves) -> AssumedNoise:
     """A model for choosing alpha. It is ambiguous if no AR(1) fits, and then has a cautious ρ."""
-    start = astype(AR1(0.0), curves.y.dtype)
-    found, spectrum = _fit_short_windows(_as_rows(curves), start, capped=True)
-    return AssumedNoise(found.noise, departs_from_ar1(spectrum) & (curves.length >= FEWEST_POINTS))
+    rows = _as_rows(curves)
+    contrasts = local_contrasts(rows.y, rows.observed, rows.weights, count=curves.layout.count)
+    spectrum = pooled_spectrum(contrasts, any_shape=False)
+    length = curves.length if curves.layout.count is None else curves.layout.count
+    model = replaced(AR1(0.0), rho=cautious_rho(spectrum, jnp.asarray(length, rows.y.dtype)))
+    return AssumedNoise(model, departs_from_ar1(spectrum) & (curves.length >= FEWEST_POINTS))
 
 
 @compiled
@@ -108,11 +108,11 @@ def _sampled(arrays: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
 
 @compiled
 def estimate_all(curves: Curves, noise: AbstractNoise) -> NoiseEstimate:
-    """Fit the family of `noise`."""
+    """Fit the family of `noise` to curves that are not padded."""
     rows = _as_rows(curves)
     if type(noise) is Spectral:
         return _fit_spectral(rows, len(noise.partials))
-    return _fit_short_windows(rows, noise)[0]
+    return _fit_short_windows(rows, noise)
 
 
 class _Rows(NamedTuple):
@@ -121,7 +121,6 @@ class _Rows(NamedTuple):
     y: Float[Array, "curves d"]
     observed: Bool[Array, "curves d"] | None
     weights: Float[Array, "curves d"] | None
-    length: Int[Array, ""] | None  # if they are padded
     invalid: Bool[Array, ""] | bool
 
 
@@ -140,12 +139,12 @@ def _as_rows(given: Curves) -> _Rows:
         if given.layout.rows is not None:  # an empty curve may share the others' weights
             bad |= ~given.layout.inside(rows.shape)[:, :1]
         observed, invalid = observed & ~bad, bad.all()
-    return _Rows(rows, observed, relative, given.layout.count, invalid)
+    return _Rows(rows, observed, relative, invalid)
 
 
 def _fit_spectral(rows: _Rows, count: int) -> NoiseEstimate:
     """With too few data for a periodogram, this is the AR(1) estimate."""
-    ar1 = _fit_short_windows(rows, astype(AR1(0.0), rows.y.dtype))[0]
+    ar1 = _fit_short_windows(rows, astype(AR1(0.0), rows.y.dtype))
     partials = jnp.pad(ravel(ar1.noise)[0], (0, count - 1))
     if rows.y.shape[1] < FEWEST_POINTS:
         return NoiseEstimate(Spectral(partials), ar1.scale, ar1.status)
@@ -161,39 +160,19 @@ def _fit_spectral(rows: _Rows, count: int) -> NoiseEstimate:
     return NoiseEstimate(Spectral(partials), scale, jnp.where(usable, status, ar1.status))
 
 
-def _fit_short_windows(
-    rows: _Rows, noise: AbstractNoise, capped: bool = False
-) -> tuple[NoiseEstimate, Spectrum]:
-    """Fit a family by its likelihood. One that is `capped` is an AR(1) for choosing alpha.
-
-    Its correlation is at most 1 − 3.5 / √d. On short curves, GCV with a correlation above that
-    tends to smooth real features away, even where the correlation is right. It is also capped by
-    `slow_limit`.
-    """
-    d, invalid = rows.y.shape[1], rows.invalid
-    contrasts = local_contrasts(rows.y, rows.observed, rows.weights, count=rows.length)
-    # Variances are pooled in the largest unit, so that no square overflows.
-    has_noise = jnp.any(contrasts.freedom > 0, axis=1)
-    units = jnp.where(has_noise | ~contrasts.enough, contrasts.unit, 0)
-    unit = units.max()
-    squared_units = (units / jnp.where(unit > 0, unit, 1)) ** 2
-    spectrum = pooled_spectrum(contrasts, squared_units, any_shape=type(noise) not in (AR1, White))
-    few = (spectrum.freedom[0] < FEWEST) | (d < SHORTEST)
-    cap = steep = STRONGEST
-    if capped:
-        steep = np.asarray(CAUTIOUS, unit.dtype)
-        length = jnp.asarray(d if rows.length is None else rows.length, unit.dtype)
-        cap = jnp.minimum(slow_limit(spectrum), jnp.clip(1 - 3.5 / jnp.sqrt(length), 0.1, 0.94))
-    noise, variance, at_bound, converged = fit_model(noise, spectrum, few, cap, steep)
-
+def _fit_short_windows(rows: _Rows, noise: AbstractNoise) -> NoiseEstimate:
+    """Fit a family by its likelihood."""
+    contrasts = local_contrasts(rows.y, rows.observed, rows.weights)
+    spectrum = pooled_spectrum(contrasts, any_shape=type(noise) not in (AR1, White))
+    noise, variance, at_bound, converged = fit_model(noise, spectrum)
     # With no residual at all, half the range of the data has to stand for the scale.
-    scale = unit * jnp.sqrt(jnp.where(variance == 0, 1, variance))
-    invalid |= jnp.isnan(scale)
+    scale = spectrum.unit * jnp.sqrt(jnp.where(variance == 0, 1, variance))
+    invalid = rows.invalid | jnp.isnan(scale)
     status = first_status(
         (invalid, Status.INVALID),
-        (contrasts.enough & (unit == 0), Status.CONSTANT),
-        (few, Status.TOO_FEW_POINTS),
+        (contrasts.enough & (spectrum.unit == 0), Status.CONSTANT),
+        (spectrum.few, Status.TOO_FEW_POINTS),
         (at_bound, Status.AT_BOUND),
         (~converged, Status.NOT_CONVERGED),
     )
-    return NoiseEstimate(noise, jnp.where(invalid, jnp.nan, scale), status), spectrum
+    return NoiseEstimate(noise, jnp.where(invalid, jnp.nan, scale), status)

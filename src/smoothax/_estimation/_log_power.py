@@ -16,30 +16,14 @@ _LOW = (0.01, 0.07)  # Cycles per point. The fall is measured from the weakest b
 
 
 class LogPower(NamedTuple):
-    """The bands' log power, without the bias of a logarithm.
+    """The bands' log power, without the bias of a logarithm."""
 
-    Attributes:
-        frequency: In cycles per point.
-        value: The log power.
-        sampling: The variance of its sampling error.
-        depth: How far it has fallen from the low frequencies.
-    """
-
-    frequency: Float[np.ndarray, " bands"]
+    frequency: Float[np.ndarray, " bands"]  # in cycles per point
     value: Float[Array, " bands"]
-    sampling: Float[Array, " bands"]
-    depth: Float[Array, " bands"]
-
-    @property
-    def model(self) -> Float[Array, " bands"]:
-        """The variance of the error with which a candidate shape follows the true spectrum."""
-        # The band before a cliff depends on where exactly the cliff is.
-        ahead = jnp.append(self.depth[1:], self.depth[-1])
-        return (_ROUGHNESS + _ROUGHNESS_PER_DEPTH * jnp.maximum(self.depth, ahead / 2)) ** 2
-
-    @property
-    def weight(self) -> Float[Array, " bands"]:
-        return 1 / (self.sampling + self.model)
+    depth: Float[Array, " bands"]  # how far it has fallen from the low frequencies
+    sampling: Float[Array, " bands"]  # the variance of its sampling error
+    model: Float[Array, " bands"]  # that of the error with which a shape follows the true spectrum
+    weight: Float[Array, " bands"]  # 1 over their sum
 
 
 def log_power(found: Periodogram) -> LogPower:
@@ -48,15 +32,18 @@ def log_power(found: Periodogram) -> LogPower:
     value = jnp.log(found.power) + inverse + inverse**2 / 3
     slow = (frequency > _LOW[0]) & (frequency < _LOW[1])
     depth = jnp.maximum(value.min(where=slow, initial=np.inf) - value, 0)
-    return LogPower(frequency, value, 2 * inverse * (1 + inverse), depth)
+    # The band before a cliff depends on where exactly the cliff is.
+    ahead = jnp.append(depth[1:], depth[-1])
+    model = (_ROUGHNESS + _ROUGHNESS_PER_DEPTH * jnp.maximum(depth, ahead / 2)) ** 2
+    sampling = 2 * inverse * (1 + inverse)
+    return LogPower(frequency, value, depth, sampling, model, 1 / (sampling + model))
 
 
 def log_expected(
     found: Periodogram, autocorrelation: Float[Array | np.ndarray, "*shapes lags"]
 ) -> Float[Array, "*shapes bands"]:
-    least = (
-        float(jnp.finfo(found.power.dtype).eps) * autocorrelation[..., :1] * found.response[:, 0]
-    )
+    eps = float(jnp.finfo(found.power.dtype).eps)
+    least = eps * autocorrelation[..., :1] * found.response[:, 0]
     return jnp.log(jnp.maximum(matmul(autocorrelation, found.response.T), least))
 
 

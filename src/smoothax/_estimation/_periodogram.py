@@ -24,27 +24,16 @@ _SLOW = 0.03  # Cycles per point. The kurtosis is that of what varies faster.
 
 
 class Periodogram(NamedTuple):
-    """The pooled contrasts of a batch.
+    """The pooled contrasts of a batch, with each curve in a unit of its own."""
 
-    Attributes:
-        power: Per degree of freedom, with each curve in a unit of its own.
-        shared: A typical curve's power, over what is left of it without the shared signal.
-        freedom: The degrees of freedom behind `power`.
-        response: `response @ autocorrelation` is the power expected of unit noise.
-        scale: The root mean square of those units, at weight 1.
-        variance: The variance of the whole curves, signal and all, in those units.
-        agreement: The mean correlation of a curve with the sum of the others.
-        kurtosis: Of the points within a window. It is about 3 for Gaussian noise.
-    """
-
-    power: Float[Array, " bands"]
-    shared: Float[Array, " bands"]
-    freedom: Float[Array, " bands"]
-    response: Float[Array | np.ndarray, "bands lags"]
-    scale: Float[Array, ""]
-    variance: Float[Array, ""]
-    agreement: Float[Array, ""]
-    kurtosis: Float[Array, ""]
+    power: Float[Array, " bands"]  # per degree of freedom
+    shared: Float[Array, " bands"]  # a typical curve's power with the shared signal, over without
+    freedom: Float[Array, " bands"]  # the degrees of freedom behind `power`
+    response: Float[Array | np.ndarray, "bands lags"]  # as in `Contrasts`
+    scale: Float[Array, ""]  # the root mean square of the curves' units, at weight 1
+    variance: Float[Array, ""]  # of the whole curves, signal and all, in those units
+    agreement: Float[Array, ""]  # the mean correlation of a curve with the sum of the others
+    kurtosis: Float[Array, ""]  # of the points within a window: about 3 for Gaussian noise
 
 
 @functools.cache
@@ -54,9 +43,10 @@ def bands(window: int) -> tuple[Float[np.ndarray, "bands contrasts"], Float[np.n
     Bands are about 0.4 octaves wide at low frequencies, and of one width at high ones.
     """
     size, edges = window - 4, [0]
-    while (width := min(max(round(0.3 * (edges[-1] + 3)), 2), window // 12)) * 1.5 < size - edges[
-        -1
-    ]:
+    while True:
+        width = min(max(round(0.3 * (edges[-1] + 3)), 2), window // 12)
+        if edges[-1] + 1.5 * width >= size:  # the last band takes the rest
+            break
         edges.append(edges[-1] + width)
     member = np.searchsorted(edges, np.arange(size), "right") - 1 == np.c_[: len(edges)]
     groups = member / member.sum(1, keepdims=True)
@@ -154,8 +144,8 @@ def _unshared(
     cross, square = (matmul(jnp.sum(a * others, 1), groups.T) for a in (values, others))
     sizes = np.count_nonzero(groups, axis=1).astype(dtype)
     of_curve = ratio(matmul(cross, sizes), matmul(square, sizes))[:, None]
-    say = of_curve / (energy[:, None] + _tiny(dtype))
-    of_band = ratio(jnp.sum(say * cross, 0), jnp.sum(say * of_curve * square, 0))
+    vote = of_curve / (energy[:, None] + _tiny(dtype))
+    of_band = ratio(jnp.sum(vote * cross, 0), jnp.sum(vote * of_curve * square, 0))
     gains = matmul(of_curve * of_band, (groups > 0).astype(dtype))
     rest = values - gains[:, None] * others
     own = jnp.sum(rest**2, (1, 2)) > 100 * float(jnp.finfo(dtype).eps) * energy

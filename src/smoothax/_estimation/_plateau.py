@@ -81,12 +81,11 @@ def _misfits(
     level = matmul(weights, residuals.T) / total
     above = matmul(weights, residuals.T**2) - total * level**2
 
-    misfit = above + _LEFT_OUT * np.sum(1 - inside, 1, keepdims=True)
-    for band in range(len(inside) - 1):  # A reduction would hold every band's table at once.
-        allowed = residuals[:, band] + (_DROOP if logs.frequency[band] < _DROOP_BELOW else 0)
-        lack = jnp.maximum(level - allowed, 0)
-        misfit += (1 - inside[:, band, None]) * logs.weight[band] * lack**2
-    return misfit
+    low = slice(len(inside) - 1)  # the bands that lie below some cut
+    droop = np.where(logs.frequency < _DROOP_BELOW, _DROOP, 0).astype(inside.dtype)
+    lack = jnp.maximum(level - (residuals + droop).T[low, None], 0)
+    below = jnp.sum((logs.weight - weights).T[low, :, None] * lack**2, 0)
+    return above + _LEFT_OUT * np.sum(1 - inside, 1, keepdims=True) + below
 
 
 def _corrected(

@@ -11,22 +11,13 @@ LOWEST_FLOOR = 1e-5  # Over the variance. Below this, float32 cannot work out a 
 
 
 class Shapes(NamedTuple):
-    """Candidate spectra of unit variance.
+    """Candidate spectra of unit variance."""
 
-    Attributes:
-        log_power: At `FREQUENCIES`.
-        autocorrelation: At lags from 0.
-        knee: The frequency up to which the power is at least half of that at 0.
-        is_ar1: Which are AR(1) or white.
-        is_drift: Which are slow noise under as much white noise, or more. Their knee is the slow
-            part's.
-    """
-
-    log_power: Float[np.ndarray, "shapes frequencies"]
+    log_power: Float[np.ndarray, "shapes frequencies"]  # at `FREQUENCIES`
     autocorrelation: Float[np.ndarray, "shapes lags"]
-    knee: Float[np.ndarray, " shapes"]
-    is_ar1: Bool[np.ndarray, " shapes"]
-    is_drift: Bool[np.ndarray, " shapes"]
+    knee: Float[np.ndarray, " shapes"]  # where the power, or a drift's slow part, has halved
+    is_ar1: Bool[np.ndarray, " shapes"]  # or white
+    is_drift: Bool[np.ndarray, " shapes"]  # slow noise under as much white noise, or more
 
 
 @functools.cache

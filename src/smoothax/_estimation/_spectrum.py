@@ -16,13 +16,14 @@ from jaxtyping import Array, Bool, Float, Int
 from smoothax._arrays import _loops
 from smoothax._arrays._linalg import matmul
 from smoothax._arrays._shapes import Reals, Scalar
-from smoothax._estimation._contrasts import Contrasts
+from smoothax._estimation._contrasts import SHORTEST, Contrasts
+from smoothax._interface._storage import replaced
 from smoothax._noise import AR1, ARMA, AbstractNoise, Matern, correlations, ravel
 from smoothax._optimise._minimise import Minimum, Vector, minimise
 
 STRONGEST = 0.95  # Beyond this, a window cannot tell correlation from signal.
-CAUTIOUS = 0.6  # A correlation to fall back to. Too little smoothing does less harm.
-FEWEST = 6  # Degrees of freedom needed to look for correlation at all.
+_CAUTIOUS = 0.6  # A correlation to fall back to. Too little smoothing does less harm.
+_FEWEST = 6  # Degrees of freedom needed to look for correlation at all.
 _LEFT_OUT = (0.0, 0.08, 0.22, 0.36, 0.54)  # The share of the contrasts that each band leaves out.
 _OUTLYING = 2.5  # A window whose energy is this many standard deviations high has half weight.
 _KEPT_VARIANCE = 0.98  # What those weights leave of the variance of Gaussian noise.
@@ -32,27 +33,19 @@ _EVIDENCE = 2.5  # The likelihood ratio statistic up to which noise counts as wh
 _RIDGE = 1e-5  # Holds a parameter that the data do not determine near its start.
 _GRID = np.linspace(-2, 2, 81)  # artanh(rho)
 Flag = Bool[Array, ""]
-Rho = Reals | float
 
 
 class Spectrum(NamedTuple):
-    """The contrasts of a batch, pooled for each band.
+    """The contrasts of a batch, pooled for each band."""
 
-    Attributes:
-        power: Per degree of freedom, in units of `variance`.
-        share: 1 / size for the contrasts in the band, and 0 for the others.
-        freedom: The degrees of freedom behind `power`.
-        variance: The mean noise variance of the curves.
-        ar1_misfit: The misfit of AR(1) at each point of a grid.
-        response: As in `Contrasts`.
-    """
-
-    power: Float[Array, "bands contrasts"]
-    share: Float[np.ndarray, "bands contrasts"]
-    freedom: Float[Array, " bands"]
-    variance: Float[Array, " bands"]
-    ar1_misfit: Float[Array, "bands grid"]
-    response: Float[Array | np.ndarray, "contrasts lags"]
+    power: Float[Array, "bands contrasts"]  # per degree of freedom, in units of `variance`
+    share: Float[np.ndarray, "bands contrasts"]  # 1 / size inside the band, and 0 outside
+    freedom: Float[Array, " bands"]  # the degrees of freedom behind `power`
+    variance: Float[Array, " bands"]  # the mean noise variance of the curves, over `unit` squared
+    ar1_misfit: Float[Array, "bands grid"]  # at each point of `_GRID`
+    response: Float[Array | np.ndarray, "contrasts lags"]  # as in `Contrasts`
+    unit: Scalar  # the largest of the curves' units, so that no square overflows
+    few: Flag  # whether there are too few data to look for correlation
 
 
 class Fitted(NamedTuple):
@@ -64,9 +57,7 @@ class Fitted(NamedTuple):
     converged: Flag
 
 
-def pooled_spectrum(
-    contrasts: Contrasts, squared_units: Float[Array, " curves"], any_shape: bool
-) -> Spectrum:
+def pooled_spectrum(contrasts: Contrasts, any_shape: bool) -> Spectrum:
     """Sum the windows, each over its curve's noise variance, without those where signal leaks.
 
     A window's energy is measured after whitening by the spectrum of the previous pass. Leaving
@@ -75,6 +66,9 @@ def pooled_spectrum(
     """
     power, freedom, response = contrasts.power, contrasts.freedom, contrasts.response
     dtype, (size, lags) = power.dtype, response.shape
+    units = jnp.where(jnp.any(freedom > 0, axis=1) | ~contrasts.enough, contrasts.unit, 0)
+    unit = units.max()
+    squared_units = (units / jnp.where(unit > 0, unit, 1)) ** 2
     inside = np.arange(size) >= np.unique(np.floor(np.array(_LEFT_OUT) * size))[:, None]
     share = (inside / inside.sum(1, keepdims=True)).astype(dtype)
     fraction = inside.mean(1).astype(dtype)
@@ -104,7 +98,8 @@ def pooled_spectrum(
     white = np.ones_like(share), zeros, zeros, np.abs(_GRID).astype(dtype) + zeros[:, None]
     mean, total, variance, misfit = _loops.scan(refine, white, length=4 if any_shape else 2)[0]
     total *= fraction * contrasts.coverage
-    return Spectrum(mean, share, total, variance / _KEPT_VARIANCE, misfit, response)
+    few = (total[0] < _FEWEST) | (lags < SHORTEST)
+    return Spectrum(mean, share, total, variance / _KEPT_VARIANCE, misfit, response, unit, few)
 
 
 def screen(
@@ -161,7 +156,21 @@ def _misfits(power: Array, table: Reals, share: np.ndarray) -> Float[Array, "ban
     return jnp.log(matmul(share * power, 1 / table.T)) + logs
 
 
-def slow_limit(spectrum: Spectrum) -> Scalar:
+def cautious_rho(spectrum: Spectrum, length: Scalar) -> Scalar:
+    """The correlation of an AR(1) for choosing alpha, on curves of this length.
+
+    It is at most 1 − 3.5 / √length. On short curves, GCV with a correlation above that tends to
+    smooth real features away, even where the correlation is right.
+    """
+    each, band = _ar1_in_bands(spectrum)
+    # Past the notch of a moving average the spectrum rises again, which is no anticorrelation.
+    rho = jnp.where((each[band] < 0) & (each[0] > _CAUTIOUS), _CAUTIOUS, each[band])
+    cap = jnp.minimum(_slow_limit(spectrum), jnp.clip(1 - 3.5 / jnp.sqrt(length), 0.1, 0.94))
+    # A spectrum steeper than any AR(1) is mostly signal, and says little about the noise.
+    return jnp.clip(jnp.where(rho > STRONGEST, _CAUTIOUS, rho), -STRONGEST, cap)
+
+
+def _slow_limit(spectrum: Spectrum) -> Scalar:
     """An upper confidence limit on the noise's power at low frequencies, as the rho that has it.
 
     Noise that went through a short filter falls off faster than AR(1). Fitted to it, AR(1) claims
@@ -178,7 +187,7 @@ def slow_limit(spectrum: Spectrum) -> Scalar:
     # AR(1) has the power exp(2 artanh rho) at frequency 0. Add a step for the grid's coarseness.
     limits = np.tanh(np.log1p(2 * first / (1 - ar)).ravel() / 2 + _GRID[1] - _GRID[0])
     limits = jnp.where(plausible, limits.astype(dtype), 0).max(1)
-    return jnp.where(spectrum.freedom >= FEWEST, limits, 1).min()
+    return jnp.where(spectrum.freedom >= _FEWEST, limits, 1).min()
 
 
 def departs_from_ar1(spectrum: Spectrum) -> Flag:
@@ -190,28 +199,29 @@ def departs_from_ar1(spectrum: Spectrum) -> Flag:
     return statistic > len(share) + 2 * math.sqrt(2 * len(share))
 
 
-def fit_model(start: AbstractNoise, spectrum: Spectrum, few: Flag, cap: Rho, steep: Rho) -> Fitted:
-    """Fit the family of `start`, and as white noise if there are `few` data.
+def fit_model(start: AbstractNoise, spectrum: Spectrum) -> Fitted:
+    """Fit the family of `start`, and as white noise if the data are `few`."""
+    lags = spectrum.response.shape[1]
 
-    AR(1) goes up to `cap`. Below `STRONGEST`, that falls to `steep` if no AR(1) is steep enough.
-    """
+    def variances(autocorrelation: Array) -> Float[Array, " bands"]:
+        expected = _expected(spectrum.response, autocorrelation)
+        return _multiple(spectrum.power, expected, spectrum.share) * spectrum.variance
+
     if type(start) is AR1:
-        return _fit_ar1(start, spectrum, few, cap, steep)
-    if len(ravel(start)[0]) == 0:
-        return _fit_scale(start, spectrum)
-    return _fit_any(start, spectrum, few)
-
-
-def _fit_scale(noise: AbstractNoise, spectrum: Spectrum) -> Fitted:
-    expected = _expected(spectrum.response, correlations(noise, spectrum.response.shape[1]))
-    variances = _multiple(spectrum.power, expected, spectrum.share) * spectrum.variance
+        each, band = _ar1_in_bands(spectrum)
+        noise = replaced(start, rho=jnp.clip(each[band], -STRONGEST, STRONGEST))
+        variance = variances(noise.autocorrelation(np.arange(lags)))[band]
+        return Fitted(noise, variance, jnp.abs(each[band]) > STRONGEST, jnp.array(True))
+    if len(ravel(start)[0]):
+        return _fit_any(start, spectrum)
+    each = variances(correlations(start, lags))  # only the scale is left to fit
     credited, threshold = _threshold(spectrum.freedom)
-    band = _lowest(variances * jnp.exp(jnp.sqrt(2 * threshold / credited)), spectrum.freedom)
-    return Fitted(noise, variances[band], jnp.array(False), jnp.array(True))
+    band = _lowest(each * jnp.exp(jnp.sqrt(2 * threshold / credited)), spectrum.freedom)
+    return Fitted(start, each[band], jnp.array(False), jnp.array(True))
 
 
-def _fit_ar1(start: AR1, spectrum: Spectrum, few: Flag, cap: Rho, steep: Rho) -> Fitted:
-    """The default family is read off the grid, which compiles far faster than a search."""
+def _ar1_in_bands(spectrum: Spectrum) -> tuple[Float[Array, " bands"], Int[Array, ""]]:
+    """Each band's rho, and the band to believe. A grid compiles far faster than a search."""
     misfit, dtype = spectrum.ar1_misfit, spectrum.power.dtype
     index = jnp.clip(misfit.argmin(1), 1, len(_GRID) - 2)
     left, middle, right = jnp.take_along_axis(misfit, index[:, None] + np.arange(-1, 2), 1).T
@@ -224,23 +234,11 @@ def _fit_ar1(start: AR1, spectrum: Spectrum, few: Flag, cap: Rho, steep: Rho) ->
     plausible = credited[:, None] * (misfit - middle[:, None]) <= threshold
     band = _lowest(jnp.where(plausible, _GRID.astype(dtype), -jnp.inf).max(1), spectrum.freedom)
     shrinkage = _ar1_shrinkage(spectrum)
-    rho = jnp.where(few | (shrinkage == 0), 0, rho * shrinkage)
-    # Past the notch of a moving average the spectrum rises again, which is no anticorrelation.
-    notched = (rho[band] < 0) & (rho[0] > CAUTIOUS) & (cap < STRONGEST)
-    rho = jnp.where(notched, CAUTIOUS, rho[band])
-    at_bound = (rho > cap) | (rho < -STRONGEST)
-    # A spectrum steeper than any AR(1) is mostly signal, and says little about the noise.
-    cap = jnp.where((rho > STRONGEST) & (cap < STRONGEST), jnp.minimum(cap, steep), cap)
-    noise = jax.tree.map(lambda _: jnp.clip(rho, -STRONGEST, cap), start)
-    expected = _expected(
-        spectrum.response, noise.autocorrelation(np.arange(len(spectrum.response.T)))
-    )
-    variances = _multiple(spectrum.power, expected, spectrum.share) * spectrum.variance
-    return Fitted(noise, variances[band], at_bound, jnp.array(True))
+    return jnp.where(spectrum.few | (shrinkage == 0), 0, rho * shrinkage), band
 
 
-def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Flag) -> Fitted:
-    power, share, freedom, variance, _, response = spectrum
+def _fit_any(start: AbstractNoise, spectrum: Spectrum) -> Fitted:
+    power, share, freedom, variance, _, response, _, few = spectrum
     u0, lags = start._unconstrained().astype(power.dtype), response.shape[1]
 
     # Mixing the power with that of white noise shrinks any family towards white. The evidence is
@@ -264,7 +262,7 @@ def _fit_any(start: AbstractNoise, spectrum: Spectrum, few: Flag) -> Fitted:
     misfits = _misfit(power, expected[:, None], share)  # of each band's model in each band
     credited, threshold = _threshold(freedom)
     rejects = credited * (misfits - jnp.diag(misfits)) > (len(u0) + 1) * threshold
-    rejects &= (autocorrelation[:, 1] < autocorrelation[:, 1:2]) & (freedom >= FEWEST)
+    rejects &= (autocorrelation[:, 1] < autocorrelation[:, 1:2]) & (freedom >= _FEWEST)
     band = jnp.triu(rejects, 1).any(1).argmin()
     point, at_bound = found.point[band], found.at_bound[band].any()
     if isinstance(start, Matern):  # its lower bound is white noise
@@ -279,13 +277,13 @@ def _loss(u: Vector, args: tuple[AbstractNoise, Array, Array, Array, Reals]) -> 
     return _misfit(power, expected, share) + _RIDGE * jnp.sum((u - u0) ** 2)
 
 
-def _bounds(noise: AbstractNoise) -> tuple[float, float] | None:
+def _bounds(noise: AbstractNoise) -> tuple[float, float]:
     """Limits on the unconstrained coordinates that keep the correlation within a window's reach."""
     if isinstance(noise, AR1 | ARMA):
         return -math.atanh(STRONGEST), math.atanh(STRONGEST)
     if isinstance(noise, Matern):
         return math.log(0.05), math.log(-1 / math.log(STRONGEST))
-    return None
+    return -math.inf, math.inf
 
 
 def _ar1_shrinkage(spectrum: Spectrum) -> Float[Array, " bands"]:
@@ -313,4 +311,4 @@ def _threshold(freedom: Float[Array, " bands"]) -> tuple[Float[Array, " bands"],
 
 def _lowest(upper_limits: Array, freedom: Float[Array, " bands"]) -> Int[Array, ""]:
     """The widest of the bands with the lowest upper confidence limit."""
-    return jnp.where(freedom >= FEWEST, upper_limits, jnp.inf).argmin()
+    return jnp.where(freedom >= _FEWEST, upper_limits, jnp.inf).argmin()
