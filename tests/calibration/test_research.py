@@ -32,11 +32,20 @@ def arma_correlations(phi, theta):
         (sx.ARMA((0.5,), (0.3,)), [0.5, 0.3], arma_correlations),
     ],
 )
-def test_gamma_by_autodiff_equals_the_closed_form(noise, theta, correlations):
+def test_gamma_equals_the_closed_form_and_the_slope_through_the_stencils(
+    noise, theta, correlations
+):
     taps = np.asarray(sx.stencils(noise, 3))[1:]
     slopes = [correlations(*(theta + 1e-30j * e)).imag * 1e30 for e in np.eye(len(theta))]
     expected = [-np.diag(taps @ scipy.linalg.toeplitz(slope) @ taps.T) for slope in slopes]
     np.testing.assert_allclose(research.gamma(noise).T, expected, rtol=0, atol=1e-10)
+
+    def variances(model):
+        taps = sx.stencils(model, 3)[1:]
+        return jnp.diag(taps @ scipy.linalg.toeplitz(correlations(*theta)) @ taps.T)
+
+    columns = jax.tree.leaves(jax.jit(jax.jacfwd(variances))(noise))
+    np.testing.assert_allclose(np.column_stack(columns).T, expected, rtol=0, atol=1e-10)
 
 
 def test_coordinates_are_the_stencils_outputs():

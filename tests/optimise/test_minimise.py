@@ -72,15 +72,15 @@ def test_a_wall_of_nan_is_no_minimum():
 
 
 def test_reports_running_out_of_steps():
-    found = minimise(rosenbrock, jnp.zeros(2), 1.5, optax.sgd(1e-6), max_steps=20)
-    assert not found.converged and found.steps == 20
+    found = minimise(rosenbrock, jnp.zeros(2), 1.5, optax.sgd(1e-6))
+    assert not found.converged and found.steps == 10_000
 
 
 @pytest.mark.slow
 def test_implicit_derivatives_match_the_closed_form():
     def solved(a):
         found = minimise(barrier, jnp.ones(1), a)
-        return jnp.append(found.point, found.value)
+        return jnp.append(found.point, barrier(found.point, a))
 
     def exact(a):
         return jnp.array([1 / a, 1 + jnp.log(a)])

@@ -4,9 +4,9 @@ The work is split into stages that are compiled apart. The search, which is the 
 sees only the small statistic of `_lagged`, and so serves samples of every shape.
 """
 
+import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,14 +75,14 @@ def by_moments(
     return _inference(fit, pooled, matrix, omega, blocks, not known)
 
 
-class _Pooled(eqx.Module):
+class _Pooled(NamedTuple):
     """The fields of `Lagged` whose shapes do not depend on that of the samples, and the scale.
 
     Whether the scale is `known` is an array, so that one compiled search serves both cases.
     """
 
     mean: Float[Array, " products"]
-    count: Scalar
+    windows: Scalar
     unit: Scalar
     peak: Scalar
     scale: Scalar
@@ -119,7 +119,7 @@ def _start(
     observed = jnp.maximum(variogram(pooled.mean, width), jnp.finfo(pooled.mean.dtype).eps)
     args = jnp.log(observed * pooled.precision()), pooled.known
     args, bounds = lax.stop_gradient((args, bounds))
-    return minimise_noise(loss, noise, args, bounds=bounds, window=2 * width + 1).noise
+    return minimise_noise(loss, noise, args, bounds=bounds, window=2 * width + 1)[0]
 
 
 def _squares(
@@ -157,8 +157,8 @@ def _fit(
 ) -> _Fit:
     args = pooled, weighting / jnp.max(weighting)
     window = 2 * half_width(len(weighting), FAMILY) + 1
-    found = minimise_noise(_criterion, noise, args, optimizer, bounds=bounds, window=window)
-    theta, unravel = ravel(found.noise)
+    noise, status = minimise_noise(_criterion, noise, args, optimizer, bounds=bounds, window=window)
+    theta, unravel = ravel(noise)
 
     def squares_at(theta: Float[Array, " k"]) -> tuple[Array, tuple[Array, Array]]:
         squares, taps = _squares(unravel(theta), pooled, len(weighting))
@@ -166,9 +166,7 @@ def _fit(
 
     slope, (squares, taps) = jax.jacfwd(squares_at, has_aux=True)(theta)
     precision = _precision(squares, *args)
-    return _Fit(
-        found.noise, taps, precision, precision * squares - 1, precision * slope, found.status
-    )
+    return _Fit(noise, taps, precision, precision * squares - 1, precision * slope, status)
 
 
 @compiled
@@ -212,19 +210,19 @@ def _inference(
     gamma = closed_form_gamma(fit.noise, fit.taps).astype(dtype)
     jacobian = with_scale(gamma, scale_estimated)
     bread = _influence(fit, jacobian, weighting, scale_estimated)[:k]
-    covariance = product(bread, omega, bread.T) / pooled.count
+    covariance = product(bread, omega, bread.T) / pooled.windows
 
     spare = jacobian.shape[0] - jacobian.shape[1]
     j, p_value = jnp.zeros((), dtype), jnp.ones((), dtype)
     if spare:
-        j = j_statistic(fit.moments, jacobian, omega / pooled.count)
+        j = j_statistic(fit.moments, jacobian, omega / pooled.windows)
         p_value = gammaincc(jnp.asarray(spare / 2, dtype), j / 2)
 
     eps = jnp.finfo(dtype).eps
     size = jnp.maximum(1, jnp.abs(theta)).astype(dtype)
     identified = has_full_rank(with_scale(gamma * size, scale_estimated), 1)
     limit = influence(jacobian, weighting)[:k]
-    variances = jnp.diag(product(limit, omega, limit.T)) / pooled.count
+    variances = jnp.diag(product(limit, omega, limit.T)) / pooled.windows
     identified &= ~jnp.any(variances > (_WIDEST_ERROR * size) ** 2)
     # The stencils magnify the rounding of the autocorrelation, and that of the samples.
     rounding = eps + (eps * pooled.peak / pooled.unit) ** 2 / 12 * fit.precision
@@ -241,10 +239,7 @@ def _inference(
         (fit.status == Status.AT_BOUND, Status.AT_BOUND),
         (is_barely_determined(fit.noise, covariance), Status.UNRESOLVED),
     )
-
-    def keep(value: Array) -> Array:
-        return nan_unless(is_usable(status), value)
-
+    keep = functools.partial(nan_unless, is_usable(status))
     return Calibration(
         noise=unravel(keep(theta)),
         scale=keep(pooled.unit / jnp.sqrt(fit.precision) if scale_estimated else pooled.scale),
@@ -256,7 +251,7 @@ def _inference(
         status=status,
         moments=keep(fit.moments),
         weighting=weighting,
-        count=pooled.count,
+        count=pooled.windows,
         scale_estimated=scale_estimated,
     )
 

@@ -18,23 +18,14 @@ from smoothax._arrays._compile import compiled
 
 
 class Lagged(eqx.Module):
-    """Products of differences, summed over blocks of consecutive complete windows.
+    """Products of differences, summed over blocks of consecutive complete windows."""
 
-    Attributes:
-        sums: The sums within each block of each sample, in units of `unit` squared.
-        counts: The number of windows in each.
-        mean: The products of an average window.
-        count: The number of windows in all.
-        unit: A typical difference. It keeps fourth powers within range, and has no derivative.
-        peak: The largest magnitude among the samples.
-    """
-
-    sums: Float[Array, "n blocks products"]
-    counts: Float[Array, "n blocks"]
-    mean: Float[Array, " products"]
-    count: Float[Array, ""]
-    unit: Float[Array, ""]
-    peak: Float[Array, ""]
+    sums: Float[Array, "n blocks products"]  # in units of `unit` squared
+    counts: Float[Array, "n blocks"]  # of the windows in each block
+    mean: Float[Array, " products"]  # the products of an average window
+    count: Float[Array, ""]  # of all windows
+    unit: Float[Array, ""]  # a typical difference, to keep fourth powers in range; no derivative
+    peak: Float[Array, ""]  # the largest magnitude among the samples
 
 
 @compiled

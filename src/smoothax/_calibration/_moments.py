@@ -1,7 +1,5 @@
 """The estimating equations of calibration, and the large-sample law of their solution."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,9 +44,9 @@ def moments(
 def gamma(
     noise: AbstractNoise, max_order: int = 3, *, family: str = "mizuta"
 ) -> Float[Array, "R k"]:
-    """Γ = ∂E h_ϑ / ∂ϑ at the true ϑ, by differentiating through the stencils.
+    """Γ = ∂E h_ϑ / ∂ϑ at the true ϑ, which is −w_rᵀ (∂Σ/∂ϑ_j) w_r.
 
-    It equals −w_rᵀ (∂Σ/∂ϑ_j) w_r. The columns follow the fields of `noise`.
+    The columns follow the fields of `noise`.
 
     Examples:
         >>> import smoothax as sx
@@ -56,8 +54,8 @@ def gamma(
         >>> [round(float(value), 3) for value in research.gamma(sx.AR1(0.6))[:, 0]]
         [1.875, 2.875, 2.844]
     """
-    stencils(noise, check_max_order(max_order), family=family)  # raises if there are none
-    return _gamma(astype(noise), max_order, family)
+    taps = stencils(noise, check_max_order(max_order), family=family)[1:]
+    return closed_form_gamma(astype(noise), taps)
 
 
 @in_research
@@ -119,9 +117,16 @@ def check_weighting(weighting: object, size: int, dtype: np.dtype) -> Float[Arra
     return matrix
 
 
+@compiled
 def closed_form_gamma(noise: AbstractNoise, taps: Float[Array, "R taps"]) -> Float[Array, "R k"]:
     """−w_rᵀ (∂Σ/∂ϑ_j) w_r, which needs no derivative of the stencils."""
-    return -_variances_jacobian(noise, lambda model: (taps, model))
+    theta, unravel = ravel(noise)
+
+    def variances(theta: Float[Array, " k"]) -> Float[Array, " R"]:
+        covariance = toeplitz(unravel(theta), taps.shape[1]).astype(taps.dtype)
+        return jnp.sum(taps * product(taps, covariance), axis=1)
+
+    return -jax.jacfwd(variances)(theta)
 
 
 def block_products(sums: Float[Array, "n blocks R"], neighbours: int) -> Float[Array, "R R"]:
@@ -184,25 +189,6 @@ def has_full_rank(jacobian: Float[Array, "R p"], least_norm: float) -> Bool[Arra
     jacobian /= jnp.maximum(jnp.linalg.norm(jacobian, axis=0), least_norm)
     singular = jnp.linalg.svd(jnp.where(jnp.isfinite(jacobian), jacobian, 0), compute_uv=False)
     return singular[-1] > float(jnp.finfo(jacobian.dtype).eps) ** 0.5
-
-
-@compiled
-def _gamma(noise: AbstractNoise, max_order: int, family: str) -> Float[Array, "R k"]:
-    return _variances_jacobian(
-        noise, lambda model: (stencils(model, max_order, family=family)[1:], noise)
-    )
-
-
-def _variances_jacobian(noise: AbstractNoise, pair: Any) -> Float[Array, "R k"]:
-    """∂ diag(wΣwᵀ) / ∂ϑ at `noise`, where `pair(model)` gives w and the model behind Σ."""
-    theta, unravel = ravel(noise)
-
-    def variances(theta: Float[Array, " k"]) -> Float[Array, " R"]:
-        taps, truth = pair(unravel(theta))
-        covariance = toeplitz(truth, taps.shape[1]).astype(taps.dtype)
-        return jnp.sum(taps * product(taps, covariance - 1), axis=1)  # the taps sum to zero
-
-    return jax.jacfwd(variances)(theta)
 
 
 @compiled

@@ -85,13 +85,12 @@ class Calibration(Stored):
             for (name, value), error in zip(self._parameters(), self.stderr().tolist(), strict=True)
         }
         rows["scale"] = f"{self.scale:.5g}" + ("" if self.scale_estimated else " (given)")
-        rows["J test"] = (
-            f"{self.j_statistic:.3g} on {self.degrees_of_freedom} df, p = {self.p_value:.2g}"
-            if self.degrees_of_freedom
-            else "none: raise max_order to have one"
-            if self.method == "moments"
-            else "none: the samples are too short"
-        )
+        if df := self.degrees_of_freedom:
+            rows["J test"] = f"{self.j_statistic:.3g} on {df} df, p = {self.p_value:.2g}"
+        elif self.method == "moments":
+            rows["J test"] = "none: raise max_order to have one"
+        else:
+            rows["J test"] = "none: the samples are too short"
         rows["status"] = statuses(status)
         unit = "windows" if self.method == "moments" else "points, by their spectrum"
         return table(f"Calibration of {family} noise from {self.count:,.0f} {unit}", rows)

@@ -1,7 +1,6 @@
 """Spikes in blank recordings: points that stand out from their neighbours on both sides."""
 
 import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,17 +23,10 @@ _ENOUGH = 2**15  # points for a standard deviation, within 0.5%
 _MATTERS, _MATTERS_IF_GROSS = 0.2, 0.02
 
 
-class _Bends(NamedTuple):
-    """How far each point stands out, in thresholds."""
-
-    heights: Points  # 0 where nothing is known
-    is_spike: Bool[Array, "*n d"]
-
-
 @compiled
 def without_spikes(samples: Float[Array, "*n d"]) -> Float[Array, "*n d"]:
     """With a gap for each spike. An infinity stays, to be refused."""
-    spikes = jnp.stack([_bends(samples, lag).is_spike for lag in _LAGS]).any(0)
+    spikes = jnp.stack([_bends(samples, lag)[1] for lag in _LAGS]).any(0)
     spikes |= _is_ill_predicted(jnp.where(spikes, np.nan, lax.stop_gradient(samples)))
     return jnp.where(spikes & ~jnp.isinf(samples), np.nan, samples)
 
@@ -57,8 +49,11 @@ def spikes_matter(samples: Float[Array, "*n d"]) -> Bool[Array, ""]:
     return jnp.stack([matter(lag) for lag in lags]).any()
 
 
-def _bends(samples: Float[Array, "*n d"], lag: int) -> _Bends:
-    """Against the mean of the points `lag` before and after; beside a gap, against the one."""
+def _bends(samples: Float[Array, "*n d"], lag: int) -> tuple[Points, Bool[Array, "*n d"]]:
+    """How many thresholds each point stands out by, or 0 if unknown; and whether it is a spike.
+
+    It is compared with the mean of the points `lag` before and after, or beside a gap with one.
+    """
     y = lax.stop_gradient(samples)
     before, after = (y - shifted(y, by, np.nan) for by in (-lag, lag))
     bend, threshold = before / 2 + after / 2, _threshold(y)
@@ -68,7 +63,7 @@ def _bends(samples: Float[Array, "*n d"], lag: int) -> _Bends:
     is_peak = jnp.minimum(jnp.abs(before), jnp.abs(after)) > jnp.abs(bend) / 4
     is_peak &= (before > 0) == (after > 0)
     heights = jnp.where(jnp.isfinite(heights), heights, 0)
-    return _Bends(heights, (heights > 1) & (one_sided | is_peak))
+    return heights, (heights > 1) & (one_sided | is_peak)
 
 
 def _is_ill_predicted(y: Points) -> Bool[Array, "*n d"]:

@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import lax
 from jax.scipy.special import betainc
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
@@ -25,7 +25,7 @@ from smoothax._calibration._result import Calibration, is_usable
 from smoothax._interface._checks import nan_unless
 from smoothax._interface._status import Status, first_status
 from smoothax._noise import AbstractNoise, correlations, ravel
-from smoothax._optimise._noise_family import Bounds, NoiseMinimum, minimise_noise
+from smoothax._optimise._noise_family import Bounds, minimise_noise
 
 _FEWEST_WINDOWS = 8
 _SHORTEST, _LONGEST = 32, 256  # of a window
@@ -38,23 +38,14 @@ Bins = Float[Array, " bins"]
 
 
 class _Pooled(NamedTuple):
-    """The periodogram of all windows, per point and in units of `unit` squared.
+    """The periodogram of all windows."""
 
-    Attributes:
-        power: Its value in each bin.
-        overlap: The products of the tapers, gaps included, at each lag.
-        centring: What taking out each record's mean removes from each bin, for white noise.
-        shares: How much of the data each bin holds: half at the ends, and none if it is unused.
-        points: The number of points.
-        unit: Their standard deviation. It has no derivative.
-    """
-
-    power: Bins
-    overlap: Float[Array, " lags"]
-    centring: Bins
-    shares: Bins
-    points: Scalar
-    unit: Scalar
+    power: Bins  # per point, and in units of `unit` squared
+    overlap: Float[Array, " lags"]  # the products of the tapers, gaps included, at each lag
+    centring: Bins  # what taking out each record's mean removes, for white noise
+    shares: Bins  # of the data in each bin: half at the ends, and none if it is unused
+    points: Scalar  # how many there are
+    unit: Scalar  # their standard deviation, with no derivative
 
     def expected(self, noise: AbstractNoise) -> Bins:
         """`power`, on average, if the noise has unit variance."""
@@ -74,7 +65,7 @@ def by_spectrum(
     pooled, powers, masses, peak = _periodograms(samples)
     given = jnp.asarray(np.nan if scale is None else scale, samples.dtype)
     found = _search(noise, pooled, given, bounds, optimizer)
-    return _inference(found, pooled, powers, masses, peak, given, scale is None, neighbours)
+    return _inference(*found, pooled, powers, masses, peak, given, scale is None, neighbours)
 
 
 def _floor(dtype: np.dtype) -> float:
@@ -113,10 +104,8 @@ def _periodograms(
         transform = jnp.fft.rfft(array, size)
         return transform.real**2 + transform.imag**2
 
-    tapers, values = (
-        windows(tapers),
-        windows(tapers * values / jnp.where(deviation > 0, deviation, 1)),
-    )
+    values = windows(tapers * values / jnp.where(deviation > 0, deviation, 1))
+    tapers = windows(tapers)
     masses = jnp.sum(tapers**2, -1)
     total = jnp.maximum(masses.sum(), 1)
     powers = power(values) / total + _floor(dtype) * masses[..., None] / total
@@ -150,13 +139,14 @@ def _loss(noise: AbstractNoise, args: tuple[_Pooled, Scalar]) -> Scalar:
 @compiled
 def _search(
     noise: AbstractNoise, pooled: _Pooled, scale: Scalar, bounds: Bounds | None, optimizer: Any
-) -> NoiseMinimum:
+) -> tuple[AbstractNoise, Int[Array, ""]]:
     return minimise_noise(_loss, noise, (pooled, scale), optimizer, bounds=bounds, window=_SHORTEST)
 
 
 @compiled
 def _inference(
-    found: NoiseMinimum,
+    noise: AbstractNoise,
+    searched: Int[Array, ""],
     pooled: _Pooled,
     powers: Float[Array, "n windows bins"],
     masses: Float[Array, "n windows"],
@@ -166,9 +156,9 @@ def _inference(
     neighbours: int,
 ) -> Calibration:
     """Standard errors and the test of fit, from how the windows' periodograms scatter."""
-    (theta, unravel), dtype = ravel(found.noise), powers.dtype
+    (theta, unravel), dtype = ravel(noise), powers.dtype
     k, eps = len(theta), float(np.finfo(dtype).eps)
-    expected = pooled.expected(found.noise)
+    expected = pooled.expected(noise)
     variance = _variance(pooled, expected, scale)
     slopes = -jax.jacfwd(lambda theta: pooled.expected(unravel(theta)))(theta) / expected[:, None]
     jacobian = with_scale(slopes, scale_estimated)
@@ -211,12 +201,12 @@ def _inference(
         (jnp.isinf(peak), Status.INVALID),
         (few | (bins < unknowns), Status.TOO_FEW_POINTS),
         (~(rounding < 1) | (jnp.sum(errors**2) < eps * jnp.sum(ratios**2)), Status.CONSTANT),
-        (found.status == Status.INVALID, Status.INVALID),
+        (searched == Status.INVALID, Status.INVALID),
         (~identified, Status.UNIDENTIFIED),
-        (found.status == Status.NOT_CONVERGED, Status.NOT_CONVERGED),
+        (searched == Status.NOT_CONVERGED, Status.NOT_CONVERGED),
         (rounding > 0.01, Status.IMPRECISE),
-        (found.status == Status.AT_BOUND, Status.AT_BOUND),
-        (is_barely_determined(found.noise, covariance), Status.UNRESOLVED),
+        (searched == Status.AT_BOUND, Status.AT_BOUND),
+        (is_barely_determined(noise, covariance), Status.UNRESOLVED),
     )
     keep = functools.partial(nan_unless, is_usable(status))
     return Calibration(

@@ -4,6 +4,7 @@ An optax optimiser brings the iterate near a minimum, and Newton's method finish
 means the same thing for every optimiser, whatever the units of the loss.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,47 +12,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import with_own_settings
 from smoothax._arrays._shapes import Scalar
+from smoothax._arrays._tracing import constant
 
 Vector = Float[Array, " k"]
-Loss = Callable[[Vector, PyTree], Scalar]
 
 _RADIUS = 0.5  # Longest Newton step, relative to max(1, |u|). It keeps the search in its basin.
 _SHRINK = 0.25  # What a refused step is multiplied by.
 _FINISHING_STEPS = 4  # Enough for quadratic convergence to reach the rounding error of the loss.
 
 
-class Minimum(eqx.Module):
-    """Where a search ended.
+class Minimum(NamedTuple):
+    """Where a search ended. Only the `point` has a derivative."""
 
-    Attributes:
-        point: The last iterate at which the loss was finite, or the start if there was none.
-        value: The loss there. Not finite if the search could not start.
-        converged: Whether `point` is a local minimum within the bounds.
-        at_bound: Which coordinates equal one of their bounds.
-        steps: How many points were tried.
-    """
-
-    point: Vector
-    value: Scalar
-    converged: Bool[Array, ""]
+    point: Vector  # the last iterate with a finite loss, or the start if there was none
+    value: Scalar  # not finite if the search could not start
+    converged: Bool[Array, ""]  # whether `point` is a local minimum within the bounds
     at_bound: Bool[Array, " k"]
-    steps: Int[Array, ""]
+    steps: Int[Array, ""]  # how many points were tried
 
 
 def minimise(
-    loss: Loss,
+    loss: Callable[[Vector, PyTree], Scalar],
     u0: Vector,
     args: PyTree,
     optimizer: optax.GradientTransformation | None = None,
     *,
-    bounds: tuple[ArrayLike, ArrayLike] | None = None,
-    max_steps: int | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] = (-jnp.inf, jnp.inf),
 ) -> Minimum:
     """The local minimum of `loss(u, args)` that lies downhill from `u0`.
 
@@ -65,7 +56,6 @@ def minimise(
         args: Any pytree. Leaves that are not arrays are static.
         optimizer: An optax optimiser. The default is Newton's method with backtracking.
         bounds: `(low, high)`, each broadcast against `u0`. They may be infinite.
-        max_steps: The most points to try: 200 by default, and 10,000 with an `optimizer`.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -74,45 +64,33 @@ def minimise(
         1.0000 True
     """
     check_optimizer(optimizer)
-    if max_steps is None:
-        max_steps = 200 if optimizer is None else 10_000
-    low, high = (
-        jnp.broadcast_to(jnp.asarray(bound, u0.dtype), u0.shape)
-        for bound in ((-jnp.inf, jnp.inf) if bounds is None else bounds)
-    )
+    low, high = (jnp.broadcast_to(jnp.asarray(bound, u0.dtype), u0.shape) for bound in bounds)
     arrays, static = eqx.partition(args, eqx.is_array)
 
     def objective(u: Vector, arrays: PyTree) -> Scalar:
         return loss(u, eqx.combine(arrays, static)).astype(u.dtype)
 
-    @jax.custom_jvp
-    def solve(arrays: PyTree, low: Vector, high: Vector, u0: Vector) -> tuple[Array, ...]:
-        return _search(lambda u: objective(u, arrays), u0, low, high, optimizer, max_steps)
+    def conditions(u: Vector, arrays: PyTree, low: Vector, high: Vector) -> Vector:
+        gradient = jax.grad(objective)(u, arrays)
+        return jnp.where(u <= low, u - low, jnp.where(u >= high, u - high, gradient))
 
-    @solve.defjvp
-    @with_own_settings
-    def implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-        arrays, low, high, _ = primals
-        u, value, converged, steps = solve(*primals)
-        on_low, on_high = u <= low, u >= high
+    fixed, start, box = constant((arrays, u0, (low, high)))
+    found = _search(lambda u: objective(u, fixed), start, *box, optimizer)
+    return found._replace(point=_root(conditions, found.point, (arrays, low, high)))
 
-        def conditions(u: Vector, arrays: PyTree, low: Vector, high: Vector) -> tuple:
-            value, gradient = jax.value_and_grad(objective)(u, arrays)
-            return jnp.where(on_low, u - low, jnp.where(on_high, u - high, gradient)), value
 
-        jacobian, gradient = jax.jacfwd(conditions)(u, arrays, low, high)
-        _, (forcing, value_dot) = jax.jvp(lambda *p: conditions(u, *p), primals[:3], tangents[:3])
-        u_dot = -jnp.linalg.solve(jacobian, forcing)
-        value_dot += jnp.sum(gradient * u_dot)
-        return (u, value, converged, steps), (
-            u_dot,
-            value_dot,
-            jnp.zeros_like(converged),
-            jnp.zeros_like(steps),
-        )
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(conditions: Callable[..., Vector], u: Vector, args: tuple) -> Vector:
+    """`u`, with the derivative that keeps `conditions(u, *args)` at 0."""
+    return u
 
-    u, value, converged, steps = solve(arrays, low, high, lax.stop_gradient(u0))
-    return Minimum(u, value, converged > 0, (u <= low) | (u >= high), steps.astype(jnp.int32))
+
+@_root.defjvp
+@with_own_settings
+def _root_jvp(conditions: Callable[..., Vector], primals: tuple, tangents: tuple) -> tuple:
+    u, args = _root(conditions, *primals), primals[1]
+    forcing = jax.jvp(functools.partial(conditions, u), args, tangents[1])[1]
+    return u, -jnp.linalg.solve(jax.jacfwd(conditions)(u, *args), forcing)
 
 
 class _Point(NamedTuple):
@@ -123,7 +101,7 @@ class _Point(NamedTuple):
     gradient: Vector
     newton: Vector
     length: Scalar  # Of the Newton step within the bounds; infinite unless the model is convex.
-    flat: Bool[Array, ""]  # Whether that step would change the loss by its rounding error only.
+    near: Bool[Array, ""]  # Whether that step is short, or changes the loss by rounding only.
 
 
 class _State(NamedTuple):
@@ -166,8 +144,9 @@ def _examine(loss: Callable[[Vector], Scalar], u: Vector, low: Vector, high: Vec
     convex = ~concave.any() | (move == 0).all()
     length = jnp.where(convex, jnp.max(jnp.abs(move) / unit), jnp.inf)
     flat = convex & (jnp.abs(jnp.sum(gradient * move)) <= 4 * eps * jnp.abs(value))
+    near = flat | (length <= eps**0.25)
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all() & jnp.isfinite(hessian).all()
-    return _Point(u, jnp.where(finite, value, jnp.nan), gradient, newton, length, flat)
+    return _Point(u, jnp.where(finite, value, jnp.nan), gradient, newton, length, near)
 
 
 def _search(
@@ -176,14 +155,14 @@ def _search(
     low: Vector,
     high: Vector,
     optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-) -> tuple[Vector, Scalar, Scalar, Scalar]:
-    """The minimiser, its loss, and as floats whether it converged and in how many steps.
+) -> Minimum:
+    """Each pass tries one point, and takes it or shortens the step.
 
-    Each pass tries one point, and takes it or shortens the step. With no inner loop the loss is
-    compiled once, and under `vmap` no problem waits for the line search of another.
+    With no inner loop the loss is compiled once, and under `vmap` no problem waits for the line
+    search of another.
     """
     eps = float(jnp.finfo(u0.dtype).eps)
+    max_steps = 200 if optimizer is None else 10_000
     u0 = jnp.clip(u0, low, high)
 
     def stalled(state: _State) -> Bool[Array, ""]:
@@ -202,17 +181,15 @@ def _search(
         old = state.point
         new = _examine(loss, jnp.clip(old.u + state.fraction * state.step, low, high), low, high)
         # Close to the minimum, rounding decides which of two values is the lower.
-        close = old.length <= eps**0.25
-        by_newton = close | old.flat if optimizer is not None else True
-        take = jnp.isfinite(new.value) & (close | (new.value < old.value) | ~jnp.array(by_newton))
-        take |= state.steps == 0
-
+        take = (old.length <= eps**0.25) | (new.value < old.value)
         step, inner = new.newton, state.optimizer
-        if optimizer is not None:
+        if optimizer is not None:  # It leads until the minimum is near, and may go uphill.
+            take |= ~old.near
             update, inner = _optax_step(optimizer, inner, loss, new, low, high)
-            step = jnp.where((new.length <= eps**0.25) | new.flat, step, update)
+            step = jnp.where(new.near, step, update)
+        take = (take & jnp.isfinite(new.value)) | (state.steps == 0)
 
-        finishing = jnp.where(close | old.flat, state.finishing + 1, state.finishing)
+        finishing = jnp.where(old.near, state.finishing + 1, state.finishing)
         finishing = jnp.where(old.length <= eps**0.5, _FINISHING_STEPS, finishing)
         counts = {"finishing": finishing, "steps": state.steps + 1}
         taken = _State(new, step, jnp.ones_like(new.value), jnp.array(False), inner, **counts)
@@ -229,7 +206,8 @@ def _search(
     end = _loops.while_loop(
         unfinished, advance, _State(start, zeros, jnp.ones_like(unknown), no, inner, none, none)
     )
-    return end.point.u, end.point.value, converged(end).astype(u0.dtype), end.steps.astype(u0.dtype)
+    u = end.point.u
+    return Minimum(u, end.point.value, converged(end), (u <= low) | (u >= high), end.steps)
 
 
 def _optax_step(
@@ -248,8 +226,7 @@ def _optax_step(
 
     held = jnp.where(point.gradient > 0, point.u <= low, point.u >= high)
     gradient = jnp.where(held, 0, point.gradient)
-    flat = point.flat | (point.length <= float(jnp.finfo(gradient.dtype).eps) ** 0.25)
-    return optax_update(optimizer, state, clipped, point.u, point.value, gradient, flat)
+    return optax_update(optimizer, state, clipped, point.u, point.value, gradient, point.near)
 
 
 _NEEDS_MORE = (

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Callable, Iterable
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from smoothax._arrays._shapes import Scalar
 from smoothax._interface._checks import as_real, nan_unless, require
@@ -22,17 +21,6 @@ Bounds = tuple[Float[Array, "..."], Float[Array, "..."]]
 # Unconstrained coordinates stop at ±_REACH log(1 / eps), beyond which a loss is flat to rounding.
 # For AR(1) that is |rho| = 0.998 in float32, and 0.9999997 in float64.
 _REACH = 0.22
-
-
-class NoiseMinimum(eqx.Module):
-    """The model at which a search ended, its loss, and a `Status`.
-
-    The status is `OK`, `AT_BOUND`, `NOT_CONVERGED`, or `INVALID` if the search could not start.
-    """
-
-    noise: AbstractNoise
-    value: Scalar
-    status: Array
 
 
 def check_bounds(bounds: Iterable[Numbers | None] | None, noise: AbstractNoise) -> Bounds | None:
@@ -65,24 +53,16 @@ def minimise_noise(
     *,
     bounds: Bounds | None = None,
     window: int,
-) -> NoiseMinimum:
-    """The model of `noise`'s family that minimises `loss(model, args)`, downhill from `noise`.
+) -> tuple[AbstractNoise, Int[Array, ""]]:
+    """`minimise` over the family of `noise`, downhill from it: the best model, and a `Status`.
 
-    The result has the dtype of `noise`, and is differentiable in `args` and `bounds`. An estimate
-    on a bound equals it exactly. Call this inside `jit`.
-
-    Args:
-        loss: As for `minimise`, but a function of a model.
-        noise: The family and the start.
-        args: Passed to `loss`.
-        optimizer: As for `minimise`.
-        bounds: On ϑ, from `check_bounds`.
-        window: A user's family counts as valid where Σ of this size is positive definite.
+    That is `OK`, `AT_BOUND`, `NOT_CONVERGED`, or `INVALID` if the search could not start. The
+    `bounds` are on ϑ, from `check_bounds`, and an estimate on a bound equals it exactly. A user's
+    family counts as valid where Σ of the size `window` is positive definite.
     """
     theta, unravel = ravel(noise)
     if len(theta) == 0:
-        value = loss(noise, args)
-        return NoiseMinimum(noise, value, first_status((~jnp.isfinite(value), Status.INVALID)))
+        return noise, first_status((~jnp.isfinite(loss(noise, args)), Status.INVALID))
 
     mapped = type(noise)._constrained is not AbstractNoise._constrained
     reach = jnp.full_like(theta, -_REACH * math.log(jnp.finfo(theta.dtype).eps))
@@ -121,7 +101,7 @@ def minimise_noise(
         (~found.converged, Status.NOT_CONVERGED),
         (found.at_bound.any(), Status.AT_BOUND),
     )
-    return NoiseMinimum(unravel(theta), found.value, status)
+    return unravel(theta), status
 
 
 def _is_valid(model: AbstractNoise, mapped: bool, window: int) -> Bool[Array, ""]:

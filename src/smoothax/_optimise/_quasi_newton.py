@@ -37,7 +37,7 @@ class Model(NamedTuple):
         return Model(point, zero + np.inf, 0 * point, jnp.diag(0 * point), zero + 1, zero)
 
     def updated(self, trial: Vector, value: Scalar, gradient: Vector) -> "Model":
-        """After a look at one more point."""
+        """The model after the loss has been evaluated at one more point."""
         step, first = trial - self.point, self.value == np.inf
         valid = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         hessian = _bfgs(self.hessian, step, gradient - self.gradient)
@@ -54,10 +54,8 @@ class Model(NamedTuple):
 
     def proposal(self, low: Vector, high: Vector) -> tuple[Vector, Bool[Array, ""]]:
         """The point to try next, and whether the search has converged instead."""
-        low, high = (
-            jnp.minimum(low, self.point),
-            jnp.maximum(high, self.point),
-        )  # for a start outside
+        # A start may lie outside the bounds.
+        low, high = jnp.minimum(low, self.point), jnp.maximum(high, self.point)
         held = jnp.where(self.gradient > 0, self.point <= low, self.point >= high)
         gradient = jnp.where(held, 0, self.gradient)
         slope = jnp.abs(gradient).max()
