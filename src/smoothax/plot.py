@@ -180,7 +180,6 @@ def criterion(
         y: The curve that was fitted. Repeat `weights` and `x` if the fit had them.
         result: Its `Fit`, which gives the criterion, the penalty and the noise.
         alphas: Where to evaluate. The default is four decades on either side of the choice.
-        ax: The axes to draw on.
 
     Examples:
         >>> import numpy as np
@@ -263,7 +262,6 @@ def autocorrelation(
         samples: What `sx.calibrate` was given.
         calibration: Its result.
         max_lag: The last lag to show, if the recordings are that long.
-        ax: The axes to draw on.
 
     Examples:
         >>> import jax

@@ -16,7 +16,7 @@ _FAR = 8  # An origin that is so many spans from 0 costs three bits, which subtr
 
 
 class Offsets(NamedTuple):
-    """Each is `high`, plus any `low`."""
+    """Positions as a sum: `high`, and the digits that it lost to rounding, if any."""
 
     high: Reals
     low: Reals | None = None
@@ -32,8 +32,8 @@ class Offsets(NamedTuple):
         return jax.tree.map(lambda part: xp.take_along_axis(part, index, -1), self)
 
     def minus(self, other: "Offsets") -> Reals:
-        lows = (0 if part is None else part for part in (self.low, other.low))
-        return (self.high - other.high) + (next(lows) - next(lows))
+        own, others = (0 if part is None else part for part in (self.low, other.low))
+        return (self.high - other.high) + (own - others)
 
 
 def traced_offsets(at: Array, x: Positions, dtype: np.dtype) -> Offsets:
@@ -59,12 +59,9 @@ def traced_offsets(at: Array, x: Positions, dtype: np.dtype) -> Offsets:
 
 def known_offsets(at: Positions, x: Positions) -> Offsets:
     """Positions less the first of `x`, with a warning if their dtype cannot tell `x` apart."""
-    is_lost = False
-    if isinstance(x, np.ndarray) and at.dtype.itemsize == 4 < x.dtype.itemsize:
-        is_lost = (
-            _rounds_off(at.dtype, x).any() if at.dtype.kind == "f" else not _holds(at.dtype, x)
-        )
-    if is_lost:
+    is_narrower = isinstance(x, np.ndarray) and at.dtype.itemsize == 4 < x.dtype.itemsize
+    is_float = at.dtype.kind == "f"
+    if is_narrower and (_rounds_off(at.dtype, x).any() if is_float else not _holds(at.dtype, x)):
         warn(
             f"`at` has too few digits in {at.dtype} for the steps of `x`. Subtract an origin from "
             "both before it becomes a JAX array, or pass NumPy's 64 bits."

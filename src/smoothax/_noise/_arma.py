@@ -64,11 +64,8 @@ class AR1(AbstractNoise):
     _takes_any_innovations = True
 
     def __init__(self, rho: Float[ArrayLike, ""]) -> None:
-        self.rho = checked(
-            as_parameter(rho, "rho", 0),
-            lambda v: abs(v) < 1,
-            "`rho` must lie strictly between -1 and 1.",
-        )
+        rho = as_parameter(rho, "rho", 0)
+        self.rho = checked(rho, lambda v: abs(v) < 1, "`rho` must lie strictly between -1 and 1.")
 
     def autocorrelation(self, lags: Lags) -> Float[Array, "..."]:
         """rho^|lags|."""
@@ -120,12 +117,9 @@ class ARMA(AbstractNoise):
     ma: Reals
 
     def __init__(self, ar: Numbers = (), ma: Numbers = ()) -> None:
-        self.ar, self.ma = (
-            checked(
-                as_parameter(v, name, 1), lambda v: abs(v) < np.inf, f"`{name}` must be finite."
-            )
-            for v, name in ((ar, "ar"), (ma, "ma"))
-        )
+        ar, ma = as_parameter(ar, "ar", 1), as_parameter(ma, "ma", 1)
+        self.ar = checked(ar, lambda v: abs(v) < np.inf, "`ar` must be finite.")
+        self.ma = checked(ma, lambda v: abs(v) < np.inf, "`ma` must be finite.")
         if (given := known(self.ar)) is not None:
             with np.errstate(all="ignore"):
                 predictors = _predictors(given.astype(np.float64))

@@ -47,7 +47,7 @@ def system(
     rows = jnp.stack([product(basis.astype(dtype), q) for basis, q in bases])
     shares = jnp.stack(row_shares(penalty, dtype))
     nullity, blind = _null_space(kinds, shares > 0)
-    profile = row_profiles(penalty, dtype)
+    profile = _row_profiles(penalty, dtype)
     for given in jax.tree.leaves(penalty.profile):  # also where no difference is centred
         enough = given > 0 if penalty.periodic else given >= 0
         shares = nan_unless(jnp.all(enough & (given < np.inf)), shares)
@@ -95,7 +95,7 @@ def _null_space(kinds: tuple[Row, ...], active: Array) -> tuple[Array, Array]:
     return nullity, nullity > lowest
 
 
-def row_profiles(penalty: Penalty, dtype: DTypeLike) -> Float[Array, "rows d"] | None:
+def _row_profiles(penalty: Penalty, dtype: DTypeLike) -> Float[Array, "rows d"] | None:
     """One curve's profile as `System` takes it: at the centre of each window, listed by its end."""
     if not (given := jax.tree.leaves(penalty.profile)):
         return None

@@ -34,19 +34,12 @@ _SLOPE_CAP = 4  # in the steepest slope nearby once the spikes are gone
 
 
 class Outline(NamedTuple):
-    """Heights are in the units of `Residuals`.
+    """It follows bursts, and is no guide there. Heights are in the units of `Residuals`."""
 
-    Attributes:
-        departure: How far each point lies above the outline, which passes through sharp tops.
-        regular: The observed points that are neither in a spike nor in a burst.
-        burst: Short stretches between jumps. The outline follows them, so it is no guide there.
-        noise: The standard deviation of the noise, from differences between neighbours.
-    """
-
-    departure: Points
-    regular: Bool[Array, "*batch d"]
-    burst: Bool[Array, "*batch d"]
-    noise: Column
+    departure: Points  # of each point from the outline, which passes through sharp tops
+    regular: Bool[Array, "*batch d"]  # the observed points that are in neither a spike nor a burst
+    burst: Bool[Array, "*batch d"]  # short stretches between jumps
+    noise: Column  # its standard deviation, from differences between neighbours
 
 
 def find_outline(
@@ -102,10 +95,8 @@ def find_tied_outline(
     grid: Curves, penalty: Penalty, alpha: Array, unit: Array, least_noise: Array
 ) -> Outline:
     """The outline through the median at each place of `grid`, for the points that share them."""
-    (y, _, weights), places = (
-        cast(Ties, grid.ties),
-        jnp.maximum(cast(Places, grid.layout.places), 0),
-    )
+    y, _, weights = cast(Ties, grid.ties)
+    places = jnp.maximum(cast(Places, grid.layout.places), 0)
     used = weights > 0
     ranked = y[jnp.lexsort((y, jnp.where(used, places, grid.length)))]
     counts = jax.ops.segment_sum(used.astype(np.int32), places, grid.length)
@@ -114,14 +105,12 @@ def find_tied_outline(
     sums = jnp.pad(lower + upper, 1, mode="reflect")
     medians = jnp.where(sums[:-2] + sums[2:] > 2 * sums[1:-1], upper, lower)
     # A median is worth fewer points than a mean is, and that of two is one of them.
-    worth = grid.weights / jnp.where(counts == 2, 2, jnp.where(counts > 2, 1.4, 1)).astype(
-        unit.dtype
-    )
+    inefficiency = jnp.where(counts == 2, 2, jnp.where(counts > 2, 1.4, 1))
+    worth = grid.weights / inefficiency.astype(unit.dtype)
     found = find_outline(grid.replace(y=medians, weights=worth), penalty, alpha, unit, least_noise)
     deviation = jnp.where(used, y - medians[places], 0) * jnp.sqrt(weights) / unit
-    departure = deviation + jnp.where(
-        used, found.departure[places] * jnp.sqrt(weights / worth[places]), 0
-    )
+    of_median = found.departure[places] * jnp.sqrt(weights / worth[places])
+    departure = deviation + jnp.where(used, of_median, 0)
     fitting = jnp.abs(jnp.where(found.regular[places], deviation, departure))
     regular = used & ~found.burst[places] & (fitting <= 1.5 * _NOISE_ALLOWANCE * found.noise)
     return Outline(departure, regular, found.burst[places], found.noise)
@@ -130,9 +119,7 @@ def find_tied_outline(
 def _is_stair(jumps: Bool[Array, " n-1"], change: Series) -> Bool[Array, " n"]:
     """Between two like jumps, as where each value is held. A burst goes back the way it came."""
     stretch = jnp.pad(jumps.cumsum(dtype=np.int32), (1, 0))
-    into = (
-        jnp.zeros(len(stretch) + 1, change.dtype).at[stretch[1:]].add(jnp.where(jumps, change, 0))
-    )
+    into = jax.ops.segment_sum(jnp.where(jumps, change, 0), stretch[1:], len(stretch) + 1)
     ratio = into[stretch] / into[stretch + 1]
     return (ratio > 1 / _STAIRS) & (ratio < _STAIRS)
 
@@ -157,7 +144,7 @@ def _quantisation_noise(despiked: Series, count: Count) -> Float[Array, ""]:
 def _count_between(jumps: Bool[Array, " n-1"], counted: Bool[Array, " n"]) -> Int[Array, " n"]:
     """For each point, how many are counted from the jump before it to the jump after it."""
     stretch = jnp.pad(jumps.cumsum(dtype=np.int32), (1, 0))
-    return jnp.zeros_like(stretch).at[stretch].add(counted.astype(np.int32))[stretch]
+    return jax.ops.segment_sum(counted.astype(np.int32), stretch, len(stretch))[stretch]
 
 
 def _shortest_level(penalty: Penalty, alpha: Array, weights: Series, count: Count) -> Count:
@@ -165,7 +152,7 @@ def _shortest_level(penalty: Penalty, alpha: Array, weights: Series, count: Coun
     strengths = alpha * typical(penalty).strengths / (weights.sum() / count.astype(weights.dtype))
     period = 2 * np.pi * (strengths ** (0.5 / np.array(penalty.orders, weights.dtype))).max()
     points = jnp.minimum(period / 3, (count // 4).astype(weights.dtype)).astype(np.int32)
-    # Without a penalty nothing could fill a point's place, so the outline is to have no say.
+    # Without a penalty nothing could fill a point's place, so everything counts as a burst.
     return jnp.where(period > 0, points, count + 1)
 
 

@@ -78,16 +78,12 @@ class _Reweighting(NamedTuple):
     def solve(self, factors: Points) -> Points:
         grid, weights = self.grid, self.curves.weights * factors
         if grid.ties is not None:
-            y, weights, _ = pool_ties(
-                self.curves.y, weights, self.curves.layout.places, grid.length
-            )
+            y, weights, _ = pool_ties(self.curves.y, weights, grid.layout.places, grid.length)
             grid = grid.replace(y=y)
         grid = grid.replace(weights=weights)
         if grid.layout.ages is not None:  # a segment may have lost the points that held it
-            seen = grid.observed_weights() > 0
-            grid = grid.with_layout(
-                ages=ages_of(grid.layout.ages <= 0, seen, width_of(self.penalty))
-            )
+            starts, seen = grid.layout.ages <= 0, grid.observed_weights() > 0
+            grid = grid.with_layout(ages=ages_of(starts, seen, width_of(self.penalty)))
         one = functools.partial(smooth_one, scheme="simultaneous")
         values = grid.map(one, self.penalty, self.alpha)
         if grid.layout.ages is not None:
@@ -132,9 +128,8 @@ class _Reweighting(NamedTuple):
     def residuals(self, state: _State) -> Residuals:
         observed = self.curves.observed_weights() > 0
         observed = observed if self.free is None else observed & ~self.free
-        scaled = (self.curves.y - gather(state.values, self.curves.layout.places)) * (
-            jnp.sqrt(self.curves.weights) / self.unit
-        )
+        residuals = self.curves.y - gather(state.values, self.curves.layout.places)
+        scaled = residuals * (jnp.sqrt(self.curves.weights) / self.unit)
         scaled, bias = jnp.where(observed, scaled, 0), state.bias
         if self.outline is not None and bias is not None:
             # Bias once found stays found, or its points would be dropped and taken back for ever.
@@ -213,11 +208,10 @@ def reweight_all(
         (moving[..., 0], Status.NOT_CONVERGED),
         (given.may_have_gaps and is_far(grid, grid.layout.restored(values)), Status.EXTRAPOLATED),
     )
+    values = jnp.where(invalid[..., None], np.nan, values) if traced else values
     weights = curves.observed_weights() * state.factors * unit[..., None]
     result = Reweighted(
-        values=given.layout.restored(
-            jnp.where(invalid[..., None], np.nan, values) if traced else values
-        ),
+        values=given.layout.restored(values),
         weights=jnp.moveaxis(weights, -1, given.layout.caller_axis),
         iterations=iterations[..., 0],
         status=status,

@@ -35,7 +35,7 @@ class Residuals(NamedTuple):
     bias: Bias | None = None
 
     def unbiased(self) -> Points:
-        """What says whether a point is an outlier."""
+        """The residuals, from the outline where the fit is biased. Outliers are judged by these."""
         if self.bias is None:
             return self.values
         return jnp.where(self.bias.found, self.bias.departure, self.values)

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import Output, compiled
+from smoothax._arrays._indexing import with_rank
 from smoothax._arrays._shapes import Scalar
 from smoothax._banded import Toeplitz, over_batch
 from smoothax._curves._curves import Curves
@@ -78,29 +79,23 @@ class Tuning(eqx.Module):
         return replaced(self.penalty, strengths=jnp.exp(point.log_strengths), eta=eta)
 
     def each(self, function: Callable[..., Output], *args: PyTree) -> Output:
-        """`function(objective, curves, penalty_at, *args)` for the batch, or for each curve."""
+        """`function(part, objective, *args)`, for the standardised batch or for each curve."""
         curves, units = standardised(self.curves, self.whole)
         kernel: Toeplitz = realise(self.noise, curves)
 
         def run(curves: Curves, profile: PyTree, *args: PyTree) -> Output:
-            def penalty_at(point: _Point) -> Penalty:
-                return replaced(self.penalty_at(point), profile=profile)
-
             def objective(penalty: Penalty, alpha: ArrayLike = 1.0) -> Array:
                 if self.loss is None:
                     found = assess_all(curves, penalty, alpha, kernel, self.criterion, self.scheme)
                     return shared_score(found.score)
                 one = functools.partial(smooth_one, scheme=self.scheme)
-                values = curves.map(one, penalty, alpha)
-                return self.loss(
-                    without_nan_slopes(self.curves.layout.restored(units.of_values(values)))
-                )
+                values = units.of_values(curves.map(one, penalty, alpha))
+                return self.loss(without_nan_slopes(self.curves.layout.restored(values)))
 
-            return function(objective, curves, penalty_at, *args)
+            part = replaced(self, curves=curves, penalty=replaced(self.penalty, profile=profile))
+            return function(part, objective, *args)
 
-        profile = jax.tree.map(
-            lambda a: a[(None,) * (curves.y.ndim - a.ndim)], self.penalty.profile
-        )
+        profile = jax.tree.map(lambda a: with_rank(a, curves.y.ndim), self.penalty.profile)
         return over_batch(run, 0 if self.whole else len(curves.batch))(curves, profile, *args)
 
 
@@ -116,12 +111,10 @@ def start_descent(problem: Tuning, optimizer: Optimizer) -> _State:
     angles = jnp.arcsin(jnp.sqrt(etas))
     seeds = _Point(jnp.tile(jnp.log(mixes), (len(angles), 1)), jnp.repeat(angles, len(mixes)))
 
-    def start(
-        objective: Callable[..., Scalar], curves: Curves, penalty_at: Callable[[_Point], Penalty]
-    ) -> _State:
+    def start(part: Tuning, objective: Callable[..., Scalar]) -> _State:
         def search(seed: _Point) -> tuple[Array, ...]:
-            penalty = penalty_at(seed)
-            points = lattice(curves, penalty, shared=True)
+            penalty = part.penalty_at(seed)
+            points = lattice(part.curves, penalty, shared=True)
 
             def function(log_alpha: Array) -> Array:
                 return lax.stop_gradient(objective(penalty, jnp.exp(log_alpha)))
@@ -133,9 +126,8 @@ def start_descent(problem: Tuning, optimizer: Optimizer) -> _State:
         log_alphas, values, low, high = lax.map(search, seeds)
         best = seeds._replace(log_strengths=seeds.log_strengths + log_alphas[:, None])
         # A strength of 0, or an eta of 0 or 1, has no gradient in these coordinates.
-        faint = (
-            jnp.repeat(log_alphas.reshape(len(angles), -1)[:, :count], len(mixes), 0) - _HANDICAP
-        )
+        alone = log_alphas.reshape(len(angles), -1)[:, :count]  # each order's best by itself
+        faint = jnp.repeat(alone, len(mixes), 0) - _HANDICAP
         strengths = jnp.where(best.log_strengths == -np.inf, faint, best.log_strengths)
         point = _Point(strengths, jnp.clip(best.angle, 0.1, np.pi / 2 - 0.1))
         low, high = (jnp.broadcast_to(end[:count], strengths.shape) for end in (low - _OFF, high))
@@ -153,17 +145,12 @@ def start_descent(problem: Tuning, optimizer: Optimizer) -> _State:
 def advance_descent(
     problem: Tuning, optimizer: Optimizer, state: _State, steps: Int[Array, ""]
 ) -> tuple[_State, Bool[Array, ""]]:
-    """With whether any start has yet to converge."""
+    """The state after at most so many steps, and whether any start has yet to converge."""
 
-    def advance(
-        objective: Callable[..., Scalar],
-        _: Curves,
-        penalty_at: Callable[[_Point], Penalty],
-        state: _State,
-    ) -> _State:
+    def advance(part: Tuning, objective: Callable[..., Scalar], state: _State) -> _State:
         # The optimiser sees the loss relative to its best start, so that its units do not matter.
         def function(point: _Point) -> Array:
-            return objective(penalty_at(point)) / state.unit[0]
+            return objective(part.penalty_at(point)) / state.unit[0]
 
         def step(state: _State) -> _State:
             value, gradient = lax.stop_gradient(jax.value_and_grad(function)(state.point))
@@ -225,7 +212,7 @@ def _free_slope(state: _State, gradient: _Point) -> Scalar:
 
 @compiled
 def finish_descent(problem: Tuning, state: _State, noise: AssumedNoise) -> Outcome[Fit]:
-    """Its finding, with a loss, is whether that is NaN."""
+    """The fit at the best point seen. With a loss, `findings` says whether that is NaN."""
     winner = jnp.argmin(state.value, axis=-1, keepdims=True)
     logs = jnp.take_along_axis(state.best.log_strengths, winner[..., None], axis=-2).squeeze(-2)
     angle = jnp.take_along_axis(state.best.angle, winner, axis=-1).squeeze(-1)

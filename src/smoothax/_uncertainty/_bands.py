@@ -13,7 +13,7 @@ from smoothax._arrays._indexing import gather, next_mark, previous_mark
 from smoothax._arrays._shapes import Places, Points, Reals
 from smoothax._uncertainty._posterior import Posterior, unstacked
 from smoothax._uncertainty._simultaneous import critical_values, independent
-from smoothax._uncertainty._slopes import Slope, differentiated, errors
+from smoothax._uncertainty._slopes import Slope, differentiated, slope_errors
 
 
 @compiled
@@ -25,7 +25,7 @@ def derivative_values(posterior: Posterior, slope: Slope) -> Array:
 @compiled
 @unstacked
 def standard_errors(posterior: Posterior, slope: Slope | None) -> Array:
-    return _errors(posterior) if slope is None else errors(posterior, slope)
+    return _errors(posterior, slope)
 
 
 @compiled
@@ -35,8 +35,7 @@ def edges(
 ) -> tuple[Array, Array]:
     tail, axis = (1 - jnp.asarray(level)).astype(posterior.scale.dtype), posterior.axis
     values, likelihood, quantile = posterior.values, posterior.likelihood, -ndtri(tail / 2)
-    sizes = _errors(posterior) if slope is None else errors(posterior, slope)
-    sizes = jnp.moveaxis(sizes, axis, -1)
+    sizes = jnp.moveaxis(_errors(posterior, slope), axis, -1)
     missing = jnp.isnan(sizes)
     sizes = jnp.where(missing, 0, sizes)
     if simultaneous and prediction:
@@ -64,7 +63,9 @@ def joined(parts: Array) -> Array:
     return jax.lax.complex(*parts) if len(parts) == 2 else parts[0]
 
 
-def _errors(posterior: Posterior) -> Array:
+def _errors(posterior: Posterior, slope: Slope | None) -> Array:
+    if slope is not None:
+        return slope_errors(posterior, slope)
     found = posterior.shown(posterior.size * posterior.deviations)
     if not posterior.has_link:
         return found
@@ -90,15 +91,12 @@ def _bias(posterior: Posterior, slope: Slope | None) -> Array:
 
 
 def _new_weights(posterior: Posterior) -> Points:
-    """Of one more observation at each of the caller's points.
+    """The weight of one more observation at each of the caller's points.
 
     Pooled points take their mean weight. A gap takes the mean variance of the points beside it.
     """
-    likelihood, places, own = (
-        posterior.likelihood,
-        posterior.curves.layout.places,
-        posterior.weights,
-    )
+    likelihood, own = posterior.likelihood, posterior.weights
+    places = posterior.curves.layout.places
     weights = posterior.curves.observed_weights() * posterior.unit
     if posterior.has_link:
         variance = likelihood.variance(likelihood.inverse(posterior.on_grid()[0]))

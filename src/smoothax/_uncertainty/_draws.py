@@ -46,14 +46,11 @@ def _stacked_draws(fit: Fitted, slope: Slope | None, key: PRNGKeyArray, count: i
     if not count * fit.values.size:
         return jnp.zeros((count, *fit.values.shape), fit.values.dtype)
     if is_stacked(fit):
-        each = eqx.filter_vmap(
-            lambda *one: _stacked_draws(one[0], slope, one[1], count), out_axes=1
-        )
-        return each(fit, jax.random.split(key, len(fit.values)))
+        each = eqx.filter_vmap(_stacked_draws, in_axes=(eqx.if_array(0), None, 0, None), out_axes=1)
+        return each(fit, slope, jax.random.split(key, len(fit.values)), count)
     posterior = Posterior.of(fit)
     likelihood, kernel, size = posterior.likelihood, posterior.kernel, posterior.size
     centres = posterior.on_grid()
-
     powers = posterior.map(lambda c, *args: passed_power(c.system(*args), kernel))
 
     def part(key: PRNGKeyArray, centre: Points) -> Array:

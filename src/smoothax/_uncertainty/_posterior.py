@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from smoothax import _banded
 from smoothax._arrays._compile import Output
@@ -36,7 +36,7 @@ from smoothax._uncertainty._likelihoods import LIKELIHOODS, Gaussian
 class Fitted(NamedTuple):
     """The parts of a `Fit` that its uncertainty rests on.
 
-    `design` has no `tail`, which no program is to depend on. That begins at `start`.
+    `design` comes without its `tail`, so that no program depends on it, and `start` is the tail's.
     """
 
     values: Array
@@ -55,28 +55,21 @@ class Fitted(NamedTuple):
 class Posterior:
     """A fit on its grid. A curve that failed has stand-ins, which keep its NaN out of gradients.
 
-    Attributes:
-        curves: Normalised, with 0 for their values.
-        alpha: For those weights, as is `scale`.
-        unit: What the weights were divided by.
-        step: The mean step of `x`.
-        values: At the caller's points, which run along the last axis. Complex ones have their two
-            parts along a first axis, and real ones an axis of size 1.
-        weights: Each of those points' own, if they are known.
+    `values` and `weights` are at the caller's points, which run along the last axis.
     """
 
-    curves: Curves
+    curves: Curves  # normalised, with 0 for their values
     penalty: Penalty
-    alpha: PerCurve
+    alpha: PerCurve  # for those weights, as is `scale`
     scale: Column
-    unit: Column
-    step: Column
+    unit: Column  # what the weights were divided by
+    step: Column  # the mean step of `x`
     noise: AbstractNoise
     scheme: str
     likelihood: Gaussian
     succeeded: FlagColumn
-    values: Array
-    weights: Points | None
+    values: Float[Array, "parts *batch n"]  # one part, or the real and the imaginary
+    weights: Points | None  # if they are known
 
     @staticmethod
     def of(fit: Fitted) -> "Posterior":
@@ -176,9 +169,8 @@ class Posterior:
         # Where the ring has no row, the fit is the least rough curve through the rest.
         def filled(curve: Curves, penalty: Penalty, _: Scalar, eta: Curve) -> Curve:
             known = curve.replace(y=eta, weights=jnp.ones(1, eta.dtype), gapped=True)
-            faint = float(np.finfo(eta.dtype).eps) ** 0.5 / jax.lax.stop_gradient(
-                penalty.strengths.max()
-            )
+            strongest = jax.lax.stop_gradient(penalty.strengths.max())
+            faint = float(np.finfo(eta.dtype).eps) ** 0.5 / strongest
             return jnp.where(jnp.isnan(eta), smooth_one(known, penalty, faint, self.scheme), eta)
 
         return jax.vmap(lambda part: self.map(filled, part))(eta)
@@ -192,7 +184,7 @@ class Posterior:
         return self.map(one, eta)
 
     def shown(self, array: Array, missing: Array | None = None) -> Array:
-        """Something on the grid, as the caller had the curves."""
+        """From the grid to the caller's points and axis, with NaN for a curve that failed."""
         failed = ~self.succeeded if missing is None else missing | ~self.succeeded
         return self.curves.layout.restored(jnp.where(failed, np.nan, array))
 

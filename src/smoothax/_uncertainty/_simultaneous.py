@@ -41,9 +41,8 @@ def critical_values(posterior: Posterior, order: int, tail: Scalar) -> Column:
         size = square_root(jnp.maximum(own[0], 0)) if level is None else level
         change = _differences.steps(curve, range(order, order + 1))[0] ** 2 * own[-1]
         follows = seen & (index >= 0 if penalty.periodic else _follows(starts, order))
-        angles = _angles(
-            jnp.where(follows, size, 1), jnp.where(follows, jnp.roll(size, 1), 1), change
-        )
+        before = jnp.where(follows, jnp.roll(size, 1), 1)
+        angles = _angles(jnp.where(follows, size, 1), before, change)
         count = jnp.sum(starts & seen, dtype=size.dtype)
         return _solved(jnp.where(follows, angles, 0), jnp.maximum(count, 1), tail)[None]
 
@@ -56,7 +55,7 @@ def _follows(starts: Mask, order: int) -> Mask:
 
 
 def _angles(one: Curve, other: Curve, change: Curve) -> Curve:
-    """From two standard deviations, and the variance of the difference. The sign is no matter."""
+    """From two standard deviations, and the variance of the difference. The sign is ignored."""
     product = one * other
     squared_sine = (change - (one - other) ** 2) / (4 * jnp.where(product > 0, product, 1))
     return 2 * jnp.arcsin(square_root(jnp.clip(jnp.minimum(squared_sine, 1 - squared_sine), 0)))
@@ -77,9 +76,8 @@ def _solved(angles: Curve, starts: Scalar, tail: Scalar) -> Scalar:
         value, slope = jax.jvp(excess, (log_c,), (jnp.ones_like(log_c),))
         return log_c - value / slope
 
-    return jnp.exp(
-        _loops.fori_loop(0, _STEPS, step, jnp.log(independent(starts + angles.sum(), tail)))
-    )
+    start = jnp.log(independent(starts + angles.sum(), tail))
+    return jnp.exp(_loops.fori_loop(0, _STEPS, step, start))
 
 
 def independent(count: Array, tail: Scalar) -> Array:

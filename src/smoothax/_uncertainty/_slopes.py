@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from smoothax import _banded
 from smoothax._arrays._indexing import next_mark, previous_mark
@@ -31,18 +31,12 @@ class Slope(NamedTuple):
 
 
 class Windows(NamedTuple):
-    """What the derivative at each point of one curve reads, from the last such point backwards.
+    """What the derivative at each point of one curve reads, from the last such point backwards."""
 
-    Attributes:
-        points: Their indices. A short window repeats its first, with no weight.
-        nodes: Their positions, from the point itself.
-        missing: Where the piece of the curve is too short.
-    """
-
-    points: list[Int[Array, " d"]]
-    nodes: list[Curve]
+    points: list[Int[Array, " d"]]  # a short window repeats its first, with no weight
+    nodes: list[Curve]  # their positions, from the point itself
     weights: list[Curve]
-    missing: Bool[Array, " d"]
+    missing: Bool[Array, " d"]  # where the piece of the curve is too short
 
     @staticmethod
     def of(layout: Layout, like: Curve, order: int, periodic: bool) -> "Windows":
@@ -108,8 +102,8 @@ def differentiated(posterior: Posterior, slope: Slope, values: Points) -> Array:
     return posterior.shown(found * slope.factor(posterior), missing)
 
 
-def errors(posterior: Posterior, slope: Slope) -> Array:
-    """Its standard errors. Those of a rate or a probability come by the delta method."""
+def slope_errors(posterior: Posterior, slope: Slope) -> Array:
+    """The derivative's standard errors. For a rate or a probability, by the delta method."""
     likelihood, gains, kernel = posterior.likelihood, posterior.stretch, posterior.kernel
     size = 1
     if posterior.has_link:
@@ -126,18 +120,13 @@ def errors(posterior: Posterior, slope: Slope) -> Array:
         if level is not None:
             own, orders = jnp.concatenate([level[None], own]), range(orders.stop)
         form = windows.on_differences(gains)[orders.start :]
-        return _deviation(form, own, _differences.steps(curve, orders[:-1]), windows)
+        bands = _differences.covariances(own, _differences.steps(curve, orders[:-1]))
+        variance = total(
+            (2 if n else 1) * form[a] * form[a + n] * covariance[windows.points[0]]
+            for n, band in enumerate(bands)
+            for a, covariance in enumerate(band)
+        )
+        return square_root(jnp.maximum(variance, 0)), windows.missing
 
     found, missing = posterior.map(one, gains, level)
     return posterior.shown(found * size * posterior.scale * abs(slope.factor(posterior)), missing)
-
-
-def _deviation(
-    form: list[Curve], own: Float[Array, "k d"], h: Float[Array, "k-1 #d"], windows: Windows
-) -> tuple[Curve, Mask]:
-    variance = total(
-        (2 if n else 1) * form[a] * form[a + n] * covariance[windows.points[0]]
-        for n, band in enumerate(_differences.covariances(own, h))
-        for a, covariance in enumerate(band)
-    )
-    return square_root(jnp.maximum(variance, 0)), windows.missing

@@ -183,12 +183,9 @@ def _in_order(values: Reals, x: Positions, axis: int, needed: int) -> tuple[Real
         )
     last = jnp.moveaxis(values, axis, -1)
     means = pool_ties(last, np.ones((), last.dtype), grid.places, grid.x.shape[-1])[0]
-    x = (
-        pool_ties(x, np.ones((), x.dtype), grid.places, grid.x.shape[-1])[0]
-        if is_traced(x)
-        else grid.x
-    )
-    return jnp.moveaxis(means, -1, axis), x, grid.places
+    if is_traced(x):  # the same positions, with their derivative
+        grid = grid._replace(x=pool_ties(x, np.ones((), x.dtype), grid.places, grid.x.shape[-1])[0])
+    return jnp.moveaxis(means, -1, axis), grid.x, grid.places
 
 
 def _check_order(order: object) -> None:

@@ -21,14 +21,7 @@ _BASELINE_P = 0.01
 _ERRORS = {Status.TOO_FEW_POINTS: TOO_FEW_POINTS + "a positive `alpha`, or a larger `threshold`."}
 
 
-@verb(
-    Reweighted,
-    alpha=PER_CURVE,
-    weights=PER_POINT,
-    x=POSITIONS,
-    p=PER_CURVE,
-    threshold=PER_CURVE,
-)
+@verb(Reweighted, alpha=PER_CURVE, weights=PER_POINT, x=POSITIONS, p=PER_CURVE, threshold=PER_CURVE)
 @driven(waits_once=True)
 def reweight(
     y: Like | Plain,

@@ -208,9 +208,8 @@ def _variance(
             "`calibration` hardly determines its parameters, so a first-order expansion in them "
             "may be far off. Calibrate on more data, with a known `scale`, or by the spectrum."
         )
-    return propagated(
-        sensitivity(as_real(y, "y"), alpha, penalty, **options), calibration.covariance
-    )
+    columns = sensitivity(as_real(y, "y"), alpha, penalty, **options)
+    return propagated(columns, calibration.covariance)
 
 
 def _check_same_family(penalty: Penalty, noise: AbstractNoise, name: str) -> None:
