@@ -95,3 +95,13 @@ def test_gaps_a_given_scale_bounds_and_derivatives():
 def test_bad_input_is_named(samples, options, message):
     with pytest.raises(ValueError, match=message):
         by_spectrum(samples, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["moments", "spectrum"])
+def test_a_bad_traced_scale_is_invalid(method):
+    calibrated = jax.jit(lambda scale: sx.calibrate(WHITE, scale=scale, method=method))
+    assert calibrated(1.0).status == sx.Status.OK
+    for scale in (-1.0, 0.0, np.nan, np.inf):
+        result = calibrated(scale)
+        assert result.status == sx.Status.INVALID and np.isnan(result.noise.rho)

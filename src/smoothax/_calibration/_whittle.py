@@ -198,7 +198,7 @@ def _inference(
     rounding = (eps * peak / pooled.unit) ** 2 / 12
     few = (windows < _FEWEST_WINDOWS - 0.5) | (pooled.points == 0)
     status = first_status(
-        (jnp.isinf(peak), Status.INVALID),
+        (jnp.isinf(peak) | (jnp.isnan(scale) & (not scale_estimated)), Status.INVALID),
         (few | (bins < unknowns), Status.TOO_FEW_POINTS),
         (~(rounding < 1) | (jnp.sum(errors**2) < eps * jnp.sum(ratios**2)), Status.CONSTANT),
         (searched == Status.INVALID, Status.INVALID),
