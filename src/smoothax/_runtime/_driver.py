@@ -16,6 +16,7 @@ from smoothax._arrays._tracing import deferring, fetch, is_readable, is_traced, 
 from smoothax._banded import is_accelerated
 from smoothax._curves._curves import Curves
 from smoothax._curves._grid import Grid
+from smoothax._curves._inspect import inspected
 from smoothax._curves._prepare import step_of
 from smoothax._estimation._estimate import AssumedNoise, estimate_ar1, estimate_filtered
 from smoothax._interface._status import Outcome, Status
@@ -66,7 +67,7 @@ def run(
         for k, check in enumerate(checks):
             with about(k):
                 jobs.append(job := check())
-                batches.append(padded(job, in_list=len(checks) > 1))
+                batches.append(_batch(job, in_list=len(checks) > 1))
         outcomes = _started(jobs, batches, deferred)
     for k, (job, batch, outcome) in enumerate(zip(jobs, batches, outcomes, strict=True)):
         if deferred:
@@ -100,6 +101,24 @@ def _can_defer(args: tuple[object, ...], kwargs: Mapping[str, object]) -> bool:
     return kwargs.get("x") is None and is_accelerated(y) and is_readable(args, kwargs)
 
 
+def _batch(job: Job, in_list: bool) -> Curves:
+    """The curves for the core. They are padded on the host, so only if that can read enough."""
+    curves, ladder = job.curves, job.ladder
+    if ladder is None or (ladder.only_in_lists and not in_list):
+        return curves
+    if ladder.only_in_lists:  # the look at `y` is cheap beside compiling for gaps
+        curves = inspected(curves)
+    needed = (curves.weights, job.penalty, job.arguments) if curves.batch else curves.weights
+    return padded(curves, job, ladder) if is_readable(needed) else curves
+
+
+def _each(function: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> Iterable[Output]:
+    """`function(*args)` for each. Many calls run together, if the host can stack them."""
+    if len(calls) >= FEWEST_CALLS and is_readable(calls):
+        return together(function, calls)
+    return [function(*args) for args in calls]
+
+
 def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable[Outcome]:
     """The jobs come from one call of one verb, so they ask for the same ladder and stand-ins."""
     first = jobs[0]
@@ -108,7 +127,7 @@ def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable
     noises = _estimated_noise(batches) if estimated else [None] * len(jobs)
     calls = [_call(*each, grouped, deferred) for each in zip(jobs, batches, noises, strict=True)]
     if grouped:
-        return together(first.core, calls)
+        return _each(first.core, calls)
     return [job.core(*call) for job, call in zip(jobs, calls, strict=True)]
 
 
@@ -138,9 +157,9 @@ def _estimated_noise(batches: list[Curves]) -> list[AssumedNoise]:
 
     Under a trace the model's type cannot depend on the values, so there it is always `Spectral`.
     """
-    found = list(together(estimate_ar1, [(batch,) for batch in batches]))
+    found = list(_each(estimate_ar1, [(batch,) for batch in batches]))
     doubtful = [k for k, assumed in enumerate(found) if possibly(assumed.ambiguous)]
-    again = together(estimate_filtered, [(batches[k], found[k]) for k in doubtful])
+    again = _each(estimate_filtered, [(batches[k], found[k]) for k in doubtful])
     for k, (spectral, trusted) in zip(doubtful, again, strict=True):
         found[k] = spectral if possibly(trusted) else spectral._replace(model=found[k].model)
     return found

@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import is_readable, known
+from smoothax._arrays._tracing import known
 from smoothax._curves._curves import Curves
-from smoothax._curves._inspect import inspected
 from smoothax._curves._layout import Layout
 from smoothax._interface._storage import replaced
 from smoothax._noise import AR1, Spectral, White
@@ -35,13 +34,8 @@ _OCTAVES = tuple(2**k for k in range(6, 16))
 DENOISED = Ladder(8, _OCTAVES, most_points=2**20, growth=8, mixes_orders=True, grouped=False)
 
 
-def padded(job: Job, in_list: bool) -> Curves:
-    """The job's curves; at the next shape of its ladder, if they are even and in NumPy."""
-    curves, ladder = job.curves, job.ladder
-    if ladder is None or (ladder.only_in_lists and not in_list):
-        return curves
-    if ladder.only_in_lists:  # the look at `y` is cheap beside compiling for gaps
-        curves = inspected(curves)
+def padded(curves: Curves, job: Job, ladder: Ladder) -> Curves:
+    """Curves with readable weights, at the ladder's next shape if they are even and in NumPy."""
     if not (_is_paddable(curves, ladder) and _ignores_shape(job, ladder)):
         return curves
     d, count = curves.length, math.prod(curves.batch)
@@ -79,8 +73,6 @@ def _is_paddable(curves: Curves, ladder: Ladder) -> bool:
         return False
     if curves.weights is None:
         return True
-    if not is_readable(curves.weights):
-        return False
     weights = _weights(curves)
     return weights.shape[layout.axis] == curves.length and weights.size in (curves.length, y.size)
 
@@ -94,7 +86,7 @@ def _ignores_shape(job: Job, ladder: Ladder) -> bool:
     penalty, noise = job.penalty, job.noise
     if not is_conventional(penalty) or penalty.profile is not None or penalty.periodic:
         return False
-    if job.curves.batch and not (is_readable(penalty, job.arguments) and np.ndim(penalty.eta) == 0):
+    if job.curves.batch and np.ndim(penalty.eta):
         return False
     shared = np.ndim(penalty.strengths) == 1 and (ladder.mixes_orders or len(penalty.orders) == 1)
     return shared and type(noise) in (type(None), White, AR1, Spectral)

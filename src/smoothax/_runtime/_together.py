@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from smoothax._arrays._compile import Output, compiled
 from smoothax._arrays._skeleton import Leaves, Skeleton, split
-from smoothax._arrays._tracing import eagerly, is_readable
+from smoothax._arrays._tracing import eagerly
 
 FEWEST_CALLS = 6  # calls that are worth a chunk
 _CHUNK = 32  # calls. It is fixed, so that their number compiles nothing.
@@ -20,11 +20,9 @@ _TINY = 8  # entries
 def together(function: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> Iterable[Output]:
     """`function(*args)` for each. Alike calls go through `vmap`, and their results are NumPy's.
 
-    All are started at once, and each is read when it is asked for. So the later ones run while the
-    caller deals with the earlier.
+    The arguments must be readable. All are started at once, and each is read when it is asked for.
+    So the later ones run while the caller deals with the earlier.
     """
-    if len(calls) < FEWEST_CALLS or not is_readable(calls):
-        return [function(*args) for args in calls]
     groups, sources = collections.defaultdict(list), {}
     for k, args in enumerate(calls):
         arrays, skeleton = split(args)
