@@ -18,23 +18,21 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.core import Tracer, eval_context
+from jax.core import Tracer
 from jax.experimental import serialize_executable
 from jax.experimental.layout import Layout
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
 from smoothax._arrays import _keys, _programs
 from smoothax._arrays._folder import Folder, log
 from smoothax._arrays._skeleton import Leaves, Skeleton, split
+from smoothax._arrays._tracing import in_transformation
 
 Program = Callable[[Leaves], tuple[Leaves, Skeleton]]
 
 _NEWEST_TRIED = (0, 12, 2)  # With a later JAX, only a folder that the user names is used.
 _STDERR = threading.Lock()
 
-with eval_context():
-    _UNTRACED = get_opaque_trace_state()
 # A copy of this singleton would give a loaded program's results types that equal no others.
 copyreg.pickle(type(Layout.AUTO), lambda _: (getattr, (Layout, "AUTO")))
 
@@ -73,12 +71,12 @@ class Programs:
     def find(self, arrays: Leaves, skeleton: Skeleton) -> Program | None:
         """The program for these arguments, or None if they have to go through `jit`."""
         name = os.environ.get("SMOOTHAX_CACHE_DIR")
-        if name == "" or get_opaque_trace_state() != _UNTRACED:
+        if name == "" or in_transformation():
             return None
         context, types = _context(name), tuple(map(_type, arrays))
         if context.folder is None or False in types:
             return None
-        key = context, skeleton, types
+        key = name, context.settings, skeleton, types
         if (program := self._found.get(key, self)) is self:
             program = self._fetch(context.folder, context.settings, types, arrays, skeleton)
             self._found[key] = program
@@ -121,7 +119,7 @@ def _type(array: PyTree) -> tuple[object, ...] | bool | None:
     """What `jit` would tell arguments apart by. It is False for one that only `jit` can take."""
     if array is None:
         return None
-    if not isinstance(array, jax.Array):
+    if isinstance(array, np.ndarray | np.generic):
         return array.shape, array.dtype, False, False
     if isinstance(array, Tracer) or not isinstance(array.dtype, np.dtype):
         return False

@@ -10,11 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 
 Tree = TypeVar("Tree")
 
 _DEFERRED = contextvars.ContextVar("deferred", default=False)
+with eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def in_transformation() -> bool:
+    """Whether `jit`, `grad` or the like is at work. That is quicker to tell than `is_traced`."""
+    return get_opaque_trace_state() != _UNTRACED
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -42,17 +50,18 @@ def is_readable(*trees: PyTree) -> bool:
 
     While reads are deferred, no JAX array is.
     """
-    if _DEFERRED.get():
-        return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
+    unreadable = jax.Array if _DEFERRED.get() else Tracer
     return all(
         type(leaf) is np.ndarray
-        or (not isinstance(leaf, Tracer) and getattr(leaf, "is_fully_addressable", True))
+        or (not isinstance(leaf, unreadable) and getattr(leaf, "is_fully_addressable", True))
         for leaf in jax.tree.leaves(trees)
     )
 
 
 def known(value: PyTree) -> np.ndarray | None:
     """An array's value in NumPy, if there is one and it can be read."""
+    if type(value) is np.ndarray:
+        return value
     return np.asarray(value) if value is not None and is_readable(value) else None
 
 

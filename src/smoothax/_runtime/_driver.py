@@ -8,11 +8,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import cast, get_args
 
-import numpy as np
 from jaxtyping import PyTree
 
 from smoothax._arrays._compile import Output, Params
-from smoothax._arrays._tracing import deferring, fetch, is_readable, is_traced, known, possibly
+from smoothax._arrays._tracing import (
+    deferring,
+    fetch,
+    in_transformation,
+    is_readable,
+    is_traced,
+    known,
+    possibly,
+)
 from smoothax._banded import is_accelerated
 from smoothax._curves._curves import Curves
 from smoothax._curves._grid import Grid
@@ -62,7 +69,7 @@ def run(
     checks: Sequence[Check[Output]], about: Naming = contextlib.nullcontext, deferred: bool = False
 ) -> list[Output]:
     """The result of each check's job, as if it were alone. Alike jobs run together."""
-    jobs, batches, results = [], [], []
+    jobs, batches, reported = [], [], []
     with deferring() if deferred else contextlib.nullcontext():
         for k, check in enumerate(checks):
             with about(k):
@@ -75,16 +82,21 @@ def run(
         with about(k):
             report(job, batch, outcome)
         if batch.layout.count is not None:
-            outcome = outcome._replace(result=on_device(unpadded(outcome.result, job.curves)))
-        elif type(outcome.status) is np.ndarray:  # it ran in a group, whose results are NumPy's
-            outcome = outcome._replace(result=on_device(outcome.result))
-        result = job.finish(outcome)
-        if batch.layout.paired:
-            result = as_complex(result)
-        if job.points is not None:
-            result = _with_step(cast(Fit, result), job, *job.points)
-        results.append(result)
-    return results
+            outcome = outcome._replace(result=unpadded(outcome.result, job.curves))
+        reported.append(outcome)
+    if _is_grouped(jobs) or any(batch.layout.count is not None for batch in batches):
+        results = on_device([outcome.result for outcome in reported])  # both leave them in NumPy
+        reported = [each._replace(result=new) for each, new in zip(reported, results, strict=True)]
+    return list(map(_finished, jobs, reported))
+
+
+def _finished(job: Job[Output], outcome: Outcome) -> Output:
+    result = job.finish(outcome)
+    if job.curves.layout.paired:
+        result = as_complex(result)
+    if job.points is not None:
+        result = _with_step(cast(Fit, result), job, *job.points)
+    return cast(Output, result)
 
 
 def _with_step(result: Fit, job: Job, given: Curves, grid: Grid | None) -> Fit:
@@ -119,10 +131,13 @@ def _each(function: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> I
     return [function(*args) for args in calls]
 
 
+def _is_grouped(jobs: list[Job]) -> bool:
+    return len(jobs) >= FEWEST_CALLS and jobs[0].ladder is not None and jobs[0].ladder.grouped
+
+
 def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable[Outcome]:
     """The jobs come from one call of one verb, so they ask for the same ladder and stand-ins."""
-    first = jobs[0]
-    grouped = first.ladder is not None and first.ladder.grouped and len(jobs) >= FEWEST_CALLS
+    first, grouped = jobs[0], _is_grouped(jobs)
     estimated = any(argument is Later.NOISE for argument in first.arguments)
     noises = _estimated_noise(batches) if estimated else [None] * len(jobs)
     calls = [_call(*each, grouped, deferred) for each in zip(jobs, batches, noises, strict=True)]
@@ -140,7 +155,7 @@ def _call(
     def filled(argument: Later) -> AssumedNoise | bool | None:
         match argument:
             case Later.TRACED:
-                return is_traced(inputs)
+                return in_transformation() and is_traced(inputs)
             case Later.ALONE:
                 return not grouped and math.prod(batch.batch) == 1 and is_readable(inputs)
             case Later.DEFERRED:

@@ -1,6 +1,7 @@
 """Many small calls of one function, run as a few large ones."""
 
 import collections
+import math
 from collections.abc import Callable, Iterable, Iterator
 
 import jax
@@ -29,12 +30,13 @@ def together(function: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -
         types = tuple((a.shape, a.dtype) for a in arrays if a is not None)
         groups[skeleton, types].append((k, arrays))
     for (skeleton, types), group in groups.items():
-        if len(group) < FEWEST_CALLS or max(np.prod(shape) for shape, _ in types) > _LARGEST:
+        if len(group) < FEWEST_CALLS or max(math.prod(shape) for shape, _ in types) > _LARGEST:
             sources |= {k: iter([function(*calls[k])]) for k, _ in group}
             continue
-        for start in range(0, len(group), _CHUNK):
-            chunk = group[start : start + _CHUNK]
-            rows = _rows(_mapped(function, _stacked(chunk), skeleton))
+        for chunk in _chunks(group):
+            columns = zip(*(arrays for _, arrays in _filled_up(chunk)), strict=True)
+            stacked = [None if column[0] is None else np.array(column) for column in columns]
+            rows = _rows(_mapped(function, stacked, skeleton))
             sources |= {k: rows for k, _ in chunk}
     return (next(sources[k]) for k in range(len(calls)))
 
@@ -45,14 +47,23 @@ def _rows(found: PyTree) -> Iterator[PyTree]:
         yield skeleton.filled([a if a is None else a[row, ...] for a in arrays])
 
 
-def on_device(result: Output) -> Output:
-    """With its NumPy arrays moved to JAX. A compiled call moves the tiny ones ten times as fast."""
-    leaves, tree = jax.tree.flatten(result)
+def on_device(results: Output) -> Output:
+    """With their NumPy arrays moved to JAX. A compiled call moves tiny ones six times as fast.
+
+    Call it once all else has been read: XLA queues few calls, and more would wait for the others.
+    """
+    leaves, tree = jax.tree.flatten(results)
     host = {k: leaf for k, leaf in enumerate(leaves) if type(leaf) is np.ndarray}
-    tiny = {k: leaf for k, leaf in host.items() if leaf.size <= _TINY}
+    tiny, moved = collections.defaultdict(list), {}
+    for k, leaf in host.items():
+        if leaf.size <= _TINY:
+            tiny[leaf.shape, leaf.dtype].append(k)
     with eagerly():
-        moved = _same(tiny) if tiny else {}
-        moved |= {k: jax.device_put(leaf) for k, leaf in host.items() if k not in tiny}
+        for keys in (keys for alike in tiny.values() for keys in _chunks(alike)):
+            if len(keys) >= FEWEST_CALLS:
+                arrays = _same(_filled_up([host.pop(k) for k in keys]))
+                moved.update(zip(keys, arrays, strict=False))
+        moved |= jax.device_put(host)
     return tree.unflatten(moved.get(k, leaf) for k, leaf in enumerate(leaves))
 
 
@@ -61,10 +72,12 @@ def _same(arrays: Output) -> Output:
     return arrays
 
 
-def _stacked(chunk: list[tuple[int, Leaves]]) -> Leaves:
-    """The arguments along a new first axis, with the last repeated to fill the chunk."""
-    rows = [arrays for _, arrays in chunk] + [chunk[-1][1]] * (_CHUNK - len(chunk))
-    return [None if column[0] is None else np.array(column) for column in zip(*rows, strict=True)]
+def _chunks(items: list[Output]) -> list[list[Output]]:
+    return [items[start : start + _CHUNK] for start in range(0, len(items), _CHUNK)]
+
+
+def _filled_up(chunk: list[Output]) -> list[Output]:
+    return chunk + chunk[-1:] * (_CHUNK - len(chunk))
 
 
 @compiled

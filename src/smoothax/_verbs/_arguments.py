@@ -3,7 +3,14 @@
 import numpy as np
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import constant, eagerly, is_readable, is_traced, known
+from smoothax._arrays._tracing import (
+    constant,
+    eagerly,
+    in_transformation,
+    is_readable,
+    is_traced,
+    known,
+)
 from smoothax._curves._curves import Curves
 from smoothax._curves._inspect import without_infinities
 from smoothax._estimation._estimate import AssumedNoise
@@ -42,7 +49,8 @@ def as_alpha(alpha: object, curves: Curves, penalty: Penalty) -> Reals:
         strength = as_real(alpha, "alpha")
         curves.check_per_curve(strength.shape, "alpha")
         strength = _unless_given_up(strength, curves)
-    if is_traced(penalty):  # an optimiser may have spoilt its leaves, and plain `grad` knows them
+    # An optimiser may have spoilt the penalty's leaves, and plain `grad` knows them.
+    if in_transformation() and is_traced(penalty):
         recheck_penalty(constant(penalty))
     return strength
 
