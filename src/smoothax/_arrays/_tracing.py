@@ -97,7 +97,9 @@ def deferring() -> Iterator[None]:
 
 def eagerly(*trees: PyTree) -> contextlib.AbstractContextManager[object]:
     """Inside another's trace, keeps what is computed from these readable, if they are."""
-    return eval_context() if is_readable(*trees) else contextlib.nullcontext()
+    return (
+        eval_context() if in_transformation() and is_readable(*trees) else contextlib.nullcontext()
+    )
 
 
 def constant(tree: Tree) -> Tree:

@@ -79,7 +79,7 @@ class Curves:
     def arranged(self) -> Self:
         """With the curves along the last axis, and every array of the rank and dtype of `y`.
 
-        Any padding becomes a gap.
+        Any padding becomes a gap, and is cut off from its curve.
         """
         layout, gapped = self.layout, self.gapped or self.layout.count is not None
 
@@ -87,13 +87,18 @@ class Curves:
             array = jnp.asarray(array, self.y.dtype)
             return jnp.moveaxis(with_rank(array, self.y.ndim), layout.axis, -1)
 
-        y = self.y
+        y, ages, hidden = self.y, layout.ages, layout.hidden
         if layout.count is not None:
             y = jnp.where(layout.inside(y.shape), y, np.nan)
+            index = with_rank(jnp.arange(self.length, dtype=np.int32), y.ndim)
+            hidden = index >= layout.count
+            ages = jnp.where(hidden, -1, index)
         weights = _UNIT_WEIGHT if self.weights is None else self.weights
-        ages, spacing, weights, y = jax.tree.map(arrange, (layout.ages, layout.spacing, weights, y))
+        ages, spacing, weights, y = jax.tree.map(arrange, (ages, layout.spacing, weights, y))
         arranged = self.replace(y=y, weights=weights, gapped=gapped, weight_range=None)
-        return arranged.with_layout(axis=-1, spacing=spacing, ages=ages, count=None, rows=None)
+        return arranged.with_layout(
+            axis=-1, spacing=spacing, ages=ages, hidden=hidden, count=None, rows=None
+        )
 
     def normalised(self, shared: bool = False) -> tuple[Self, PerCurve]:
         """Arranged, and with weights near 1; and the power of two that they were divided by.

@@ -24,7 +24,8 @@ class Layout:
         ages: Each point's index in its segment, or −1 if it is left out; if curves may be split.
         places: Where each of the caller's points lies, if they were sorted, pooled or extended.
         hidden: Where the results are to be NaN, if anywhere.
-        count: The true length, if the driver has padded the curves.
+        count: The true length, if the driver has padded the curves. `Curves.arranged` turns it
+            into `ages` and `hidden`.
         rows: The true number of curves, if it has padded a batch. That has one axis.
         paired: Whether the first axis holds the real and the imaginary part of complex curves.
     """

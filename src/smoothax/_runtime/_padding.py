@@ -38,30 +38,26 @@ def padded(curves: Curves, job: Job, ladder: Ladder) -> Curves:
     """Curves with readable weights, at the ladder's next shape if they are even and in NumPy."""
     if not (_is_paddable(curves, ladder) and _ignores_shape(job, ladder)):
         return curves
-    d, count = curves.length, math.prod(curves.batch)
+    d, batch, count = curves.length, curves.batch, math.prod(curves.batch)
     shape = (next(length for length in ladder.lengths if length >= d),)
-    if curves.batch:
+    if batch:
         shape = next(rung for k in range(count) if (rung := ladder.growth**k) >= count), *shape
         if math.prod(shape) > ladder.most_points:
             return curves
 
-    def extended(array: Reals, fill: float | None) -> np.ndarray:
+    def extended(array: np.ndarray, fill: float | None) -> np.ndarray:
         """With no `fill`, each curve goes on at its last value, and the empty ones are 0."""
-        rows = np.moveaxis(np.asarray(array), curves.layout.axis, -1).reshape(-1, d)
+        rows = (np.moveaxis(array, curves.layout.axis, -1) if batch else array).reshape(-1, d)
         found = np.full((shape[0] if len(rows) > 1 else 1, shape[-1]), fill or 0, rows.dtype)
         found[: len(rows), :d] = rows
         if fill is None:
             found[: len(rows), d:] = rows[:, -1:]
-        return found if curves.batch else found[0]
+        return found if batch else found[0]
 
-    index = np.arange(shape[-1]).reshape(*[1] * (len(shape) - 1), -1)
-    ages, rows = np.where(index < d, index, -1).astype(curves.y.dtype), np.int32(count)
     return curves.replace(
-        y=extended(curves.y, np.nan if curves.gapped else None),
+        y=extended(np.asarray(curves.y), np.nan if curves.gapped else None),
         weights=None if curves.weights is None else extended(_weights(curves), 0),
-        layout=Layout(),
-    ).with_layout(
-        ages=ages, hidden=index >= d, count=np.int32(d), rows=rows if curves.batch else None
+        layout=Layout(count=np.int32(d), rows=np.int32(count) if batch else None),
     )
 
 

@@ -82,7 +82,7 @@ def blame_solve(job: Job, _: Outcome) -> None:
 
 
 def check_strength(penalty: Penalty) -> None:
-    if is_readable(penalty.strengths) and not np.any(penalty.strengths, axis=-1).all():
+    if (strengths := known(penalty.strengths)) is not None and not strengths.any(-1).all():
         raise ValueError("`strengths` are all 0, so that alpha does nothing. Make one positive.")
     if penalty.profile is not None and is_readable(penalty.strengths, penalty.profile):
         reaches = np.any(stiffest(penalty, np).strengths, axis=-1)
