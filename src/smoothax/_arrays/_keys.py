@@ -4,6 +4,7 @@ import datetime
 import enum
 import functools
 import hashlib
+import itertools
 import os
 import platform
 import sys
@@ -46,9 +47,8 @@ def described(value: object) -> object:
     if isinstance(value, type | types.FunctionType):
         name = f"{value.__module__}.{value.__qualname__}"
         is_own = value.__module__.partition(".")[0] in (*_OWN[:2], "datetime")
-        if (
-            is_own or (isinstance(value, type) and issubclass(value, np.dtype))
-        ) and "<" not in name:
+        is_dtype = isinstance(value, type) and issubclass(value, np.dtype)
+        if (is_own or is_dtype) and "<" not in name:
             return name
     if type(value).__module__.startswith("equinox.") and repr(value) == "Missing":
         return "Missing"  # in the structure of every module
@@ -91,8 +91,7 @@ def _processor() -> list[str]:
     """Its model and instructions; or where those cannot be read, the machine's name."""
     try:
         with open("/proc/cpuinfo") as file:
-            first = iter(file.readline, "\n")
-            lines = [line for line, _ in zip(first, range(100), strict=False)]
+            lines = list(itertools.islice(iter(file.readline, "\n"), 100))
     except OSError:
         lines = []
     names = ("model", "flags", "Features", "CPU ", "cpu family", "vendor_id")

@@ -10,7 +10,7 @@ _TEXT = "smoothax is compiling for a new shape or setting. That happens once."
 
 class _Notice(threading.local):
     owner: object = None
-    timer: threading.Timer | None = None
+    timer: threading.Timer
     shown: list[bool]
 
 
@@ -31,7 +31,7 @@ def start(owner: object) -> None:
 
 def stop(owner: object) -> None:
     """Take it away again."""
-    if _notice.owner is owner and _notice.timer is not None:
+    if _notice.owner is owner:
         _notice.owner = None
         _notice.timer.cancel()
         _notice.timer.join()

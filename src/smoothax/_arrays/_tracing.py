@@ -31,7 +31,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def is_key(value: object) -> bool:
-    return isinstance(value, jax.Array) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def as_key(key: object) -> PRNGKeyArray:
@@ -39,7 +39,7 @@ def as_key(key: object) -> PRNGKeyArray:
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim == 1:
             with contextlib.suppress(TypeError):
-                return jax.random.wrap_key_data(jax.numpy.asarray(key))
+                return jax.random.wrap_key_data(jnp.asarray(key))
         if isinstance(key, jax.Array) and is_key(key) and not key.ndim:
             return key
     raise TypeError(f"`key` must be one random key, such as `jax.random.key(0)`. Got {key!r}.")

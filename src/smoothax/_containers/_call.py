@@ -74,8 +74,9 @@ def verb(
             bound.apply_defaults()
             return _call(described, dict(bound.arguments))
 
-        on_arrays = function if hasattr(function, "_check") else _waiting(function)
-        described = Verb(call, on_arrays, returns, needs_all, joint, roles)
+        check = getattr(function, "_check", None)
+        on_arrays = function if check else _waiting(function)
+        described = Verb(call, on_arrays, check, returns, needs_all, joint, roles)
         return public(call)
 
     return decorate

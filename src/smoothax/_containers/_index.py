@@ -90,10 +90,8 @@ def _ordinary(index: pd.Index) -> pd.Index:
     if isinstance(index, pd.CategoricalIndex):
         index = index.astype(index.categories.dtype)
     if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "mM":
-        return pd.Index(
-            cast(Any, index.array).__arrow_array__().to_pandas(date_as_object=False),
-            name=index.name,
-        )
+        arrow = cast(Any, index.array).__arrow_array__()
+        return pd.Index(arrow.to_pandas(date_as_object=False), name=index.name)
     if isinstance(index, pd.IntervalIndex):
         return index.mid
     if index.inferred_type in ("date", "datetime") and getattr(index[0], "tzinfo", None) is None:

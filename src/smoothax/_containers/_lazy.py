@@ -14,12 +14,7 @@ from jaxtyping import PRNGKeyArray
 
 from smoothax._containers._container import Container
 from smoothax._containers._results import Part, lazy_type, with_part
-from smoothax._interface._roles import (
-    PER_POINT,
-    VALUES,
-    Result,
-    Role,
-)
+from smoothax._interface._roles import PER_POINT, VALUES, Result, Role
 from smoothax._penalty import profile_of
 
 

@@ -15,13 +15,7 @@ from smoothax._containers._contents import is_lazy, numbers
 from smoothax._containers._lazy import Rerun, Task, chunked_like, moved, parts, with_roles
 from smoothax._containers._results import Part
 from smoothax._curves._arguments import warn_if_across
-from smoothax._interface._roles import (
-    NEW_POSITIONS,
-    PER_CURVE,
-    POSITIONS,
-    Role,
-    Verb,
-)
+from smoothax._interface._roles import NEW_POSITIONS, PER_CURVE, POSITIONS, Role, Verb
 from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty
 

@@ -61,11 +61,8 @@ def each(verb: Verb, arguments: dict[str, Any]) -> Any:
 
 def _is_nested(value: Any) -> bool:
     objects = isinstance(value, np.ndarray) and value.dtype.hasobject and value.ndim == 1
-    return (
-        (objects or isinstance(value, list | tuple))
-        and len(value) > 0
-        and all(map(_is_vector, value))
-    )
+    is_sequence = objects or isinstance(value, list | tuple)
+    return is_sequence and len(value) > 0 and all(map(_is_vector, value))
 
 
 def _is_vector(item: object) -> bool:
@@ -90,6 +87,5 @@ def _split(value: Any, name: str, role: Role, count: int) -> list[Any]:
 def _padded(rows: list[Any], name: str) -> Any:
     arrays = [numbers(row, name) for row in rows]
     xp, longest = jnp if is_traced(arrays) else np, max(map(len, arrays))
-    return xp.stack(
-        [xp.pad(a * 1.0, (0, longest - len(a)), constant_values=np.nan) for a in arrays]
-    )
+    padded = [xp.pad(a * 1.0, (0, longest - len(a)), constant_values=np.nan) for a in arrays]
+    return xp.stack(padded)

@@ -187,10 +187,9 @@ def _along_last(x: Positions, curves: Curves) -> Positions:
     shape, axis = curves.y.shape, curves.layout.axis
     x = x.reshape(-1, *[1] * (-1 - axis)) if x.ndim == 1 else x
     if x.ndim < -axis or x.shape[axis] != shape[axis] or not broadcasts(x.shape, shape):
+        hint = " If the curves run along another axis, set `axis`." if x.size in shape else ""
         raise ValueError(
             f"`x` must have one position for each of the {shape[axis]} points, shared or in "
-            f"the shape of `y`, {shape}. Got shape {np.squeeze(x).shape}."
-            + " If the curves run along another axis, set `axis`."
-            * (x.size in shape)
+            f"the shape of `y`, {shape}. Got shape {np.squeeze(x).shape}.{hint}"
         )
     return own_namespace(x).moveaxis(x.reshape((1,) * (len(shape) - x.ndim) + x.shape), axis, -1)

@@ -159,9 +159,8 @@ class Curves:
             profile = with_rank(jnp.asarray(given, self.y.dtype), self.y.ndim)
             if self.layout.places is None:
                 return profile
-            return profile_on_grid(
-                jnp.asarray(non_negative(profile, "profile")), self.layout.places, self.length
-            )
+            profile = jnp.asarray(non_negative(profile, "profile"))
+            return profile_on_grid(profile, self.layout.places, self.length)
 
         return jax.tree.map(carry, penalty.profile)
 

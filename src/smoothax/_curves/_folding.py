@@ -45,9 +45,8 @@ def folded(
         )
     places = (np.round(turns * size) % size).astype(np.int32)
     if grid.places is not None:
-        places = np.where(
-            grid.places < 0, -1, np.take_along_axis(places, np.asarray(grid.places), -1)
-        )
+        on_grid = np.asarray(grid.places)
+        places = np.where(on_grid < 0, -1, np.take_along_axis(places, on_grid, -1))
     return places, size, Step(np.full((1,) * rank, period / size), timed)
 
 

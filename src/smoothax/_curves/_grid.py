@@ -163,10 +163,8 @@ def _traced_grid(x: Array) -> Grid:
 
     def ordered() -> tuple[Positions, Positions, Positions]:
         rising, places, count = _sorted(x, jnp)
-        lost = (
-            _has_lost_steps(jax.lax.stop_gradient(rising), count, jnp)
-            & ~jnp.asarray(is_monotone(x))[..., None]
-        )
+        unsorted = ~jnp.asarray(is_monotone(x))[..., None]
+        lost = unsorted & _has_lost_steps(jax.lax.stop_gradient(rising), count, jnp)
         return rising, jnp.where(lost, -1, places), count
 
     return Grid(*_loops.cond(anywhere(~is_monotone(x)), ordered, lambda: in_order))
@@ -177,14 +175,14 @@ def relative_spacing(grid: Grid, must_be_even: bool) -> Reals | None:
 
     Under a trace, a curve whose grid is unusable gets NaN.
     """
-    x, readable = grid.x, grid.is_known
-    if x.shape[-1] < 2:
+    if grid.x.shape[-1] < 2:
         return None
-    spacing, even = _measure(x, grid.size, np) if readable else _traced_measure(x, grid.size, jnp)
-    if not readable:
+    if not grid.is_known:
+        spacing, even = _traced_measure(grid.x, grid.size, jnp)
         usable = even if must_be_even else (spacing > 0).all(axis=-1, keepdims=True)
         ones = 1 + (spacing - jax.lax.stop_gradient(spacing))  # an even grid has derivatives too
         return jnp.where(usable, jnp.where(even, ones, spacing), jnp.nan)
+    spacing, even = _measure(grid.x, grid.size, np)
     if even.all():
         return None
     if not np.isfinite(spacing).all() or not (spacing > 0).all():
@@ -207,9 +205,8 @@ def _measure(x: Positions, count: Positions | None, xp: ModuleType) -> tuple[Rea
             spacing = distances / (mean := distances.mean(axis=-1, keepdims=True))
         else:
             mean = distances.sum(axis=-1, keepdims=True) / (count - 1).astype(distances.dtype)
-            spacing = xp.where(
-                xp.arange(1, x.shape[-1], dtype=np.int32) < count, distances / mean, 1
-            )
+            inside = xp.arange(1, x.shape[-1], dtype=np.int32) < count
+            spacing = xp.where(inside, distances / mean, 1)
         # An even grid stored as floats is uneven by its rounding, and counts as even.
         rounding = 0.0
         if x.dtype.kind == "f":

@@ -45,7 +45,10 @@ def laid_out(
     spacing, width = grid and relative_spacing(grid, needs_even_grid(penalty)), width_of(penalty)
     length = given.length if grid is None else grid.x.shape[-1]
     if length <= width:
-        _check_can_extend(given, penalty, length)
+        # A short curve is extended with gaps. A batch that short has more likely the wrong axis.
+        is_batch = given.y.ndim > 1 + given.layout.paired
+        if length < fewest_points(penalty) or (is_batch and given.length <= width):
+            _refuse_short(given, penalty, length)
     elif (grid is None or grid.places is None) and max_gap is None and extrapolate:
         if spacing is None:
             return given
@@ -144,13 +147,6 @@ def _check_shapes(penalty: Penalty, curves: Curves) -> None:
 def _extended(array: Positions, length: int) -> Positions:
     widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
     return own_namespace(array).pad(array, widths, mode="edge")
-
-
-def _check_can_extend(curves: Curves, penalty: Penalty, length: int) -> None:
-    """A short curve is extended with gaps. A batch that short has more likely the wrong axis."""
-    is_batch = curves.y.ndim > 1 + curves.layout.paired
-    if length < fewest_points(penalty) or (is_batch and curves.length <= width_of(penalty)):
-        _refuse_short(curves, penalty, length)
 
 
 def _refuse_short(curves: Curves, penalty: Penalty, length: int) -> None:

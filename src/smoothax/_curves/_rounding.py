@@ -52,10 +52,8 @@ def _is_plainly_noisy(y: np.ndarray, weights: np.ndarray, grid: Grid | None) -> 
     points = np.array([[d // 4], [d - 1 - d // 4]]) + np.arange(-3, 4)
     windows = y[..., points].astype(float)
     with np.errstate(invalid="ignore"):
-        noisy = (
-            np.abs(windows @ [1, -6, 15, -20, 15, -6, 1])
-            > 1e-5 / _left(d) * np.abs(windows).max((-2, -1))[..., None]
-        )
+        least = 1e-5 / _left(d) * np.abs(windows).max((-2, -1))[..., None]
+        noisy = np.abs(windows @ [1, -6, 15, -20, 15, -6, 1]) > least
     return noisy.all(-1) & (weights[..., points] > 0).all((-2, -1))
 
 

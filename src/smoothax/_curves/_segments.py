@@ -35,9 +35,8 @@ def as_max_gap(max_gap: Any, x: Positions | None) -> MaxGap:
         return MaxGap(length, None)
     positions = abs(offsets(x, x[..., :1]))
     if x.dtype.kind == "f":  # a gap that is longer only by the rounding of `x` is not longer
-        length = length + (2 * np.finfo(x.dtype).eps * abs(x).max(-1, keepdims=True)).astype(
-            length.dtype
-        )
+        rounding = 2 * np.finfo(x.dtype).eps * abs(x).max(-1, keepdims=True)
+        length = length + rounding.astype(length.dtype)
     leading = positions.astype(np.float32).astype(positions.dtype)
     return MaxGap(length, (leading, positions - leading))
 

@@ -3,7 +3,7 @@
 import enum
 import operator
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -31,15 +31,11 @@ class Verb(NamedTuple):
 
     public: Callable[..., Any]
     on_arrays: Callable[..., Any]
+    check: Callable[..., Any] | None  # if the driver runs it: what gives its job
     returns: Any
     needs_all: bool | Callable[..., str | None]
     joint: str
     roles: dict[str, Role]
-
-    @property
-    def check(self) -> Callable[..., Any] | None:
-        """If the driver runs it: the function that checks its arguments, and returns its job."""
-        return getattr(self.on_arrays, "_check", None)
 
     def named(self, role: Role) -> str:
         """The name of the argument with this role, or an empty one."""
@@ -101,7 +97,6 @@ class Result(Stored):
         return Results([self, *others])
 
 
-@jax.tree_util.register_pytree_node_class
 class Results(list):
     """A list of results, which also gives a list of any field or method: `results.values`."""
 
@@ -126,9 +121,5 @@ class Results(list):
     def __reduce__(self) -> Any:
         return (operator.methodcaller("_listed", *self[1:]), (self[0],)) if self else (list, ())
 
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        return list(self), None
 
-    @classmethod
-    def tree_unflatten(cls, _: None, results: Any) -> Self:
-        return cls(results)
+jax.tree_util.register_pytree_node(Results, lambda r: (list(r), None), lambda _, r: Results(r))

@@ -22,7 +22,6 @@ from smoothax._arrays._tracing import (
 )
 from smoothax._banded import is_accelerated
 from smoothax._curves._curves import Curves
-from smoothax._curves._grid import Grid
 from smoothax._curves._inspect import inspected
 from smoothax._curves._prepare import step_of
 from smoothax._estimation._estimate import AssumedNoise, estimate_ar1, estimate_filtered
@@ -91,20 +90,13 @@ def run(
 
 
 def _finished(job: Job[Output], outcome: Outcome) -> Output:
-    result = job.finish(outcome)
-    if job.curves.layout.paired:
-        result = as_complex(result)
-    if job.points is not None:
-        result = _with_step(cast(Fit, result), job, *job.points)
+    """What the caller gets. The step of `x` is added last, so that no program depends on it."""
+    result = as_complex(job.finish(outcome)) if job.curves.layout.paired else job.finish(outcome)
+    if job.points and (step := step_of(*job.points, job.penalty)):
+        unweighted = job.points[0].weights is None and job.curves.ties is not None
+        design = replaced(cast(Fit, result)._design.with_step(step), unweighted=unweighted)
+        result = replaced(result, _design=design)
     return cast(Output, result)
-
-
-def _with_step(result: Fit, job: Job, given: Curves, grid: Grid | None) -> Fit:
-    """It is added last, so that no program depends on it."""
-    if (step := step_of(given, grid, job.penalty)) is None:
-        return result
-    unweighted = given.weights is None and job.curves.ties is not None
-    return replaced(result, _design=replaced(result._design.with_step(step), unweighted=unweighted))
 
 
 def _can_defer(args: tuple[object, ...], kwargs: Mapping[str, object]) -> bool:

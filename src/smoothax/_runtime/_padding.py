@@ -5,15 +5,13 @@ are empty. No estimate reads either, so they change only the rounding.
 """
 
 import math
-from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from smoothax._arrays._shapes import Reals
-from smoothax._arrays._tracing import known
+from smoothax._arrays._tracing import known, own_namespace
 from smoothax._curves._curves import Curves
 from smoothax._curves._layout import Layout
 from smoothax._interface._storage import replaced
@@ -57,8 +55,8 @@ def padded(curves: Curves, job: Job, ladder: Ladder) -> Curves:
     return curves.replace(
         y=extended(np.asarray(curves.y), np.nan if curves.gapped else None),
         weights=None if curves.weights is None else extended(_weights(curves), 0),
-        layout=Layout(count=np.int32(d), rows=np.int32(count) if batch else None),
-    )
+        layout=Layout(),
+    ).with_layout(count=np.int32(d), rows=np.int32(count) if batch else None)
 
 
 def _is_paddable(curves: Curves, ladder: Ladder) -> bool:
@@ -81,8 +79,6 @@ def _ignores_shape(job: Job, ladder: Ladder) -> bool:
     """Other models have tolerances, or approximations, that depend on the length."""
     penalty, noise = job.penalty, job.noise
     if not is_conventional(penalty) or penalty.profile is not None or penalty.periodic:
-        return False
-    if job.curves.batch and np.ndim(penalty.eta):
         return False
     shared = np.ndim(penalty.strengths) == 1 and (ladder.mixes_orders or len(penalty.orders) == 1)
     return shared and type(noise) in (type(None), White, AR1, Spectral)
@@ -132,6 +128,5 @@ def _points(array: Reals, given: Curves) -> Reals:
 
 
 def _restored(array: Reals, given: Curves) -> Reals:
-    array = _points(array, given)
-    move = np.moveaxis if isinstance(array, np.ndarray) else jnp.moveaxis
-    return move(cast(np.ndarray, array), -1, given.layout.caller_axis) if given.batch else array
+    array, axis = _points(array, given), given.layout.caller_axis
+    return own_namespace(array).moveaxis(array, -1, axis) if given.batch else array

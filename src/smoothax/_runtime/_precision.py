@@ -29,9 +29,8 @@ def is_imprecise(curves: Curves, penalty: Penalty, alpha: Reals, scheme: str, tr
         plain = plain and penalty.profile is None
         if plain and alpha.item() * strengths.item() >= 1 and is_conventional(penalty):
             return False
-    if not is_readable(alpha, strengths, penalty.eta, penalty.profile, curves.weights):
-        return False
-    if curves.y.size == 0:
+    judged = alpha, strengths, penalty.eta, penalty.profile, curves.weights
+    if not (curves.y.size and is_readable(judged)):
         return False
     host, heaviest, lightest = np.nan_to_num(np.asarray(alpha, float)), 1.0, 1.0
     if curves.weights is not None:
