@@ -26,14 +26,15 @@ def warn_if_rounded(given: object, curves: Curves, grid: Grid | None) -> None:
     if np.can_cast(host.dtype, np.complex64) or not is_readable(grid, curves.weights):
         return
     host = np.asarray(as_parts(host)) if curves.layout.paired else host
-    host = np.atleast_2d(np.moveaxis(host, curves.layout.axis, -1))
-    weights = np.broadcast_to(1 if curves.weights is None else curves.weights, curves.y.shape)
-    weights = np.atleast_2d(np.moveaxis(weights, curves.layout.axis, -1))
-    suspects = np.argwhere(~_is_plainly_noisy(host, weights, grid))
-    if not len(suspects):
+    host, weights = _as_rows(host, curves), None
+    if curves.weights is not None:
+        weights = _as_rows(np.broadcast_to(curves.weights, curves.y.shape), curves)
+    if (is_plain := _is_plainly_noisy(host, weights, grid)).all():
         return
+    suspects = np.argwhere(~is_plain)
     rows = tuple(suspects[:: -(-len(suspects) // _MOST_CURVES)].T)
-    y = np.where((weights[rows] > 0) & np.isfinite(host[rows]), host[rows], np.nan)
+    used = weights is None or weights[rows] > 0
+    y = np.where(used & np.isfinite(host[rows]), host[rows], np.nan)
     x = np.arange(y.shape[-1]) if grid is None else offsets(grid.x, grid.x[..., :1])
     if grid is not None and grid.places is not None:
         x = np.take_along_axis(x, np.asarray(grid.places), -1)
@@ -44,7 +45,11 @@ def warn_if_rounded(given: object, curves: Curves, grid: Grid | None) -> None:
         )
 
 
-def _is_plainly_noisy(y: np.ndarray, weights: np.ndarray, grid: Grid | None) -> np.ndarray:
+def _as_rows(array: np.ndarray, curves: Curves) -> np.ndarray:
+    return array[None] if array.ndim == 1 else np.moveaxis(array, curves.layout.axis, -1)
+
+
+def _is_plainly_noisy(y: np.ndarray, weights: np.ndarray | None, grid: Grid | None) -> np.ndarray:
     """From two short windows, which spares nearly every curve a closer look."""
     d = y.shape[-1]
     if grid is not None or d < 12:
@@ -54,7 +59,7 @@ def _is_plainly_noisy(y: np.ndarray, weights: np.ndarray, grid: Grid | None) -> 
     with np.errstate(invalid="ignore"):
         least = 1e-5 / _left(d) * np.abs(windows).max((-2, -1))[..., None]
         noisy = np.abs(windows @ [1, -6, 15, -20, 15, -6, 1]) > least
-    return noisy.all(-1) & (weights[..., points] > 0).all((-2, -1))
+    return noisy.all(-1) & (weights is None or (weights[..., points] > 0).all((-2, -1)))
 
 
 def _is_lost(y: Float[np.ndarray, "curves d"], x: Float[np.ndarray, "curves d"]) -> np.ndarray:
@@ -79,7 +84,7 @@ def _is_lost(y: Float[np.ndarray, "curves d"], x: Float[np.ndarray, "curves d"])
 
 def _left(count: ArrayLike) -> np.ndarray:
     """About the least share of the noise that smoothing leaves."""
-    return np.clip(np.sqrt(_SHORT / np.asarray(count)), _LEAST_LEFT, 1)
+    return np.sqrt(_SHORT / np.asarray(count)).clip(_LEAST_LEFT, 1)
 
 
 def _contrast(values: list[np.ndarray], x: list[np.ndarray]) -> np.ndarray:
