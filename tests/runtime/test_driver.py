@@ -56,6 +56,13 @@ def test_a_list_is_padded_grouped_and_cut_again():
         np.testing.assert_array_equal(found, 2 * y)
 
 
+def test_tiny_results_of_a_list_reach_jax_in_their_order():
+    curves = [np.full(4 + k % 2, 1 + k / 2) for k in range(75)] + [np.full(5, 0.5, np.float32)]
+    for found, y in zip(double(curves), curves, strict=True):
+        assert isinstance(found, jax.Array) and found.dtype == y.dtype
+        np.testing.assert_array_equal(found, 2 * y)
+
+
 def test_a_failure_raises_for_one_curve_only():
     assert not double(np.full((2, 5), np.nan)).any()
     with pytest.raises(ValueError, match=r"(?s)No points in float64.*curve 1 of"):

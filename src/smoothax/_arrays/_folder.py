@@ -40,12 +40,10 @@ class Folder(NamedTuple):
 
     def is_writeable(self) -> bool:
         """Whether it exists or can be made, and is this user's alone."""
-        try:
+        with contextlib.suppress(OSError):
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             if _is_private(self.path.stat()) and os.access(self.path, os.W_OK):
                 return True
-        except OSError:
-            pass
         log.info("%s is not a private folder that can be written. Nothing is stored.", self.path)
         return False
 

@@ -143,10 +143,8 @@ def _loaded(contents: bytes, arrays: Leaves) -> tuple[Program, int]:
         _initialise_lapack()
     structures = map(jax.tree.structure, (((arrays,), {}), split(pickle.loads(like))))
     with _without_false_errors():
-        devices = jax.devices()
-        return serialize_executable.deserialize_and_load(
-            code, *structures, execution_devices=devices
-        ), size
+        load = serialize_executable.deserialize_and_load
+        return load(code, *structures, execution_devices=jax.devices()), size
 
 
 @functools.cache

@@ -82,11 +82,10 @@ class Rerun:
     def result(self, like: Any, fields: dict[str, object]) -> Result:
         """The lazy result of these fields, with the task's for its methods."""
         real = like.values.update(dtype=np.finfo(like.values.dtype).dtype)
-        methods = {
-            name: self.run(dataclasses.replace(self.task, method=name), [(real, like._roles[name])])
-            for name in like._roles.keys() - fields.keys()
-        }
-        methods = {name: array for name, (array,) in methods.items()}
+        methods = {}
+        for name in like._roles.keys() - fields.keys():
+            task = dataclasses.replace(self.task, method=name)
+            (methods[name],) = self.run(task, [(real, like._roles[name])])
         return lazy_type(type(like))(**fields, _methods=methods, _rerun=self)
 
     def query(self, name: str, *args: Any, **kwargs: Any) -> object:

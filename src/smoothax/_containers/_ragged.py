@@ -8,7 +8,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from smoothax._arrays._tracing import is_traced
 from smoothax._containers._contents import is_plain, numbers
@@ -46,16 +45,15 @@ def each(verb: Verb, arguments: dict[str, Any]) -> Any:
             error.add_note(f"This is about curve {k} of the list `{first}`.")
             raise
 
-    def alone(k: int) -> PyTree:
-        with about(k):
-            return verb.public(**calls[k])
-
     calls = [arguments | {name: split[name][k] for name in split} for k in range(len(curves))]
     others = (value for name, value in arguments.items() if name not in split)
     if verb.check and is_plain(*others, *itertools.chain(*split.values())):
         results = run([functools.partial(verb.check, **call) for call in calls], about)
     else:
-        results = list(map(alone, range(len(curves))))
+        results = []
+        for k, call in enumerate(calls):
+            with about(k):
+                results.append(verb.public(**call))
     return results if isinstance(verb.returns, Role) else Results(results)
 
 

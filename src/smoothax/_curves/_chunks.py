@@ -37,9 +37,8 @@ def _in_chunks(
     function: Callable[..., Output], given: Curves, finer: float = 1
 ) -> Callable[..., Output]:
     batch, count = given.batch, math.prod(given.batch)
-    lead, size = math.gcd(count, _DEVICES), max(_POINTS // given.length, _FEWEST_CURVES)
-    lead = 2 if given.layout.paired else lead  # the parts stay together
-    size = int(size / max(finer, 1))
+    lead = 2 if given.layout.paired else math.gcd(count, _DEVICES)  # the parts stay together
+    size = int(max(_POINTS // given.length, _FEWEST_CURVES) / max(finer, 1))
     if _banded.is_accelerated(given.y):  # there each chunk costs its launches
         rows = math.ceil(count / lead / (_GPU_CHUNKS * min(finer, 3)))
         size = max(_GPU_POINTS // given.length, rows * lead)

@@ -74,7 +74,9 @@ def run(
             with about(k):
                 jobs.append(job := check())
                 batches.append(_batch(job, in_list=len(checks) > 1))
-        outcomes = _started(jobs, batches, deferred)
+        ladder = jobs[0].ladder
+        grouped = ladder is not None and ladder.grouped and len(jobs) >= FEWEST_CALLS
+        outcomes = _started(jobs, batches, grouped, deferred)
     for k, (job, batch, outcome) in enumerate(zip(jobs, batches, outcomes, strict=True)):
         if deferred:
             _wait(job, outcome, checks[k])
@@ -83,7 +85,7 @@ def run(
         if batch.layout.count is not None:
             outcome = outcome._replace(result=unpadded(outcome.result, job.curves))
         reported.append(outcome)
-    if _is_grouped(jobs) or any(batch.layout.count is not None for batch in batches):
+    if grouped or any(batch.layout.count is not None for batch in batches):
         results = on_device([outcome.result for outcome in reported])  # both leave them in NumPy
         reported = [each._replace(result=new) for each, new in zip(reported, results, strict=True)]
     return list(map(_finished, jobs, reported))
@@ -123,18 +125,15 @@ def _each(function: Callable[..., Output], calls: list[tuple[PyTree, ...]]) -> I
     return [function(*args) for args in calls]
 
 
-def _is_grouped(jobs: list[Job]) -> bool:
-    return len(jobs) >= FEWEST_CALLS and jobs[0].ladder is not None and jobs[0].ladder.grouped
-
-
-def _started(jobs: list[Job], batches: list[Curves], deferred: bool) -> Iterable[Outcome]:
+def _started(
+    jobs: list[Job], batches: list[Curves], grouped: bool, deferred: bool
+) -> Iterable[Outcome]:
     """The jobs come from one call of one verb, so they ask for the same ladder and stand-ins."""
-    first, grouped = jobs[0], _is_grouped(jobs)
-    estimated = any(argument is Later.NOISE for argument in first.arguments)
+    estimated = any(argument is Later.NOISE for argument in jobs[0].arguments)
     noises = _estimated_noise(batches) if estimated else [None] * len(jobs)
     calls = [_call(*each, grouped, deferred) for each in zip(jobs, batches, noises, strict=True)]
     if grouped:
-        return _each(first.core, calls)
+        return _each(jobs[0].core, calls)
     return [job.core(*call) for job, call in zip(jobs, calls, strict=True)]
 
 

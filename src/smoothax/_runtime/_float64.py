@@ -18,9 +18,8 @@ def in_dtype_of(data: np.ndarray, function: Callable[[], Output]) -> Output:
     What it then returns is moved to NumPy, since JAX would narrow it at its next use. Inside a
     trace, the caller's own setting stands.
     """
-    if data.dtype.kind not in "fc" or jax.dtypes.canonicalize_dtype(data.dtype) == data.dtype:
-        return function()
-    if is_traced(_probe()):
+    narrowed = data.dtype.kind in "fc" and jax.dtypes.canonicalize_dtype(data.dtype) != data.dtype
+    if not narrowed or is_traced(_probe()):
         return function()
     with jax.enable_x64():
         return jax.tree.map(lambda a: np.asarray(a) if eqx.is_array(a) else a, function())

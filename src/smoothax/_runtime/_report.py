@@ -52,10 +52,10 @@ def _blame_arguments(job: Job, outcome: Outcome, codes: set[int]) -> None:
 
 def _has_lost_digits(job: Job, solve: Solve, outcome: Outcome) -> bool:
     alpha = solve.alpha
-    if alpha is None and (found := known(outcome.result)) is not None:
-        alpha = np.nan_to_num(found)
     if alpha is None:
-        return False
+        if (found := known(outcome.result)) is None:
+            return False
+        alpha = np.nan_to_num(found)
     return is_imprecise(job.curves, job.penalty, alpha, solve.scheme, solve.traces)
 
 

@@ -97,9 +97,9 @@ _appended = compiled(_joined)
 def _completed(design: Design, tail: object) -> object:
     """Give weights that come from a leaf file in storage format 1 or 2 their template's step."""
     weights = vars(design).get("weights")
-    if not isinstance(weights, Array | np.ndarray) or is_traced(weights):
+    if not (isinstance(tail, Tail) and isinstance(weights, Array | np.ndarray)):
         return tail
-    if isinstance(tail, Tail) and weights.shape[-1:] == (tail.start,):
+    if weights.shape[-1:] == (tail.start,) and not is_traced(weights):
         vars(design)["weights"] = _joined(weights, tail.spare)
     return tail
 
