@@ -20,7 +20,8 @@ _MORE_STEPS = "Raise `max_iterations` or `tolerance`."
 def report(job: Job, batch: Curves, outcome: Outcome) -> None:
     """Raise or warn about what can be read of an outcome. `batch` is what the core was given."""
     status = known(outcome.status)
-    codes = set(np.unique(status).tolist()) if status is not None and status.any() else set()
+    is_fine = status is None or not np.count_nonzero(status)  # several times as fast as `any`
+    codes = set() if is_fine else set(np.unique(np.asarray(status)).tolist())
     if codes & _FAILURES:
         _blame_arguments(job, outcome, codes)
     lost_digits = job.solve is not None and _has_lost_digits(job, job.solve, outcome)
