@@ -18,6 +18,8 @@ def container(curves: object, axis: Axis, name: str) -> Container | None:
 
 
 def contents(value: Any, name: str) -> np.ndarray:
+    if not hasattr(value, "to_numpy"):  # a scalar, or no table at all
+        return np.asarray(value)
     dtypes = set(value.dtypes) if value.ndim == 2 else {value.dtype}
     dtypes = {d.subtype if isinstance(d, pd.SparseDtype) else d for d in dtypes}
     if all(dtype.kind in "biuf" for dtype in dtypes):

@@ -20,6 +20,8 @@ def container(curves: object, axis: Axis, name: str) -> Container:
 
 
 def contents(value: pl.Series | pl.DataFrame, name: str) -> np.ndarray:
+    if not hasattr(value, "to_numpy"):  # a scalar, or no table at all
+        return np.asarray(value)
     dtypes = value.dtypes if isinstance(value, pl.DataFrame) else [value.dtype]
     if all(dtype.is_numeric() or dtype in (pl.Boolean, pl.Null) for dtype in dtypes):
         single = all(dtype == pl.Float32 for dtype in dtypes)
