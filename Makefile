@@ -12,14 +12,14 @@ demo: .venv/demo.stamp
 	$(BIN)/python -m benchmarks.demo
 
 test: .venv/test.stamp
-	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n auto --dist worksteal -m "not slow" --ignore tests/released
 
 # What users meet: every verb as fully optimised code, and all that the releases stored.
 test-promises: .venv/test.stamp
 	$(BIN)/pytest -q -n auto --noconftest tests/defaults
-	$(BIN)/pytest -q -n auto --dist worksteal -m slow tests/released
+	$(BIN)/pytest -q -n auto --dist worksteal tests/released
 
-# Those of the manual and of the docstrings.
+# Those of the README, the manual and the docstrings.
 examples: .venv/test.stamp
 	$(BIN)/pytest -q -m slow tests/package/test_examples.py
 

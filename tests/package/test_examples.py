@@ -22,6 +22,7 @@ def defaults(default_float32, tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_readme():
     namespace = {}
     exec(blocks(ROOT / "README.md")[0], namespace)

@@ -1,4 +1,7 @@
-"""Programs written against a release keep working, and what they stored keeps opening."""
+"""Programs written against a release keep working, and what they stored keeps opening.
+
+`make test-promises` runs these together, since they share their programs.
+"""
 
 import json
 import pickle
@@ -22,12 +25,6 @@ STORED = [(1, name) for name in stored.MAKERS] + [(2, name) for name in stored2.
 LEAF_FILES = [(n, name) for n, name in STORED if (FOLDERS[n] / f"{name}.eqx").exists()]
 # A lazy result is a dask graph, which holds private functions of dask's and of ours.
 EAGER = [name for name in stored2.MAKERS if not name.endswith("_lazy")]
-
-
-def slow_if_denoising(cases):
-    """Each shape compiles the network."""
-    cases = [case if isinstance(case, tuple) else (case,) for case in cases]
-    return [pytest.param(*c, marks=[pytest.mark.slow] * ("denois" in str(c))) for c in cases]
 
 
 def check(found, wanted, tolerance):
@@ -71,7 +68,6 @@ def test_every_name_and_argument_is_still_there(number):
     ("number", "part"),
     slow_if_denoising([(1, p) for p in program.PARTS] + [(2, p) for p in program2.PARTS]),
 )
-@pytest.mark.sampled
 def test_a_released_program_gives_the_recorded_values(number, part):
     check(program.run(part), recorded(number, part.__name__), 1e-6)
 
@@ -85,7 +81,6 @@ def opened(number, name):
     return pickle.loads((FOLDERS[number] / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "name"), [(1, "fit_default"), (2, "fit_counts"), (2, "denoised_long_gap")]
 )
@@ -100,7 +95,6 @@ def test_a_released_fit_has_draws_and_derivatives(number, name, default_float32)
         assert (result.band(**flags)[1] > result.band()[1]).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("number", FOLDERS)
 def test_labels_or_a_template_give_a_released_fit_its_units(number, default_float32):
     frame = opened(number, "fit_frame")
@@ -112,21 +106,18 @@ def test_labels_or_a_template_give_a_released_fit_its_units(number, default_floa
         opened(number, "fit_lazy").derivative()
 
 
-@pytest.mark.slow
 def test_a_released_lazy_denoising_computes_what_a_new_one_does(default_float32):
     loaded = pickle.loads((FOLDERS[2] / "denoised_lazy.pickle").read_bytes())
     check_copy("denoised_lazy", loaded, stored2.MAKERS["denoised_lazy"](1))
 
 
-@pytest.mark.slow
 def test_a_released_pickle_opens_before_the_package_is_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')))"
     output = subprocess.check_output([sys.executable, "-c", code, FOLDER / "fit_frame.pickle"])
     assert output.startswith(b"Fit of 3 curves")
 
 
-@pytest.mark.parametrize(("number", "name"), slow_if_denoising(LEAF_FILES))
-@pytest.mark.sampled
+@pytest.mark.parametrize(("number", "name"), LEAF_FILES)
 def test_a_released_leaf_file_opens_and_works(number, name, default_float32):
     template = stored2.MAKERS[name](2)
     with (FOLDERS[number] / f"{name}.eqx").open("rb") as file:
@@ -143,7 +134,7 @@ class PublicOnly(pickle.Unpickler):
         return found
 
 
-@pytest.mark.parametrize("name", slow_if_denoising(EAGER))
+@pytest.mark.parametrize("name", EAGER)
 @pytest.mark.parametrize("origin", ["new", "released"])
 def test_a_new_pickle_names_only_public_paths(name, origin, default_float32, tmp_path):
     path = FOLDERS[1 if name in stored.MAKERS else 2] / f"{name}.pickle"

@@ -1,5 +1,6 @@
 """What a whole batch shows about an automatic choice."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,10 +12,11 @@ TREND = 10 * np.sin(np.arange(45) / 9)
 DETAIL, *NOISE = np.random.default_rng(0).normal(size=(25, 45))
 NOISE = np.array(NOISE)
 GAINS = np.linspace(1, 3, 24)[:, None]
+COMPILED = jax.jit(shares_what_was_removed, static_argnums=2)
 
 
 def shares(y, smooth=TREND, paired=False):
-    return bool(shares_what_was_removed(y, np.broadcast_to(smooth, y.shape), paired))
+    return bool(COMPILED(y, np.broadcast_to(smooth, y.shape), paired))
 
 
 def test_fit_marks_repeats_that_lose_the_same_detail():
