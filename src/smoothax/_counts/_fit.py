@@ -2,17 +2,19 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from smoothax import _banded
-from smoothax._arrays._compile import compiled
+from smoothax._arrays._compile import Output, compiled
 from smoothax._arrays._indexing import gather
 from smoothax._arrays._linalg import square_root, total
-from smoothax._arrays._shapes import Curve, PerCurve, Scalar
+from smoothax._arrays._shapes import Curve, PerCurve, Points, Scalar
+from smoothax._arrays._tracing import constant
 from smoothax._banded import Toeplitz
 from smoothax._counts._newton import (
     FEWEST_COUNTS,
@@ -26,13 +28,17 @@ from smoothax._counts._newton import (
     tallies,
     working,
 )
+from smoothax._counts._walk import basin
+from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
 from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._status import Outcome, Status, first_status
+from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty
+from smoothax._selection._criteria import UNBOUNDED
 from smoothax._selection._determinant import pseudo_determinant
-from smoothax._selection._fit import choose
-from smoothax._selection._lattice import lattice
+from smoothax._selection._fit import choose, shared_score
+from smoothax._selection._lattice import Lattice, lattice
 from smoothax._selection._leftover import is_unresolved
 from smoothax._selection._result import Fit
 from smoothax._selection._search import Choice, Search
@@ -47,6 +53,9 @@ _BLENDED = "gcv, or reml for few events"  # what an automatic choice minimises
 _CORRECTED = "reml, corrected for few events"  # the same, for overdispersed counts
 _PROFILED = "reml at an unknown dispersion"
 _FEW_EVENTS = 100  # in a whole curve. At so many, GCV and REML have an equal say.
+_ROUGH, _CLOSE = 0.25, 1e-3  # Newton's last step, in the search for a basin and for its bottom
+
+_Problem = tuple[Curves, Penalty, PerCurve]  # with the dispersion
 
 
 class _Assessment(NamedTuple):
@@ -64,13 +73,15 @@ def _assess(
     penalty: Penalty,
     alpha: Scalar,
     dispersion: Scalar,
+    start: Curve,
     *,
+    tolerance: float,
     criterion: str,
     likelihood: str,
 ) -> _Assessment:
     """Fit one curve, and judge the result as if its counts were in units of the `dispersion`."""
     binomial, quasi = likelihood == "binomial", likelihood == "quasipoisson"
-    theta, moving = maximise(curve, penalty, alpha, binomial)
+    theta, moving = maximise(curve, penalty, alpha, start, tolerance, binomial)
     points, dtype = curve.unpooled(), theta.dtype
     weights = points.observed_weights()
     count, found = jnp.sum(weights > 0, dtype=dtype), jnp.where(jnp.isfinite(theta), theta, 0)
@@ -155,11 +166,70 @@ def _falls(tally: Tally, variances: Curve, count: Scalar) -> Curve:
     A log rate rests on about 1 / variance events. The usual forms, which are linear in that, follow
     every lone count among zeros. With a slope of 1 this is −log(1 − variance).
     """
+    if isinstance(tally.slope, int):
+        return -jnp.log1p(-jnp.minimum(variances, 1 - 1 / count))
     slope = jnp.maximum(tally.slope, FEWEST_COUNTS)
     leverages = variances * slope * (1 - slope)  # of one trial, which goes with its success
     linear = variances * slope**2 / jnp.maximum(1 - leverages, 1 / count)
     shift = -jnp.log1p(-jnp.minimum(linear, 1 - 1 / count)) / slope  # of θ
     return jnp.log1p(slope * jnp.expm1(jnp.minimum(shift, -2 * math.log(FEWEST_COUNTS))))
+
+
+def _best(
+    curves: Curves,
+    penalty: Penalty,
+    points: Lattice,
+    alone: bool,
+    likelihood: str,
+    search: Search,
+    reported: str,
+    dispersion: PerCurve,
+) -> tuple[Choice, _Assessment]:
+    """The best alpha by the search's criterion, and the fit there with the `reported` one."""
+    problem, binomial = (curves, penalty, dispersion), likelihood == "binomial"
+    assess = functools.partial(_assess, criterion=search.criterion, likelihood=likelihood)
+    cold = pilot(curves, binomial)
+
+    def each(
+        function: Callable[..., Output], problem: _Problem, alpha: Array, start: Points
+    ) -> Output:
+        curves, penalty, dispersion = problem
+        return curves.map(function, penalty, alpha, dispersion, start, over=chunked(curves))
+
+    def scores(found: _Assessment) -> tuple[Scalar, Scalar]:
+        # Short of the maximum both can be anything. But one curve may not veto a shared alpha.
+        score = jnp.where(found.moving & (not search.shared), np.inf, found.score)
+        return score, jnp.where(found.moving, -np.inf, found.floor)
+
+    # A loop over chunks computes all that it returns, so these return no more than is needed.
+    def roughly(*args: PyTree) -> tuple[Scalar, Scalar, Curve]:
+        found = assess(*args, tolerance=_ROUGH)
+        return *scores(found), jnp.where(found.moving, np.nan, found.theta)
+
+    def closely(*args: PyTree) -> tuple[Scalar, Scalar]:
+        return scores(assess(*args, tolerance=_CLOSE))
+
+    def attempt(alpha: Array, start: Points) -> tuple[PerCurve, PerCurve, Points]:
+        score, floor, theta = each(roughly, constant(problem), alpha, start)
+        if search.shared:
+            floor = jnp.where(floor < np.inf, floor, np.nan)
+            score, floor = shared_score(score), shared_score(floor)
+        return score, floor, jnp.where(jnp.isnan(theta), cold, theta)
+
+    def objective(alpha: Array, args: tuple[_Problem, Points]) -> tuple[PerCurve, PerCurve]:
+        return each(closely, args[0], alpha, args[1])
+
+    near, start = points, cold
+    if search.grid is None:
+        last = points.last if search.shared else jnp.broadcast_to(points.last, curves.batch)
+        whole = replaced(points, last=last)
+        near, start = basin(attempt, start, whole, search.criterion in UNBOUNDED)
+    choice = choose(objective, (problem, start), near, curves, search, alone)
+    if search.grid is None:  # the basin's ends need not be the lattice's
+        room = jnp.minimum(jnp.log(choice.alpha) - points.low, points.high - jnp.log(choice.alpha))
+        choice = choice._replace(at_bound=choice.at_bound & (room < points.step / 2))
+    fully = functools.partial(assess, tolerance=0, criterion=reported)
+    return choice, each(fully, problem, choice.alpha, start)
 
 
 @compiled
@@ -176,20 +246,7 @@ def fit_counts(
     binomial, dtype = likelihood == "binomial", given.y.dtype
     curves, unit = (given.arranged(), np.ones((), dtype)) if binomial else in_mean_rates(given)
     points = lattice(working(curves, pilot(curves, binomial), binomial), penalty, search.shared)
-    assess = functools.partial(_assess, likelihood=likelihood)
-
-    def best(search: Search, reported: str, dispersion: PerCurve) -> tuple[Choice, _Assessment]:
-        def scores(alpha: Array, args: tuple[Curves, Penalty, Array]) -> tuple[Array, Array]:
-            one = functools.partial(assess, criterion=search.criterion)
-            found = args[0].map(one, args[1], alpha, args[2])
-            # Short of the maximum both can be anything. But one curve may not veto a shared alpha.
-            score = jnp.where(found.moving & (not search.shared), np.inf, found.score)
-            return score, jnp.where(found.moving, -np.inf, found.floor)
-
-        choice = choose(scores, (curves, penalty, dispersion), points, curves, search, alone)
-        one = functools.partial(assess, criterion=reported)
-        return choice, curves.map(one, penalty, choice.alpha, dispersion)
-
+    best = functools.partial(_best, curves, penalty, points, alone, likelihood)
     dispersion, criterion = jnp.ones((), dtype), search.criterion
     if likelihood == "quasipoisson":
         scale = best(search._replace(criterion=_PROFILED), _PROFILED, dispersion)[1].scale

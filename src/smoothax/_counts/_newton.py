@@ -29,7 +29,8 @@ from smoothax._smoothing._iteration import settle
 from smoothax._smoothing._smooth import smooth_one
 
 _MOST_STEPS = 200
-_STEEPEST_FALL = 0.05  # of a rate, in one step that is not Newton's own
+_LEAP = 3.0  # a rise in a log rate that matters, however few counts were expected before it
+_LEAST_EXPONENT = -60.0  # of a rate that is far from underflow in float32
 # Below so few expected counts the likelihood goes on as a parabola. Without that, a curve of zeros
 # would have no maximum.
 FEWEST_COUNTS = 1e-10
@@ -89,67 +90,88 @@ def working(curve: Curves, theta: Points, binomial: bool) -> Curves:
     kinds = tallies(curve, theta, binomial)
     residuals = sum(t.sign * (t.observed * jnp.exp(-t.log_rate) - 1) for t in kinds)
     y = theta + jnp.where(weights > 0, residuals, 0)
-    weights = weights * jnp.exp(kinds[0].log_rate) * kinds[0].slope
+    weights = weights * kinds[0].slope / jnp.exp(-kinds[0].log_rate)  # which spares an exp
     return curve.replace(y=y, weights=weights, gapped=False, ties=None)
 
 
 def maximise(
-    curve: Curves, penalty: Penalty, alpha: Array, binomial: bool
+    curve: Curves, penalty: Penalty, alpha: Array, start: Points, tolerance: float, binomial: bool
 ) -> tuple[Points, Bool[Array, ""]]:
-    """One curve's θ, differentiable to any order; and whether the iteration ran out of steps."""
+    """One curve's θ, differentiable to any order; and whether the iteration ran out of steps.
+
+    The last step is below the `tolerance`, so the error is about its square.
+    """
     arrays, static = eqx.partition((curve, penalty, alpha), eqx.is_array)
 
-    def newton(arrays: PyTree, theta: Points) -> Points:
+    def newton(arrays: PyTree, theta: Points) -> tuple[Points, Points]:
+        """The next θ, and the weights that gave it."""
         curve, penalty, alpha = eqx.combine(arrays, static)
-        return smooth_one(working(curve, theta, binomial), penalty, alpha, "simultaneous")
+        linear = working(curve, theta, binomial)
+        return smooth_one(linear, penalty, alpha, "simultaneous"), linear.weights
 
     @jax.custom_jvp
-    def solve(arrays: PyTree) -> tuple[Points, Array]:
+    def solve(arrays: PyTree, start: Points) -> tuple[Points, Array]:
         curve = eqx.combine(arrays, static)[0]
-        return _iterate(lambda theta: newton(arrays, theta), curve, binomial)
+        return _iterate(lambda theta: newton(arrays, theta), curve, start, tolerance, binomial)
 
     @with_own_settings
     def implicit_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
         # At the maximum, Newton's step does not depend on where it starts.
         theta, moving = solve(*primals)
-        change = partial_jvp(lambda arrays: newton(arrays, theta), primals[0], tangents[0])[1]
+        change = partial_jvp(lambda arrays: newton(arrays, theta)[0], primals[0], tangents[0])[1]
         return (theta, moving), (change, jnp.zeros_like(moving))
 
     solve.defjvp(implicit_jvp, symbolic_zeros=True)
-    theta, moving = solve(arrays)
+    theta, moving = solve(arrays, start)
     return theta, moving > 0
 
 
 def _iterate(
-    newton: Callable[[Points], Points], curve: Curves, binomial: bool
+    newton: Callable[[Points], tuple[Points, Points]],
+    curve: Curves,
+    start: Points,
+    tolerance: float,
+    binomial: bool,
 ) -> tuple[Points, Array]:
     weights, first = curve.observed_weights(), pilot(curve, binomial)
-    tolerance = float(np.finfo(first.dtype).eps) ** 0.5  # the step after it has full precision
+    # A criterion that rests on rare events is flat, so the tolerance shrinks with their frequency.
+    events = [
+        jnp.mean(weights * t.observed, where=weights > 0) for t in tallies(curve, first, binomial)
+    ]
+    allowance = tolerance**2 * jnp.stack(events).min(initial=1)
+    allowance = jnp.maximum(allowance, np.finfo(first.dtype).eps) * jnp.minimum(1, weights.max())
 
     def step(
         old: tuple[Points, Points], _: FlagColumn, allowed: Array
     ) -> tuple[tuple[Points, Points], FlagColumn]:
-        start, theta = old[0], newton(old[0])
+        start, (theta, expected) = old[0], newton(old[0])
         change = bounded(curve, theta, binomial) - start
         kinds = tallies(curve, start, binomial)
         # The next start has the rates that the linear model predicts, which cannot overshoot as
         # exp would. Up to the data, though, no step does harm.
-        following, expected = start, jnp.ones_like(start)
+        following = start
         for t in kinds:
             rise = t.sign * t.slope * change
-            following += t.sign * jnp.minimum(rise, jnp.log(jnp.maximum(1 + rise, _STEEPEST_FALL)))
-            expected = jnp.minimum(expected, weights * jnp.exp(t.log_rate + jnp.maximum(rise, 0)))
+            following += t.sign * jnp.minimum(rise, _about_log1p(rise))
+            expected = jnp.where(rise > _LEAP, 1, expected)
         for t in kinds:
             harmless = jnp.minimum(t.sign * (start + change), t.sign * first - 1)
             further = (t.observed > 0) & (harmless > t.sign * following)
             following = jnp.where(further, t.sign * harmless, following)
-        error = jnp.where(weights > 0, expected * change**2, 0)
-        moving = error.max(keepdims=True) > tolerance**2 * jnp.minimum(1, weights.max())
+        error = jnp.where(weights > 0, jnp.minimum(expected, 1) * change**2, 0)
+        moving = error.max(keepdims=True) > allowance
         following = bounded(curve, following, binomial)
         return (jnp.where(moving & allowed, following, start), theta), moving
 
-    found = settle(step, (first, first), jnp.ones(1, bool), _MOST_STEPS)
+    start = bounded(curve, start, binomial)
+    found = settle(step, (start, start), jnp.ones(1, bool), _MOST_STEPS)
     return found.state[1], found.moving[0].astype(first.dtype)
+
+
+def _about_log1p(x: Points) -> Points:
+    """Padé's approximant, which is far cheaper than a logarithm. It stays between −3 and 2."""
+    x = jnp.maximum(x, -1.2)
+    return 2 * x / (2 + x)
 
 
 def is_separated(curve: Curves, penalty: Penalty, binomial: bool) -> Bool[Array, ""]:
@@ -172,9 +194,10 @@ def is_separated(curve: Curves, penalty: Penalty, binomial: bool) -> Bool[Array,
 def deviance(weights: Points, tally: Tally) -> Scalar:
     """Twice the log likelihood that one curve's fitted rates lose against the observed ones."""
     positive = tally.observed > 0
-    rates = jnp.where(positive, tally.observed, 1)
-    excess = jnp.where(positive, tally.log_rate - jnp.log(rates), 0)  # so that large counts cancel
-    terms = jnp.where(positive, rates * (jnp.expm1(excess) - excess), jnp.exp(tally.log_rate))
+    log_rate = jnp.maximum(tally.log_rate, _LEAST_EXPONENT)
+    ratio = jnp.exp(log_rate) / jnp.where(positive, tally.observed, 1)  # so large counts cancel
+    losses = ratio - 1 - jnp.log(ratio) + (log_rate - tally.log_rate)
+    terms = jnp.where(positive, tally.observed, 0) * losses + jnp.where(positive, 0, ratio)
     return 2 * jnp.sum(weights * terms)
 
 
