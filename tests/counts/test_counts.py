@@ -202,3 +202,13 @@ def test_a_list_and_a_shared_alpha():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         sx.fit(**{"y": COUNTS, "likelihood": "poisson"} | options)
+
+
+@pytest.mark.slow
+def test_rough_fits_find_the_basin_that_converged_ones_do():
+    t, rng = np.linspace(0, 1, 200), np.random.default_rng(2)
+    rates = [0.02 + 0.2 * np.exp(-(((t - 0.5) / 0.1) ** 2)), 100 * np.exp(-15 * t), 5 + 4 * t**3]
+    counts = rng.poisson(np.repeat(rates, 4, 0)).astype(float)
+    found = fit(counts, criterion="reml")
+    on_grid = fit(counts, criterion="reml", alphas=np.geomspace(1e-1, 1e7, 60))
+    assert (found.score < on_grid.score + 0.01).all()

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from smoothax._arrays._indexing import shifted
 from smoothax._arrays._shapes import Curve
 from smoothax._banded import System
 
@@ -51,8 +52,8 @@ class Constraints(NamedTuple):
         return each(jnp.isfinite, Rows(self.lower, self.upper, None))._replace(slope=self.linked)
 
     def apply(self, z: Curve, rises: Curve | None = None) -> Rows:
-        """C z. The `rises` are its differences, if they are known apart."""
-        rises = jnp.diff(z, prepend=z[:1]) if rises is None else rises
+        """C z. The `rises` are its differences, if they are known apart. The first is void."""
+        rises = z - shifted(z, -1) if rises is None else rises
         slope = None if self.direction is None else self.direction * rises
         return Rows(None if self.lower is None else z, None if self.upper is None else -z, slope)
 
@@ -68,7 +69,7 @@ class Constraints(NamedTuple):
         lower, upper, slope = multipliers
         total: Any = (0 if lower is None else lower) - (0 if upper is None else upper)
         if self.direction is not None:
-            total -= self.direction * jnp.diff(slope, append=jnp.zeros_like(slope[:1]))
+            total -= self.direction * (shifted(slope, 1) - slope)
         return total
 
     def stiffened(self, system: System, stiffness: Rows) -> System:

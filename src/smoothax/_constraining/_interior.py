@@ -103,22 +103,22 @@ class Programme(NamedTuple):
         stiffened = constraints.stiffened(system, stiffness)
         behind = each(lambda first: left * first, self.infeasibility)
 
-        def changes(moves: Rows, forces: Rows) -> tuple[Rows, Rows, Scalar]:
-            """Of the slacks and the multipliers, and the steepest relative fall among them."""
-            ds = each(lambda on, a, b: jnp.where(on, a + b, 0), present, moves, behind)
-            dm = each(lambda f, m, k, ds: f - m - k * ds, forces, multipliers, stiffness, ds)
-            falls = each(_fall, ds, slack), each(_fall, dm, multipliers)
-            return ds, dm, _over_all(jnp.maximum, falls).max()
+        def growth(step: Step) -> Rows:
+            """Of each slack, relative to itself."""
+            moves = constraints.apply(*step)
+            return each(
+                lambda on, a, b, s: jnp.where(on, a + b, 0) / s, present, moves, behind, slack
+            )
 
+        # Where a slack grows by u, the prediction has its multiplier fall by 1 + u.
         prediction = self._prediction(stiffened, old, each(jnp.multiply, stiffness, behind))
-        ds, dm, fall = changes(constraints.apply(*prediction), each(jnp.zeros_like, slack))
-        predicted = prediction[0]
+        predicted, grown = prediction[0], growth(prediction)
 
-        def vanishes(ds: Array, s: Array, k: Array) -> Array:
-            rigid = (s < 4 * eps) & (k * eps**0.5 > self.weight)  # there `ds` is rounding
-            return (ds < -s / 2) | rigid
+        def vanishes(u: Array, s: Array, k: Array) -> Array:
+            rigid = (s < 4 * eps) & (k * eps**0.5 > self.weight)  # there `u` is rounding
+            return (u < -0.5) | rigid
 
-        active, size = each(vanishes, ds, slack, stiffness), jnp.abs(predicted).max()
+        active, size = each(vanishes, grown, slack, stiffness), jnp.abs(predicted).max()
         # Two bounds can hold a point in a gap between them, which the prediction would not show.
         held = each(lambda s, m: jnp.minimum(s, m * self.compliance), slack, multipliers)
         held = held._replace(slope=None if held.slope is None else held.slope * self.multiplicity)
@@ -127,8 +127,10 @@ class Programme(NamedTuple):
             jnp.max(distance / jnp.maximum(jnp.abs(z), self.extent)), left / self.extent
         )
 
+        fall = _over_all(jnp.maximum, each(lambda u: jnp.abs(u + 0.5), grown)).max() + 0.5
+        bends = each(lambda m, u: m * u * (1 + u), multipliers, grown)
         length, gap = 1 / jnp.maximum(fall, 1), _gap(slack, multipliers)
-        shrinks = _gap(_moved(slack, ds, length), _moved(multipliers, dm, length)) / gap
+        shrinks = jnp.maximum(1 - length - length**2 * _gap(slack, bends) / gap, 0)
         count = sum(on.sum(dtype=z.dtype) for on in jax.tree.leaves(present))
         mean = jnp.minimum(gap / count, 2 * level)
         target, least = shrinks**3 * mean, size * eps**0.5
@@ -136,12 +138,15 @@ class Programme(NamedTuple):
         short = 1 if system.steps is None else jnp.minimum(system.steps[:, 0], 1)
         floors = Rows(least, least, least * short / len(z) ** 0.5).like(present)
 
-        def aimed(on: Array, floor: Array, s: Array, m: Array, ds: Array, dm: Array) -> Array:
-            return jnp.where(on, (jnp.maximum(target, floor * m) - ds * dm) / s, 0)
+        def aimed(on: Array, floor: Array, s: Array, m: Array, bend: Array) -> Array:
+            return jnp.where(on, jnp.maximum(target, floor * m) / s + bend, 0)
 
-        forces = each(aimed, present, floors, slack, multipliers, ds, dm)
+        forces = each(aimed, present, floors, slack, multipliers, bends)
         dz, more = jax.tree.map(jnp.add, prediction, self._response(stiffened, forces, None, rises))
-        ds, dm, fall = changes(constraints.apply(dz, more), forces)
+        grown = growth((dz, more))
+        dm = each(lambda f, m, u: f - m * (1 + u), forces, multipliers, grown)
+        falls = each(jnp.negative, grown), each(_fall, dm, multipliers)
+        fall = _over_all(jnp.maximum, falls).max()
         length = 1 / jnp.maximum(fall / _TO_THE_BOUNDARY, 1)
         z, left, level = z + length * dz, left * (1 - length), mean + length * (target - mean)
         rises = None if rises is None else rises_of(system, z, rises + length * more)
@@ -151,7 +156,7 @@ class Programme(NamedTuple):
             read = value - limit - left * first
             return jnp.where(jnp.abs(read - s) < 1e-3 * s, read, s)
 
-        slack = _moved(slack, ds, length)
+        slack = each(lambda s, u: s * (1 + length * u), slack, grown)
         if not system.is_uniform:
             slack = each(
                 renewed, slack, constraints.apply(z, rises), self.limits, self.infeasibility
