@@ -20,7 +20,7 @@ _MARGIN = 1e-3  # by which a floor must be above the best score, lest rounding e
 
 
 class _Visit(NamedTuple):
-    index: PerCurve
+    place: PerCurve
     score: PerCurve
     theta: Points
 
@@ -43,25 +43,25 @@ def basin(
     eps, zero = np.finfo(start.dtype).eps, jnp.zeros_like(points.last)
 
     def step(old: _Walk) -> _Walk:
-        index, least = old.latest.index + 1, old.best.score
-        score, floor, theta = attempt(jnp.exp(points.low + points.step * index), old.latest.theta)
-        score = jnp.where((index <= points.last) & ~jnp.isnan(score), score, np.inf)
+        place, least = old.latest.place + 1, old.best.score
+        score, floor, theta = attempt(jnp.exp(points.low + points.step * place), old.latest.theta)
+        score = jnp.where((place <= points.last) & ~jnp.isnan(score), score, np.inf)
         falls = score < old.latest.score
 
         # The criteria level off at the high end, where rounding alone would pick the lowest point.
-        level = (index == points.last) & (score - least <= 8 * eps * jnp.abs(least))
+        level = (place == points.last) & (score - least <= 8 * eps * jnp.abs(least))
         better = (score < least) | level | (interior & falls & ~old.fallen)
         best = _Visit(
-            jnp.where(better, index, old.best.index),
+            jnp.where(better, place, old.best.place),
             jnp.where(better, score, least),
             jnp.where(better[..., None], theta, old.best.theta),
         )
-        hopeful = (index < points.last) & ~(floor >= best.score + _MARGIN * jnp.abs(best.score))
-        return _Walk(_Visit(index, score, theta), best, old.fallen | falls, anywhere(hopeful))
+        hopeful = (place < points.last) & ~(floor >= best.score + _MARGIN * jnp.abs(best.score))
+        return _Walk(_Visit(place, score, theta), best, old.fallen | falls, anywhere(hopeful))
 
     before, worst = _Visit(zero - 1, zero - np.inf, start), _Visit(zero, zero + np.inf, start)
     first = _Walk(before, worst, zero > 0, jnp.array(True))
     with jax.named_scope("lattice"):
         best = _loops.while_loop(lambda walk: walk.goes_on, step, first).best
-    low = points.low + points.step * jnp.clip(best.index - 1, 0, points.last - 2)
+    low = points.low + points.step * jnp.clip(best.place - 1, 0, points.last - 2)
     return Lattice(low, points.step, zero + 2, 3), best.theta
