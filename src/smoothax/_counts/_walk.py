@@ -35,7 +35,7 @@ class _Walk(NamedTuple):
 def basin(
     attempt: Attempt, start: Points, points: Lattice, interior: bool
 ) -> tuple[Lattice, Points]:
-    """The three points around the best one, and θ there.
+    """A few points around the best one, and θ there.
 
     The scores have the shape of `points.last`. With `interior`, any local minimum is preferred to
     the low end.
@@ -63,5 +63,7 @@ def basin(
     first = _Walk(before, worst, zero > 0, jnp.array(True))
     with jax.named_scope("lattice"):
         best = _loops.while_loop(lambda walk: walk.goes_on, step, first).best
-    low = points.low + points.step * jnp.clip(best.place - 1, 0, points.last - 2)
-    return Lattice(low, points.step, zero + 2, 3), best.theta
+    # Two points follow it, since a search takes its last point as it is if that is the lowest.
+    skipped = jnp.clip(best.place - 1, 0, points.last - 2)
+    low, last = points.low + points.step * skipped, jnp.minimum(points.last - skipped, 3)
+    return Lattice(low, points.step, last, 4), best.theta
