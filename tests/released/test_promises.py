@@ -66,7 +66,7 @@ def test_every_name_and_argument_is_still_there(number):
 
 @pytest.mark.parametrize(
     ("number", "part"),
-    slow_if_denoising([(1, p) for p in program.PARTS] + [(2, p) for p in program2.PARTS]),
+    [(1, p) for p in program.PARTS] + [(2, p) for p in program2.PARTS],
 )
 def test_a_released_program_gives_the_recorded_values(number, part):
     check(program.run(part), recorded(number, part.__name__), 1e-6)
