@@ -144,9 +144,7 @@ def test_a_new_pickle_names_only_public_paths(name, origin, default_float32, tmp
         check_copy(name, PublicOnly(file).load(), made)
 
 
-@pytest.mark.parametrize(
-    "name", slow_if_denoising(n for n in stored2.MAKERS if n not in stored2.NO_LEAVES)
-)
+@pytest.mark.parametrize("name", [n for n in stored2.MAKERS if n not in stored2.NO_LEAVES])
 def test_a_new_leaf_file_gives_the_saved_values(name, default_float32, tmp_path):
     made, template = (stored2.MAKERS[name](k) for k in (1, 2))
     eqx.tree_serialise_leaves(tmp_path / "new.eqx", made)
