@@ -20,6 +20,7 @@ USUAL = {
     "long_gaps": False,
     "hardly_smoothed": False,
     "safeguard": False,
+    "_seldom": False,
     "singularity": False,
     "reweighting": 10,
 }

@@ -92,7 +92,7 @@ VERBS = {
     "smooth with a profile": (gradient(profiled), 17),
     "reweight": (gradient(lambda y, alpha: sx.reweight(y, alpha).values), 16),
     "constrain": (gradient(lambda y, a: sx.constrain(y, a, lower=0).values), 13),
-    "counts": (lambda y, _: sx.fit(y, FIRST, likelihood="poisson").values, 42),
+    "counts": (lambda y, _: sx.fit(y, FIRST, likelihood="poisson").values, 12),
     "periodic": (gradient(lambda y, a: sx.smooth(y, a[0], sx.whittaker(1, periodic=True))), 30),
     "causal": (gradient(lambda y, a: sx.smooth(y, a, causal=True)), 6),
     "score": (gradient(score), 11),

@@ -58,12 +58,12 @@ def cond(holds: ArrayLike, then: Callable[[], PyTree], otherwise: Callable[[], P
 def if_needed(needed: ArrayLike, function: Callable[..., Tree], args: tuple, default: Tree) -> Tree:
     """A `cond` for a rare, `@compiled` function. An eager call compiles it once it is needed."""
     if (host := known(needed)) is None:
-        return _branch(needed, function, args, default)
+        return _seldom(needed, function, args, default)
     return function(*args) if host else default
 
 
 @compiled
-def _branch(needed: Array, function: Callable[..., Tree], args: tuple, default: Tree) -> Tree:
+def _seldom(needed: Array, function: Callable[..., Tree], args: tuple, default: Tree) -> Tree:
     return cond(needed, lambda: function(*args), lambda: default)
 
 

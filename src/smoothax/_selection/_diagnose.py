@@ -75,11 +75,10 @@ def safeguarded(first: Smoothed, penalty: Penalty, noise: AssumedNoise, search: 
     curves, _, choice, found, guard, suspicion, _ = first
     if suspicion is None:
         return first
-    with jax.named_scope("safeguard"):
-        args = curves, penalty, choice.alpha, found, guard, suspicion
-        same = choice.alpha, np.zeros(choice.alpha.shape, bool), np.False_
-        alpha, moved, any_moved = if_needed(suspicion.of_any, corrected, args, same)
-        found = if_needed(any_moved, _assessed, (curves, penalty, alpha, noise, search), found)
+    args = curves, penalty, choice.alpha, found, guard, suspicion
+    same = choice.alpha, np.zeros(choice.alpha.shape, bool), np.False_
+    alpha, moved, any_moved = if_needed(suspicion.of_any, corrected, args, same)
+    found = if_needed(any_moved, _assessed, (curves, penalty, alpha, noise, search), found)
     return first._replace(choice=choice._replace(alpha=alpha), found=found, moved=moved)
 
 
