@@ -6,6 +6,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections]
 exclude_docs: "*.py*"
+hooks: [docs/api_page.py]
 extra_css: [style.css]
 nav:
   - Gallery: index.md
@@ -55,10 +56,12 @@ plugins:
         python:
           paths: [src]
           options:
-            extensions: [docs/hide_jobs.py]
+            extensions: [docs/api_page.py]
             show_root_heading: true
             show_source: false
+            members: false # api.md lists those that are shown
             show_bases: false
+            show_overloads: false
             heading_level: 3
             merge_init_into_class: true
             docstring_options:

@@ -18,7 +18,7 @@ from smoothax._penalty._stencils import check_order, stencils
 
 @in_research
 class Law(NamedTuple):
-    """The mean and variance of a statistic."""
+    """A statistic's `mean` and `variance`, as a named tuple."""
 
     mean: Float[Array, ""]
     variance: Float[Array, ""]
