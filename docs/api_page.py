@@ -18,11 +18,13 @@ SHOWN_AS = {
     "Axis": "int | str | None",
     "Held": "array",
     "Labelled": "array",
+    "Lags": "array",
     "Like": "array",
     "Numbers": "array",
     "Period": "float | duration | None",
     "Plain": "array",
     "Profile": "array | dict | None",
+    "Reals": "array",
     "SECOND_ORDER": "whittaker(2)",
     "_asking.Shape": "int | Sequence[int]",
     "Unit": "str | duration | None",
@@ -31,9 +33,10 @@ SHOWN_AS = {
     "_WHITE": "White()",
 }
 Expression = griffe.Expr | str | None
+Member = griffe.Object | griffe.Alias
 
 
-def exported(package: griffe.Module) -> Iterator[tuple[str, griffe.Object | griffe.Alias]]:
+def exported(package: Member) -> Iterator[tuple[str, Member]]:
     """The public names, with their paths."""
     for module in (package, package["research"], package["plot"], package["sklearn"]):
         for name in module.exports or ():
@@ -65,17 +68,19 @@ def readable(expression: Expression, public: set[str]) -> Expression:
     return shown.replace("array | array", "array")
 
 
-def rewrite(member: griffe.Object | griffe.Alias, public: set[str]) -> None:
-    if member.is_class:
+def rewrite(member: Member, public: set[str]) -> None:
+    if isinstance(member, griffe.Alias):
+        member = member.final_target
+    if isinstance(member, griffe.Class):
         for name, inner in member.members.items():
             if not name.startswith("_") or name in ("__init__", "__call__"):
                 rewrite(inner, public)
-    elif member.is_function:
+    elif isinstance(member, griffe.Function):
         member.returns = readable(member.returns, public)
         for parameter in member.parameters:
             parameter.annotation = readable(parameter.annotation, public)
             parameter.default = readable(parameter.default, public)
-    elif member.is_attribute:
+    elif isinstance(member, griffe.Attribute):
         member.annotation = readable(member.annotation, public)
 
 
@@ -84,7 +89,7 @@ class PublicNames(griffe.Extension):
         members = [member for _, member in exported(pkg)]
         public = {member.name for member in members}
         for member in members:
-            rewrite(member.final_target if member.is_alias else member, public)
+            rewrite(member, public)
 
 
 def on_page_content(html: str, *, page: Page, **_: object) -> None:
