@@ -6,8 +6,10 @@
 #include <cstdlib>
 #include <memory>
 #include <new>
+#include <optional>
 #include <vector>
 
+#include "panel.h"
 #include "task.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -61,6 +63,7 @@ struct Job {
   Task task;
   Blocks blocks;
   int64_t curves, share;
+  int64_t item;  // the size of a number, in bytes
   std::vector<int64_t> batch;
   std::vector<int64_t> strides;  // in bytes, for each batch axis and buffer; 0 where broadcast
   char* data[kOperands + kResults];
@@ -101,17 +104,35 @@ struct Job {
 #endif
   }
 
+  void run(int64_t start, int64_t stop, Scratch& scratch, Panel* panel = nullptr) const {
+    for (int64_t first = start; first < stop; first += blocks.lanes) {
+      // Spare lanes repeat the last curve, and write the same result to the same place.
+      Curve block[kMaxLanes];
+      for (int i = 0; i < blocks.lanes; ++i) {
+        const int64_t index = std::min(first + i, stop - 1);
+        block[i] = panel ? panel->moved(locate(index), index - start) : locate(index);
+      }
+      (blocks.lanes > 1 ? blocks.many : blocks.one)(panel ? panel->task : task, block, scratch);
+    }
+  }
+
+  void run_in_panels(int64_t start, int64_t stop, Scratch& scratch, Panel& panel) const {
+    for (int64_t size; start < stop; start += size) {
+      size = std::min(Panel::kRowBytes / item, stop - start);
+      panel.load(locate(start), size);
+      run(start, start + size, scratch, &panel);
+      panel.store(locate(start), size);
+    }
+  }
+
   ffi::Error work() try {
     map_pages();
-    const int lanes = blocks.lanes;
     Scratch scratch;
+    std::optional<Panel> panel;
+    if (Panel::suits(task, locate(0), item)) panel.emplace(task, item);
     for (int64_t start; (start = claimed.fetch_add(share)) < curves;) {
-      for (int64_t first = start; first < std::min(start + share, curves); first += lanes) {
-        // Spare lanes repeat the last curve, and write the same result to the same place.
-        Curve block[kMaxLanes];
-        for (int i = 0; i < lanes; ++i) block[i] = locate(std::min(first + i, curves - 1));
-        (lanes > 1 ? blocks.many : blocks.one)(task, block, scratch);
-      }
+      const int64_t stop = std::min(start + share, curves);
+      panel ? run_in_panels(start, stop, scratch, *panel) : run(start, stop, scratch);
     }
     return ffi::Error::Success();
   } catch (const std::bad_alloc&) {
@@ -178,6 +199,7 @@ ffi::Future banded(ffi::ThreadPool pool, ffi::RemainingArgs operands, ffi::Remai
   }
 
   const bool is_double = out(0).element_type() == ffi::F64;
+  job->item = is_double ? sizeof(double) : sizeof(float);
   job->blocks = choose_blocks(task, is_double, job->curves);
   if (job->curves < job->blocks.lanes) job->blocks.lanes = 1;  // idle lanes would cost memory
   const int64_t lanes = job->blocks.lanes, threads = std::max<int64_t>(pool.num_threads(), 1);

@@ -35,6 +35,19 @@ def test_any_layout_with_gaps_and_an_empty_curve(batch, axis, dtype, order):
     np.testing.assert_array_equal(y, before)
 
 
+@pytest.mark.parametrize(("batch", "dtype"), [((1061,), "float32"), ((7, 79), "float64")])
+def test_many_columns_give_what_the_same_rows_do(batch, dtype):
+    """The kernel copies those to panels. The last panel, and its last block, are not full."""
+    rows = noisy_curves(*batch, 259).astype(dtype)
+    rows[..., 5::9, 4], rows[..., 40, :], rows[..., -2, 1:] = np.nan, np.nan, np.nan
+    columns = _host.copied(np.moveaxis(rows, -1, 0))
+    for alpha in (5.0, np.linspace(1, 9, rows[..., 0].size).reshape(batch)):
+        found = np.moveaxis(np.asarray(sx.smooth(columns, alpha, axis=0)), 0, -1)
+        wanted = sx.smooth(rows, alpha)
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=100 * np.finfo(dtype).eps)
+    np.testing.assert_array_equal(columns, np.moveaxis(rows, -1, 0))
+
+
 def test_a_frame_comes_back_writeable():
     frame = pd.DataFrame(noisy_curves(9, D).T)
     result = sx.smooth(frame, 5.0)
