@@ -1,3 +1,4 @@
+import copy
 import io
 import pickle
 
@@ -51,7 +52,8 @@ def test_it_starts_as_smooth(learn):
     assert relative_error(layer(Y.T, **options), sx.smooth(Y.T, 3.0, PENALTY, **options)) < 1e-12
     assert layer.learn == learn
     assert len(jax.tree.leaves(layer)) == len(learn)
-    assert repr(layer).startswith("Layer(alpha=3, penalty=Penalty(orders=(1, 2)")
+    alpha = "<learnt>" if learn else "3"
+    assert repr(layer).startswith(f"Layer(alpha={alpha}, penalty=Penalty(orders=(1, 2)")
 
 
 def test_it_takes_positions_and_containers():
@@ -126,6 +128,109 @@ def test_it_is_stored_whole():
     for layer in (sx.Layer(3.0, PENALTY), sx.Layer(3.0, PENALTY, learn="eta")):
         assert b"smoothax._" not in (stored := pickle.dumps(layer))
         assert eqx.tree_equal(pickle.loads(stored), layer)
+
+
+FAMILIES = {
+    "AR1": sx.AR1,
+    "ARMA": lambda value: sx.ARMA([value, -0.2], [0.3]),
+    "Matern": sx.Matern,
+    "Spectral": lambda value: sx.Spectral([value, 0.1]),
+    "own": Ringing,
+}
+
+
+def assert_copies_are_alike(layer):
+    for other in (pickle.loads(pickle.dumps(layer)), copy.deepcopy(layer), copy.copy(layer)):
+        assert jax.tree.structure(other) == jax.tree.structure(layer)
+        assert eqx.tree_equal(other, layer)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_copies_and_twins_have_the_same_structure(default_float32, family):
+    def make(learn):
+        noise, ones = FAMILIES[family](0.3), jnp.ones(D)
+        penalty = sx.Penalty((1, 2), strengths=ones[:2], noise=noise, eta=ones[0], profile=ones)
+        return sx.Layer(ones[0], penalty, learn=learn)
+
+    for learn in ((), *NAMES, NAMES):
+        assert_copies_are_alike(make(learn))
+        assert eqx.tree_equal(make(learn), make(learn))
+
+
+def test_a_reloaded_layer_goes_on_with_a_live_state(default_float32):
+    layer, optimizer = sx.Layer(3.0, PENALTY, learn=("alpha", "noise")), optax.adam(0.1)
+    state, loaded = optimizer.init(layer), pickle.loads(pickle.dumps(layer))
+    with jax.numpy_dtype_promotion("standard"):
+        assert eqx.tree_equal(optimizer.update(loaded, state), optimizer.update(layer, state))
+
+
+@pytest.mark.parametrize(
+    ("family", "learn"),
+    [*((family, "noise") for family in FAMILIES), ("AR1", NAMES), ("AR1", NAMES[:4])],
+)
+def test_a_stack_has_the_settings_of_its_members(family, learn):
+    def make(value):
+        return sx.Layer(10 * value, penalty_with(FAMILIES[family](value), value), learn=learn)
+
+    values = jnp.array([[0.2, 0.3, 0.4], [0.5, 0.6, 0.7]])
+    stack = jax.vmap(jax.vmap(make))(values)
+    np.testing.assert_allclose(stack.alpha, 10 * values)
+    found = jax.tree.map(lambda a: a[1, 2], (stack.penalty.noise, stack.penalty.strengths))
+    expected = FAMILIES[family](0.7), np.array([0.1, 0.7])
+    np.testing.assert_allclose(*(np.hstack(jax.tree.leaves(tree)) for tree in (found, expected)))
+    assert "f64[2,3" in repr(stack)
+    assert_copies_are_alike(stack)  # what was traced stays a leaf
+
+
+def test_a_stack_that_learns_the_noise_asks_for_vmap():
+    stack = jax.vmap(lambda alpha: sx.Layer(alpha, PENALTY, learn="noise"))(jnp.ones(4))
+    with pytest.raises(ValueError, match="must be called under `vmap`"):
+        stack(Y)
+
+
+def test_gradients_are_read_in_the_coordinates():
+    def loss(layer, y):
+        return jnp.mean((layer(y) - TRUTH) ** 2)
+
+    def direct(alpha, rho):
+        return error(lambda y: sx.smooth(y, alpha, sx.Penalty((1, 2), noise=sx.AR1(rho))))
+
+    layer = sx.Layer(3.0, sx.Penalty((1, 2), noise=sx.AR1(0.3)), learn=("alpha", "noise"))
+    each = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))(layer, Y)
+    mean = jax.tree.map(lambda leaf: leaf.mean(0), each)
+    of_alpha, of_rho = jax.jit(jax.grad(direct, (0, 1)))(3.0, 0.3)
+    np.testing.assert_allclose(mean.coordinates["log_alpha"], 3 * of_alpha)
+    np.testing.assert_allclose(mean.coordinates["raw_noise"], [(1 - 0.3**2) * of_rho])
+    assert f"'log_alpha': {3 * of_alpha:.4g}," in repr(mean)
+    assert "'raw_noise': f64[4,1]" in repr(each)
+
+
+def test_coordinates_can_be_set_and_masked():
+    layer = sx.Layer(3.0, PENALTY, learn=NAMES)
+    keys = {"log_alpha", "log_strengths", "log_profile", "raw_eta", "raw_noise"}
+    assert layer.coordinates.keys() == keys
+
+    def log_alpha(layer):
+        return layer.coordinates["log_alpha"]
+
+    np.testing.assert_allclose(eqx.tree_at(log_alpha, layer, jnp.log(7.0)).alpha, 7)
+    mask = eqx.tree_at(log_alpha, jax.tree.map(lambda _: False, layer), True)
+    assert "'log_alpha': True, 'log_profile': {2: False}" in repr(mask)
+    freeze = optax.masked(optax.set_to_zero(), mask)
+    updates, _ = freeze.update(layer, freeze.init(layer))
+    assert eqx.tree_equal(updates, eqx.tree_at(log_alpha, layer, jnp.zeros(())))
+
+
+def test_it_prints_alike_alone_and_in_a_model():
+    layer = sx.Layer(3.0, sx.Penalty((1, 2), noise=sx.AR1(0.3)), learn=("alpha", "noise"))
+    assert repr(layer) == (
+        "Layer(alpha=<learnt>, penalty=Penalty(orders=(1, 2), strengths=[1, 1], "
+        "noise=<learnt AR1>, eta=1), coordinates={'log_alpha': 1.099, 'raw_noise': [0.3095]})"
+    )
+    for learn in ((), *NAMES, NAMES):
+        layer = sx.Layer(3.0, PENALTY, learn=learn)
+        for tree in (layer, jax.eval_shape(lambda a: a, layer), eqx.filter(layer, False)):
+            assert repr(tree) in repr(eqx.nn.Sequential([tree]))
 
 
 @pytest.mark.parametrize(
