@@ -130,6 +130,22 @@ def test_it_is_stored_whole():
         assert eqx.tree_equal(pickle.loads(stored), layer)
 
 
+class Mixture(sx.AbstractNoise):
+    decay: float
+    terms: int
+
+    def autocorrelation(self, lags):
+        rates = [self.decay * (k + 1) for k in range(self.terms)]
+        return sum(jnp.exp(-rate * lags.astype(float)) for rate in rates) / self.terms
+
+
+@pytest.mark.parametrize("learn", ["alpha", "noise"])
+def test_a_family_keeps_its_integers(learn):
+    penalty = sx.Penalty((1, 2), noise=Mixture(0.3, 2))
+    layer = pickle.loads(pickle.dumps(sx.Layer(3.0, penalty, learn=learn)))
+    assert relative_error(layer(Y), sx.smooth(Y, 3.0, penalty)) < 1e-12
+
+
 FAMILIES = {
     "AR1": sx.AR1,
     "ARMA": lambda value: sx.ARMA([value, -0.2], [0.3]),

@@ -179,20 +179,21 @@ class _Frozen:
 
     data: bytes = dataclasses.field(repr=False)
     dtype: np.dtype
-    shape: tuple[int, ...]
+    shape: tuple[int, ...] | None  # None for a Python integer, which must not come back traced
 
 
 def _frozen(leaf: object) -> object:
     if is_traced(leaf) or not eqx.is_array_like(leaf):
         return leaf
     array = np.asarray(leaf)
-    return _Frozen(array.tobytes(), array.dtype, array.shape)
+    return _Frozen(array.tobytes(), array.dtype, None if isinstance(leaf, int) else array.shape)
 
 
 def _thawed(leaf: object) -> object:
     if type(leaf) is not _Frozen:
         return constant(leaf)
-    return np.frombuffer(leaf.data, leaf.dtype).reshape(leaf.shape)
+    array = np.frombuffer(leaf.data, leaf.dtype)
+    return array.item() if leaf.shape is None else array.reshape(leaf.shape)
 
 
 def _is_frozen(node: object) -> bool:
