@@ -282,3 +282,16 @@ def test_a_users_family_is_realised_with_two_derivatives(noise, tolerance):
 
 def test_a_family_with_no_small_realisation_gives_nan():
     assert np.isnan(realised_and_exact(Zoo(60.5, 1.0, TRIANGLE))[0][0]).all()
+
+
+@pytest.mark.parametrize("family", [sx.AR1, sx.Matern, sx.Spectral, lambda a: sx.ARMA(a, a)])
+def test_a_stack_of_models_is_refused_outside_vmap(family):
+    """Five models, as many as the stencils of order 2 have lags."""
+    stack, y = jax.vmap(family)(np.linspace(0.1, 0.5, 5)), np.sin(np.arange(250.0)).reshape(5, 50)
+    for call in (
+        lambda: sx.smooth(y, 1.0, sx.Penalty((1, 2), noise=stack)),
+        lambda: sx.score(y, 1.0, noise=stack),
+        lambda: stack.sample(jax.random.key(0), (5, 5)),
+    ):
+        with pytest.raises(ValueError, match="`noise` is a stack"):
+            call()

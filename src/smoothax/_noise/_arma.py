@@ -62,6 +62,7 @@ class AR1(AbstractNoise):
 
     rho: Reals
     _takes_any_innovations = True
+    _most_axes = 0
 
     def __init__(self, rho: Float[ArrayLike, ""]) -> None:
         rho = as_parameter(rho, "rho", 0)
@@ -115,6 +116,7 @@ class ARMA(AbstractNoise):
 
     ar: Reals
     ma: Reals
+    _most_axes = 1
 
     def __init__(self, ar: Numbers = (), ma: Numbers = ()) -> None:
         ar, ma = as_parameter(ar, "ar", 1), as_parameter(ma, "ma", 1)

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
@@ -48,6 +49,7 @@ class AbstractNoise(Stored):
     """
 
     _takes_any_innovations = False
+    _most_axes = np.inf  # of a parameter. More are those of a stack of models.
 
     @abc.abstractmethod
     def autocorrelation(self, lags: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -89,7 +91,7 @@ class AbstractNoise(Stored):
             )
         if 0 in shape:
             return jnp.zeros(shape, dtype_of(self))
-        return astype(self)._sample(key, shape, law)
+        return as_one_model(self)._sample(key, shape, law)
 
     def __repr__(self) -> str:
         names = (field.name for field in dataclasses.fields(self))
@@ -133,6 +135,13 @@ def check_noise(noise: object, name: str = "noise") -> None:
         )
 
 
+def as_one_model(noise: AbstractNoise) -> AbstractNoise:
+    """Ready to compute with. A stack of models could broadcast against the lags unseen."""
+    if any(np.ndim(leaf) > noise._most_axes for leaf in jax.tree.leaves(noise)):
+        raise ValueError("`noise` is a stack of models: map the call over it, with `jax.vmap`.")
+    return astype(noise)
+
+
 def as_lags(lags: Lags) -> Int[Array, "..."]:
     """|lags| as integers."""
     array = jnp.asarray(lags)
@@ -145,7 +154,7 @@ def as_lags(lags: Lags) -> Int[Array, "..."]:
 
 def correlations(noise: AbstractNoise, n: int) -> Float[Array, " n"]:
     """The autocorrelation at lags 0 to n − 1; NaN unless it starts at 1 and stays in [−1, 1]."""
-    values = jnp.asarray(astype(noise).autocorrelation(jnp.arange(n)))
+    values = jnp.asarray(as_one_model(noise).autocorrelation(jnp.arange(n)))
     if values.shape != (n,):
         raise ValueError(
             f"`{type(noise).__name__}.autocorrelation` must return one value per lag. "

@@ -45,6 +45,7 @@ class Matern(AbstractNoise):
 
     lengthscale: Reals
     nu: float = eqx.field(static=True)
+    _most_axes = 0
 
     def __init__(self, lengthscale: Float[ArrayLike, ""], nu: float = 1.5) -> None:
         if not isinstance(nu, numbers.Real) or nu not in _COEFFICIENTS:

@@ -41,6 +41,7 @@ class Spectral(AbstractNoise):
     """
 
     partials: Reals
+    _most_axes = 1
 
     def __init__(self, partials: Numbers = (0.0,) * 8) -> None:
         values = as_parameter(partials, "partials", 1)

@@ -8,13 +8,13 @@ from smoothax._arrays._shapes import Scalar
 from smoothax._banded import System, Toeplitz
 from smoothax._curves._curves import Curves
 from smoothax._interface._storage import replaced
-from smoothax._noise import AbstractNoise, astype
+from smoothax._noise import AbstractNoise, as_one_model
 from smoothax._penalty import Penalty, stages
 
 
 def realise(noise: AbstractNoise, curves: Curves) -> Toeplitz:
     """Σ, as a short recurrence."""
-    parts = astype(noise)._realisation(curves.length)
+    parts = as_one_model(noise)._realisation(curves.length)
     return Toeplitz(*(jnp.asarray(part, curves.y.dtype) for part in parts))
 
 
