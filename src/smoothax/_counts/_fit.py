@@ -28,20 +28,18 @@ from smoothax._counts._newton import (
     tallies,
     working,
 )
-from smoothax._counts._walk import basin
 from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
 from smoothax._estimation._estimate import AssumedNoise
 from smoothax._interface._status import Outcome, Status, first_status
-from smoothax._interface._storage import replaced
 from smoothax._penalty import Penalty
 from smoothax._selection._criteria import UNBOUNDED
 from smoothax._selection._determinant import pseudo_determinant
-from smoothax._selection._fit import choose, shared_score
+from smoothax._selection._fit import as_searched, choose
 from smoothax._selection._lattice import Lattice, lattice
 from smoothax._selection._leftover import is_unresolved
 from smoothax._selection._result import Fit
-from smoothax._selection._search import Choice, Search
+from smoothax._selection._search import Choice, Search, walk
 from smoothax._selection._simplify import as_outcome
 from smoothax._smoothing._fills import is_far
 from smoothax._smoothing._precision import is_inexact
@@ -209,25 +207,17 @@ def _best(
     def closely(*args: PyTree) -> tuple[Scalar, Scalar]:
         return scores(assess(*args, tolerance=_CLOSE))
 
-    def attempt(alpha: Array, start: Points) -> tuple[PerCurve, PerCurve, Points]:
-        score, floor, theta = each(roughly, constant(problem), alpha, start)
-        if search.shared:
-            floor = jnp.where(floor < np.inf, floor, np.nan)
-            score, floor = shared_score(score), shared_score(floor)
-        return score, floor, jnp.where(jnp.isnan(theta), cold, theta)
+    def attempt(log_alpha: Array, start: Points) -> tuple[PerCurve, PerCurve, Points]:
+        score, floor, theta = each(roughly, constant(problem), jnp.exp(log_alpha), start)
+        return *as_searched(score, floor, search), jnp.where(jnp.isnan(theta), cold, theta)
 
     def objective(alpha: Array, args: tuple[_Problem, Points]) -> tuple[PerCurve, PerCurve]:
         return each(closely, args[0], alpha, args[1])
 
-    near, start = points, cold
+    rough, start = None, cold
     if search.grid is None:
-        last = points.last if search.shared else jnp.broadcast_to(points.last, curves.batch)
-        whole = replaced(points, last=last)
-        near, start = basin(attempt, start, whole, search.criterion in UNBOUNDED)
-    choice = choose(objective, (problem, start), near, curves, search, alone)
-    if search.grid is None:  # the basin's ends need not be the lattice's
-        room = jnp.minimum(jnp.log(choice.alpha) - points.low, points.high - jnp.log(choice.alpha))
-        choice = choice._replace(at_bound=choice.at_bound & (room < points.step / 2))
+        rough, start = walk(attempt, cold, points, search.criterion in UNBOUNDED)
+    choice = choose(objective, (problem, start), points, curves, search, alone, rough)
     fully = functools.partial(assess, tolerance=0, criterion=reported)
     return choice, each(fully, problem, choice.alpha, start)
 

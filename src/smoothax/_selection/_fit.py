@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PyTree
 
 from smoothax import _banded
 from smoothax._arrays._compile import compiled
+from smoothax._arrays._shapes import PerCurve
 from smoothax._banded import Toeplitz
 from smoothax._curves._curves import Curves
 from smoothax._estimation._estimate import AssumedNoise
@@ -27,7 +28,7 @@ from smoothax._selection._jointly import with_common_doubt
 from smoothax._selection._lattice import Lattice, lattice
 from smoothax._selection._result import Fit
 from smoothax._selection._safeguard import Guard
-from smoothax._selection._search import Choice, Objective, Search, continuous, on_grid
+from smoothax._selection._search import Choice, Objective, Search, Values, continuous, on_grid
 from smoothax._selection._simplify import as_outcome
 from smoothax._smoothing._systems import realise
 
@@ -41,21 +42,31 @@ def shared_score(scores: Float[Array, "*batch"]) -> Float[Array, ""]:
     return jnp.where(fitted.any(), jnp.where(fitted, scores, 0).sum(), np.nan)
 
 
+def as_searched(score: PerCurve, floor: PerCurve, search: Search) -> tuple[PerCurve, PerCurve]:
+    """Each curve's score and floor, or for a shared choice one of each."""
+    if not search.shared:
+        return score, floor
+    return shared_score(score), shared_score(jnp.where(floor < np.inf, floor, np.nan))
+
+
 def choose(
-    scores: Objective, args: PyTree, points: Lattice, curves: Curves, search: Search, alone: bool
+    scores: Objective,
+    args: PyTree,
+    points: Lattice,
+    curves: Curves,
+    search: Search,
+    alone: bool,
+    rough: Values | None = None,
 ) -> Choice:
     """The best alpha by each curve's `scores`: on the search's grid, or between the `points`."""
 
     def objective(alpha: Array, args: PyTree) -> tuple[Array, Array]:
-        score, floor = scores(alpha, args)
-        if not search.shared:
-            return score, floor
-        return shared_score(score), shared_score(jnp.where(floor < np.inf, floor, np.nan))
+        return as_searched(*scores(alpha, args), search)
 
     if search.grid is not None:
         return on_grid(objective, args, jnp.asarray(search.grid, curves.y.dtype))
     lanes = _lanes(curves, search.criterion, alone)
-    return continuous(objective, args, points, search.criterion in UNBOUNDED, lanes)
+    return continuous(objective, args, points, search.criterion in UNBOUNDED, lanes, rough)
 
 
 def _lanes(curves: Curves, criterion: str, alone: bool) -> int:

@@ -27,6 +27,9 @@ from smoothax._selection._lattice import Lattice
 # The values, and a floor under those at any greater alpha.
 Objective = Callable[[PerCurve, PyTree], tuple[PerCurve, PerCurve]]
 OfLogAlpha = Callable[[PerCurve], tuple[PerCurve, PerCurve | float]]
+# The same from an iteration's start, which is an array of points or None; and the next start.
+Attempt = Callable[[PerCurve, PyTree], tuple[PerCurve, PerCurve | float, PyTree]]
+Values = Float[Array, "size *batch"]  # on a lattice
 
 _NODES = -np.cos(np.pi * np.array([0, 4, 8, 1, 2, 3, 5, 6, 7]) / 8)  # three are on the lattice
 _MARGIN = 1e-3  # by which a floor must be above the best value, lest rounding end the search
@@ -61,7 +64,12 @@ def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"
 
 
 def continuous(
-    objective: Objective, args: PyTree, points: Lattice, interior: bool, lanes: int = 1
+    objective: Objective,
+    args: PyTree,
+    points: Lattice,
+    interior: bool,
+    lanes: int = 1,
+    rough: Values | None = None,
 ) -> Choice:
     """The minimiser of `objective(alpha, args)`, differentiable in `args` to any order.
 
@@ -71,6 +79,7 @@ def continuous(
         points: Where to look.
         interior: Whether to prefer any local minimum to the low end of the lattice.
         lanes: How many alphas to try at once.
+        rough: Approximate values from an earlier `walk`, which then decide the basin.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
 
@@ -78,8 +87,8 @@ def continuous(
         return objective(jnp.exp(log_alpha), eqx.combine(arrays, static))
 
     @jax.custom_jvp
-    def solve(arrays: PyTree, points: Lattice) -> tuple[PerCurve, PerCurve]:
-        return descend(lambda t: function(t, arrays), points, interior, lanes)
+    def solve(arrays: PyTree, points: Lattice, rough: Values | None) -> tuple[PerCurve, PerCurve]:
+        return descend(lambda t: function(t, arrays), points, interior, lanes, rough)
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     @with_own_settings
@@ -95,7 +104,7 @@ def continuous(
         t_dot = jnp.where(free, -forcing / jnp.where(free, curvature, 1), 0)
         return (t, at_bound), (t_dot, jnp.zeros_like(at_bound))
 
-    log_alpha, at_bound = solve(arrays, points)
+    log_alpha, at_bound = solve(arrays, points, rough)
     return Choice(jnp.exp(log_alpha), at_bound > 0)
 
 
@@ -104,25 +113,27 @@ def descend(
     points: Lattice,
     interior: bool,
     lanes: int = 1,
+    rough: Values | None = None,
 ) -> tuple[PerCurve, PerCurve]:
     """The minimiser of a function of log alpha, and as a float whether it is at an end."""
     function = jax.jit(function)  # traced once for each shape of its argument
-    values = _on_lattice(function, points, lanes)
-    dtype, candidates = values.dtype, values
-    if interior:
-        fallen = jnp.cumsum(jnp.diff(values, axis=0, prepend=values[:1]) < 0, axis=0) > 0
-        candidates = jnp.where(fallen | ~fallen[-1], values, np.inf)
-    best, last = jnp.argmin(candidates, axis=0).astype(np.int32), points.last.astype(np.int32)
+    if rough is None:
+        values, _ = walk(lambda t, _: (*function(t), None), None, points, interior, lanes)
+    else:
+        values = rough
+    dtype, last = values.dtype, points.last.astype(np.int32)
+    best = jnp.argmin(_candidates(values, interior), axis=0).astype(np.int32)
     middle = jnp.clip(best, 1, last - 1)
     wanted = jnp.stack(jnp.broadcast_arrays(middle - 1, middle, middle + 1, last))
     found = jnp.take_along_axis(values, wanted, axis=0)
     known, end, centre = found[:3], found[3], points.low + points.step * middle.astype(dtype)
-    nodes = _NODES[3:].astype(dtype)
-    together = len(nodes) if lanes >= len(nodes) else None
+    reused = 3 if rough is None else 0  # rough values would bend the polynomial
+    nodes = _NODES[reused:].astype(dtype)
+    together = len(nodes) if lanes >= len(_NODES[3:]) else None
     more = lax.map(
         lambda node: function(centre + node * points.step)[0], nodes, batch_size=together
     )
-    offset = _bottom(jnp.moveaxis(jnp.concatenate([known, more]) - known[1], 0, -1))
+    offset = _bottom(jnp.moveaxis(jnp.concatenate([known[:reused], more]) - known[1], 0, -1))
     position = middle.astype(dtype) + jnp.where(
         jnp.isnan(offset), (best - middle).astype(dtype), offset
     )
@@ -148,29 +159,51 @@ def bisect(
     return _loops.fori_loop(0, halvings, halve, (low, high))[0]
 
 
-def _on_lattice(function: OfLogAlpha, points: Lattice, lanes: int) -> Float[Array, "size *batch"]:
-    """The values as far as any curve could still improve, and infinity beyond."""
-    dtype, shape = points.low.dtype, jax.eval_shape(function, points.low)[0].shape
+def walk(
+    attempt: Attempt, start: PyTree, points: Lattice, interior: bool, lanes: int = 1
+) -> tuple[Values, PyTree]:
+    """The values as far as any curve could still improve, and infinity beyond.
 
-    def at(i: Array) -> tuple[Array, Array]:
-        value, floor = function(points.low + points.step * i)
+    Each attempt starts from the one before, and the best one's result is returned too. That takes
+    a single lane.
+    """
+    attempt = jax.jit(attempt, inline=True)  # the shape and the loop share its trace
+    dtype, shape = points.low.dtype, jax.eval_shape(attempt, points.low, start)[0].shape
+
+    def at(i: Array, start: PyTree) -> tuple[Array, Array, PyTree]:
+        value, floor, start = attempt(points.low + points.step * i, start)
         inside = (i <= points.last) & ~jnp.isnan(value)
-        return jnp.where(inside, value, np.inf), jnp.where(i < points.last, floor, np.inf)
+        return jnp.where(inside, value, np.inf), jnp.where(i < points.last, floor, np.inf), start
 
-    def record(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        done, _, least, values = state
+    def record(state: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+        done, _, least, latest, values, kept = state
         if lanes == 1:
-            found, floors = (a[None] for a in at(done.astype(dtype)))
+            value, floor, latest = at(done.astype(dtype), latest)
+            found, floors = value[None], floor[None]
         else:
-            found, floors = jax.vmap(at)(done.astype(dtype) + np.arange(lanes, dtype=dtype))
-        least = jnp.minimum(least, found.min(0))
+            places = done.astype(dtype) + np.arange(lanes, dtype=dtype)
+            found, floors, _ = jax.vmap(at)(places, None)
+        values = lax.dynamic_update_slice_in_dim(values, found, done, 0)
+        if start is None:
+            least = jnp.minimum(least, found.min(0))
+        else:
+            least = _candidates(values, interior).min(0)
+            kept = jnp.where((found[0] == least)[..., None], latest, kept)
         goes_on = (done + lanes < 3) | anywhere(~(floors[-1] >= least + _MARGIN * abs(least)))
-        return done + lanes, goes_on, least, lax.dynamic_update_slice_in_dim(values, found, done, 0)
+        return done + lanes, goes_on, least, latest, values, kept
 
     blank = jnp.full((math.ceil(points.size / lanes) * lanes, *shape), np.inf, dtype)
-    start = jnp.int32(0), jnp.array(True), blank[0], blank
+    first = jnp.int32(0), jnp.array(True), blank[0], start, blank, start
     with jax.named_scope("lattice"):
-        return _loops.while_loop(lambda state: state[1], record, start)[-1]
+        return _loops.while_loop(lambda state: state[1], record, first)[-2:]
+
+
+def _candidates(values: Values, interior: bool) -> Values:
+    """With `interior`, infinity in place of the values before the first fall, if there is one."""
+    if not interior:
+        return values
+    fallen = jnp.cumsum(jnp.diff(values, axis=0, prepend=values[:1]) < 0, axis=0) > 0
+    return jnp.where(fallen | ~fallen[-1], values, np.inf)
 
 
 def _bottom(values: Float[Array, "*batch 9"]) -> Float[Array, "*batch"]:
