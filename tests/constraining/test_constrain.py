@@ -63,6 +63,43 @@ def test_with_other_arguments(options):
     check(Y, np.array([0.5, 5, 50]), **options)
 
 
+@pytest.mark.parametrize("order", [2, 3])
+@pytest.mark.sampled
+def test_a_direction_alone(order):
+    """Active sets do most of these, and at order 3 leave the stiffest to interior points."""
+    y, alpha = np.tile(Y, (4, 1)), np.repeat([1e-3, 1.0, 1e3, 1e6], 3)
+    result = check(y, alpha, sx.whittaker(order), "increasing")
+    check(-y, alpha, sx.whittaker(order), "decreasing")
+    early = np.asarray(result.iterations).max() // 2
+    with pytest.warns(RuntimeWarning, match="did not converge"):
+        cut = sx.constrain(
+            y, alpha, sx.whittaker(order), monotone="increasing", max_iterations=int(early)
+        )
+    assert (cut.iterations <= early).all() and (np.diff(cut.values) >= 0).all()
+    done = np.asarray(cut.status == sx.Status.OK)
+    assert relative_error(cut.values[done], result.values[done]) < 1e-7
+
+
+def test_a_direction_alone_keeps_its_digits_in_a_loose_gap():
+    rng = np.random.default_rng(2)
+    y = np.linspace(0, 3, D) + 0.05 * rng.normal(size=(32, D))
+    y[:, -10:], alpha = np.nan, np.geomspace(1e-12, 1, 32)
+    with warnings.catch_warnings(action="ignore"):  # some rising curves do run far
+        found, wanted = (
+            sx.constrain(y, alpha, monotone="increasing", lower=lower).values
+            for lower in (None, -np.inf)  # a bound has the interior-point method do it all
+        )
+    assert relative_error(found, wanted) < 1e-7
+
+
+@pytest.mark.slow
+def test_derivatives_with_a_direction_alone():
+    def constrained(y, alpha, weights):
+        return sx.constrain(y, alpha, weights=weights, monotone="increasing").values
+
+    assert_slope(constrained, (Y, np.array(3.0), WEIGHTS))
+
+
 def test_the_widest_penalty_has_room_for_a_direction():
     check(Y[:1], 1.0, sx.Penalty(range(1, 7), eta=0.5), "increasing")
 

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from smoothax import _banded
+from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
 from smoothax._arrays._shapes import Curve, FlagColumn, Flags
-from smoothax._arrays._tracing import constant
+from smoothax._arrays._tracing import anywhere, constant
 from smoothax._banded import System
-from smoothax._constraining._constraints import Constraints, Rows, each
+from smoothax._constraining._constraints import Constraints, Rows, each, stiffness_of
 from smoothax._constraining._interior import Iterate, Programme, rises_of
+from smoothax._constraining._pooling import can_pool, pool
 from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
 from smoothax._interface._roles import PER_CURVE, VALUES, Held, Result
@@ -177,21 +179,41 @@ def _minimise(
         rises = rises_of(system, start, exact)
     room, rises = jax.tree.map(lambda a: a / unit, (constraints.slack(start, rises), rises))
     y, z = ((values - centre) / unit for values in (system.observed(curve.y), start))
-    programme, first = Programme.starting(system, constraints, y, z, rises, room)
 
-    def step(old: Iterate, _: FlagColumn, allowed: Array) -> tuple[Iterate, FlagColumn]:
-        new, pending = programme.advance(old)
-        moving = needed & ~(pending <= jnp.minimum(tolerance, 0.5 / programme.extent))
-        taken = moving & allowed & jnp.isfinite(pending)
-        return jax.tree.map(functools.partial(jnp.where, taken), new, old), moving[None]
+    def restored(z: Curve) -> Curve:
+        return jnp.where(needed, centre + unit * z, free)
 
-    found = settle(step, first, needed[None], most)
-    z, slack, active = found.state.z, found.state.slack, found.state.active
-    near = 2 * tolerance * programme.extent
-    touching = each(lambda on, slack: on & (slack <= near), active, slack)
-    values = constraints.pinned(jnp.where(needed, centre + unit * z, free), touching)
-    values = jnp.where(jnp.isnan(free[0]), np.nan, whole.enforced(values))
-    return _Solution(values, active, found.iterations[0], found.moving[0], feasible)
+    def by_interior_points(wanted: Array) -> _Solution:
+        programme, first = Programme.starting(system, constraints, y, z, rises, room)
+
+        def step(old: Iterate, _: FlagColumn, allowed: Array) -> tuple[Iterate, FlagColumn]:
+            new, pending = programme.advance(old)
+            moving = wanted & ~(pending <= jnp.minimum(tolerance, 0.5 / programme.extent))
+            taken = moving & allowed & jnp.isfinite(pending)
+            return jax.tree.map(functools.partial(jnp.where, taken), new, old), moving[None]
+
+        last, iterations, moving = settle(step, first, wanted[None], most)
+        near = 2 * tolerance * programme.extent
+        touching = each(lambda on, slack: on & (slack <= near), last.active, last.slack)
+        values = constraints.pinned(restored(last.z), touching)
+        return _Solution(values, last.active, iterations[0], moving[0], feasible)
+
+    if can_pool(system, constraints):
+        pooled, solved = pool(system, constraints, y, z, needed, tolerance, most)
+        active, left = Rows(None, None, solved & pooled.level), needed & ~solved
+        quick = _Solution(
+            restored(pooled.z), active, jnp.where(solved, pooled.steps, 0), left, feasible
+        )
+
+        def completed() -> _Solution:
+            return jax.tree.map(functools.partial(jnp.where, left), by_interior_points(left), quick)
+
+        found = _loops.cond(anywhere(left), completed, lambda: quick)
+    else:
+        found = by_interior_points(needed)
+    return found._replace(
+        values=jnp.where(jnp.isnan(free[0]), np.nan, whole.enforced(found.values))
+    )
 
 
 def _clipped(system: System, y: Curve, free: Curve) -> Curve:
@@ -205,10 +227,7 @@ def _clipped(system: System, y: Curve, free: Curve) -> Curve:
 
 def _at_active_set(system: System, y: Curve, constraints: Constraints, active: Rows) -> Curve:
     """The minimiser with the active constraints as equalities, by weights that dwarf all others."""
-    weight, top = system.weights.max(), system.profiled(system.strengths[:, None]).max(-1)
-    largest = weight + jnp.sum(top * jnp.sum(system.rows**2, -1)) * 4**system.depth
-    # A level stretch bends under all of its points' weight.
-    heavy = Rows(largest, largest, largest + weight * float(system.length) ** 2).like(active)
+    heavy = stiffness_of(system).like(active)
     margin = float(np.finfo(y.dtype).eps) ** -0.5
     stiffness = each(lambda on, k: jnp.where(on, margin * k, 0), active, constant(heavy))
     stiffened = constraints.stiffened(system, stiffness)

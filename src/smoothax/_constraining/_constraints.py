@@ -117,6 +117,14 @@ class Constraints(NamedTuple):
         return jnp.clip(self.raised(z), *self.tightened())
 
 
+def stiffness_of(system: System) -> Rows:
+    """A bound on the force per unit with which the free curve resists each kind of constraint."""
+    weight, top = system.weights.max(), system.profiled(system.strengths[:, None]).max(-1)
+    largest = weight + jnp.sum(top * jnp.sum(system.rows**2, -1)) * 4**system.depth
+    # A level stretch bends under all of its points' weight.
+    return Rows(largest, largest, largest + weight * float(system.length) ** 2)
+
+
 def _running_maximum(values: Curve, linked: Bool[Array, " d"]) -> Curve:
     """It starts anew at each point that is not `linked`."""
 
