@@ -61,7 +61,8 @@ def constrain(
             piece that `max_gap` leaves is monotone on its own.
         tolerance: A curve stops once its next step is below this, relative to its range. The
             default is 1e-8 in float64 and 1e-5 in float32.
-        max_iterations: The most steps. Each costs two solves.
+        max_iterations: The most steps, of one or two solves each. A curve that active sets do not
+            settle gets as many again by interior points.
 
     Examples:
         >>> import numpy as np
