@@ -33,7 +33,10 @@ class Derivative(Result, Generic[Held]):
     _queries: ClassVar = ("band", "sample")
 
     def stderr(self) -> Held:
-        """Pointwise standard errors of `values`, in O(d). They allow for bias, as the fit's do."""
+        """Pointwise standard errors of `values`, in O(d). They allow for bias, as the fit's do.
+
+        They also allow for the rounding of the fit's values, which `sample` does not.
+        """
         return cast(Held, standard_errors(*self._parts()))
 
     def band(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[Held, Held]:

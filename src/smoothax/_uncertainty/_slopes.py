@@ -1,5 +1,6 @@
 """The derivative of fitted curves, by the polynomials of `sx.derivative`, and its variance."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -103,7 +104,10 @@ def differentiated(posterior: Posterior, slope: Slope, values: Points) -> Array:
 
 
 def slope_errors(posterior: Posterior, slope: Slope) -> Array:
-    """The derivative's standard errors. For a rate or a probability, by the delta method."""
+    """The derivative's standard errors. For a rate or a probability, by the delta method.
+
+    They include the rounding of the stored values, which differences magnify.
+    """
     likelihood, gains, kernel = posterior.likelihood, posterior.stretch, posterior.kernel
     size = 1
     if posterior.has_link:
@@ -113,7 +117,7 @@ def slope_errors(posterior: Posterior, slope: Slope) -> Array:
 
     def one(
         curve: Curves, penalty: Penalty, alpha: Scalar, gains: Curve | None, level: Curve | None
-    ) -> tuple[Curve, Mask]:
+    ) -> tuple[Curve, Curve, Mask]:
         windows = Windows.of(curve.layout, curve.y, slope.order, penalty.periodic)
         orders = range(slope.order if level is None else 1, len(windows.points))
         own = _differences.variances(curve, penalty, alpha, kernel, orders)
@@ -126,7 +130,12 @@ def slope_errors(posterior: Posterior, slope: Slope) -> Array:
             for n, band in enumerate(bands)
             for a, covariance in enumerate(band)
         )
-        return square_root(jnp.maximum(variance, 0)), windows.missing
+        magnification = functools.reduce(jnp.hypot, windows.weights)
+        return square_root(jnp.maximum(variance, 0)), magnification, windows.missing
 
-    found, missing = posterior.map(one, gains, level)
-    return posterior.shown(found * size * posterior.scale * abs(slope.factor(posterior)), missing)
+    found, magnification, missing = posterior.map(one, gains, level)
+    values = abs(likelihood.inverse(posterior.on_grid())).max(0)
+    # Floats lie at most epsilon times their size apart, and the error is uniform over that step.
+    rounding = float(np.finfo(values.dtype).eps) / math.sqrt(12) * values * magnification
+    errors = jnp.hypot(found * size * posterior.scale, jax.lax.stop_gradient(rounding))
+    return posterior.shown(errors * abs(slope.factor(posterior)), missing)
