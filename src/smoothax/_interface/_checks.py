@@ -4,10 +4,10 @@ A mistake of type or shape raises at once. A bad value raises when it is known, 
 when it is not, so that no callback to the host enters a compiled program.
 """
 
-import os
 import sys
 import warnings
 from collections.abc import Callable, Collection
+from types import FrameType
 from typing import Any
 
 import jax
@@ -19,10 +19,13 @@ from smoothax._arrays._shapes import Reals
 from smoothax._arrays._tracing import is_readable, is_traced, known
 from smoothax._interface._roles import Result
 
-USE_FLOAT64 = 'use float64 data, after `jax.config.update("jax_enable_x64", True)`.'
+USE_FLOAT64 = (
+    "use float64 data. In pandas or xarray `.astype(float)` is enough, and in polars "
+    '`.cast(pl.Float64)`. An array also needs `jax.config.update("jax_enable_x64", True)`.'
+)
 _DEEPEST = 64  # as many axes as NumPy allows
 _MOST = 2**31 - 1
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_LIBRARIES = {"smoothax", "equinox", "jax", "pandas", "xarray", "dask", "sklearn"}
 
 
 def as_real(value: Any, name: str) -> Reals:
@@ -155,8 +158,12 @@ def scalar(value: object, name: str) -> Reals:
 
 
 def warn(message: str) -> None:
-    """Warn at the user's line, however many of the package's frames lie between."""
+    """Warn at the user's line, past our own frames and those of the libraries that call us."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and _library(frame) in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+def _library(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
