@@ -89,3 +89,20 @@ def test_a_denoised_curve_its_resolution_and_its_noise():
     np.testing.assert_allclose(size.lines[0].get_ydata()[::-1], result.scale / np.sqrt(weights))
     with pytest.raises(ValueError, match="`result` must come from"):
         sx.plot.denoise(Y, sx.fit(Y))
+
+
+def test_a_slopes_axes_name_their_units():
+    hours = np.arange(D) / 2
+    for index, unit, across, per in [
+        (pd.Index(hours, name="depth"), None, "depth", "unit of depth"),
+        (pd.date_range("2001", periods=D, freq="30min"), "h", "time", "hour"),
+        (None, None, "x", "point"),
+        (pd.to_timedelta(hours, "h"), "h", "time (hour)", "hour"),
+    ]:
+        series = pd.Series(Y, index)
+        result = sx.fit(series, sx.whittaker(2), noise=sx.White(), alphas=10.0)
+        _, ax = sx.plot.derivative(series, result, unit=unit, simultaneous=False)
+        assert (ax.get_xlabel(), ax.get_ylabel()) == (across, f"slope per {per}")
+    np.testing.assert_allclose(ax.lines[1].get_xdata(), hours)
+    with pytest.raises(ValueError, match=r"Select one, such as `y\['A1'\]`"):
+        sx.plot.derivative(pd.DataFrame({"A1": Y, "A2": Y}), result)

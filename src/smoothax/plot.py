@@ -5,6 +5,7 @@ saves anything.
 """
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from jaxtyping import ArrayLike, Float
 import smoothax as sx
 from smoothax._calibration._result import check_calibration
 from smoothax._containers._contents import is_labelled, numbers, positions
-from smoothax._curves._grid import Unit
+from smoothax._curves._grid import Unit, offsets, seconds
 from smoothax._interface._checks import positive_integer
 from smoothax._interface._extras import import_extra
 from smoothax._interface._roles import Labelled, Numbers, Plain
@@ -146,7 +147,7 @@ def derivative(
         >>> top, bottom = sx.plot.derivative(y, sx.fit(y))
     """
     _one_curve(y, result)
-    slope, (where, name) = result.derivative(unit=unit), _abscissa(y, x)
+    slope, (where, name) = result.derivative(unit=unit), _abscissa(y, x, unit)
     lines = result.values, slope.values, *slope.band(level, simultaneous=simultaneous)
     top, bottom = _stacked(ax, "the fit", "its slope", small=2)
     colour = _draw_fit(top, where, y, result, level)
@@ -161,7 +162,11 @@ def derivative(
             top.plot(where, np.where(sure, values, np.nan), label=f"surely {label}", **style)
             bottom.plot(where, np.where(sure, slopes, np.nan), **style)
     top.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-    bottom.set(xlabel=name, ylabel="slope")
+    if result._design.tail is None:  # the fit had no `x`
+        per = "point"
+    else:
+        per = _in_words(unit) if unit else f"unit of {'x' if name == 'point' else name}"
+    bottom.set(xlabel=name, ylabel=f"slope per {per}")
     return top, bottom
 
 
@@ -354,18 +359,35 @@ def _in_order(where: np.ndarray, *lines: Numbers) -> list[np.ndarray]:
 
 def _one_curve(y: Any, result: sx.Fit | None = None) -> Float[np.ndarray, " d"]:
     if np.ndim(y) != 1:
-        raise ValueError(f"`y` must be one curve. Got shape {np.shape(y)}. Select one, and fit it.")
+        columns = list(getattr(y, "columns", ()))
+        example = f", such as `y[{columns[0]!r}]`" if columns else ""
+        raise ValueError(
+            f"`y` must be one curve. Got shape {np.shape(y)}. Select one{example}. If the plot "
+            "takes a `result`, fit that curve alone."
+        )
     if result is not None and not (isinstance(result, sx.Fit) and result.values.shape == (len(y),)):
         raise ValueError("`result` must be the `Fit` of this one curve, from `sx.fit(y)`.")
     return np.asarray(numbers(y, "y"), float)
 
 
-def _abscissa(y: Any, x: Any) -> tuple[np.ndarray, str]:
-    """The positions to draw a curve at, and their name."""
+def _abscissa(y: Any, x: Any, unit: Unit = None) -> tuple[np.ndarray, str]:
+    """The positions to draw a curve at, and their name. Durations are counted in `unit`."""
     if x is None and is_labelled(y):
         x = y.indexes.get(y.dims[0]) if hasattr(y, "dims") else y.index
         if x is not None and x.inferred_type in ("string", "categorical", "mixed", "interval"):
             x = None
     if x is None:
         return np.arange(len(y)), "point"
-    return np.asarray(positions(x, "x")), str(getattr(x, "name", None) or "x")
+    where = np.asarray(positions(x, "x"))
+    name = str(getattr(x, "name", None) or ("time" if where.dtype.kind in "mM" else "x"))
+    if where.dtype.kind != "m":
+        return where, name
+    unit = unit or "s"  # Matplotlib would show the bare ticks of the dtype, such as nanoseconds.
+    counts = offsets(where, np.timedelta64(0, "s")) / seconds(unit, True)
+    return np.asarray(counts), f"{name} ({_in_words(unit)})"
+
+
+def _in_words(unit: Unit) -> str:
+    """Such as "hour" for "h", or "30 minutes"."""
+    text = str(np.timedelta64(1, unit) if isinstance(unit, str) else unit)  # pyright: ignore[reportCallIssue, reportArgumentType]
+    return text[2:-1] if re.fullmatch(r"1 \w+s", text) else text
