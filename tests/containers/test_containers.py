@@ -133,7 +133,7 @@ def test_a_fit_comes_back_labelled_and_pickles():
     result = pickle.loads(pickle.dumps(sx.fit(FRAME, **QUICK)))
     plain = sx.fit(FRAME.to_numpy(), axis=0, **QUICK)
     assert isinstance(result, sx.Fit)
-    assert repr(result) == repr(plain)
+    assert repr(result) == repr(plain) + "\n  marked   a (AT_BOUND)"
     for name in ("alpha", "edf", "score", "scale", "status"):
         wanted = pd.Series(np.asarray(getattr(plain, name)), FRAME.columns)
         pd.testing.assert_series_equal(getattr(result, name), wanted)

@@ -1,5 +1,6 @@
 """Warnings that labels which stand in for `x` may not mean what the caller wants."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,18 @@ from smoothax._interface._checks import warn
 _UNBROKEN = 0.6  # Dropping a few rows leaves most steps at 1. Two mixed groups leave half at most.
 _NEAR_ZERO = 10  # mean steps, within which a group's first row lies
 _ROUGHER = 1.5  # times the mean step between values, by which an order plainly scrambles a curve
+_SAMPLE = 100  # labels that are read as text
+
+_NUMBER = r"[-+]?(\d+[.,]?\d*|\.\d+)(e[-+]?\d+)?"
+_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?"
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(r?uary|ch|il|e|y|ust|t|t?[eo]m?ber)?"
+_DATE = rf"\d{{4}}-?(\d\d|q\d)|\d+[-/.]\d+[-/.]\d+|(\d+[- ]?)?{_MONTH}[- ]?\d+(,? \d+)?"
+# What each of pandas' conversions is for. The first that fits is named.
+_CONVERSIONS = {
+    "to_numeric": _NUMBER,
+    "to_timedelta": rf"(-?\d+ days?,? )?[-+]?{_CLOCK}|{_NUMBER} ?(ms|s|sec|min|h|hr|hours?|days?)",
+    "to_datetime": rf"({_DATE})([t, ]+{_CLOCK}.*)?|{_CLOCK} ?[ap]m",
+}
 
 
 def advise(container: Container, x: np.ndarray, arguments: dict[str, Any]) -> None:
@@ -34,6 +47,20 @@ def advise(container: Container, x: np.ndarray, arguments: dict[str, Any]) -> No
             "and so move earlier results. With `causal=True`, put the values on a regular grid "
             f"with NaN in the gaps, as `asfreq` does, or pass `x=range({len(x)})`."
         )
+
+
+def warn_if_text(index: Any) -> None:
+    """For a derivative that is per step, since its labels gave no `x`."""
+    if index is None or getattr(index, "categories", index).inferred_type != "string":
+        return
+    labels = [str(label).strip() for label in index[:_SAMPLE].dropna()]
+    for conversion, pattern in _CONVERSIONS.items():
+        if labels and all(re.fullmatch(pattern, label, re.IGNORECASE) for label in labels):
+            return warn(
+                f"The labels along the curves are text, such as {labels[0]!r}, so the derivative "
+                f"is per step. Convert them with `pd.{conversion}` before smoothing, or pass "
+                f"`x=range({len(index)})` to count steps."
+            )
 
 
 def is_even(x: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from smoothax._arrays._compile import Output, Params, with_own_settings
 from smoothax._arrays._host import taken_over
 from smoothax._arrays._tracing import is_traced
-from smoothax._containers._advice import advise, is_even
+from smoothax._containers._advice import advise, is_even, warn_if_text
 from smoothax._containers._container import NO_AXIS, Container
 from smoothax._containers._contents import (
     has_zone,
@@ -70,9 +70,10 @@ def verb(
         def call(*args: Params.args, **kwargs: Params.kwargs) -> Output:
             if is_plain(*args, *kwargs.values()):
                 return on_arrays(*args, **kwargs)
-            bound = signature.bind(*args, **kwargs)
-            bound.apply_defaults()
-            return _call(described, dict(bound.arguments))
+            arguments = _by_name(signature, args, kwargs)
+            if arguments is None:  # Python's own error names the function, unlike that of `bind`
+                return function(*args, **kwargs)
+            return _call(described, arguments)
 
         check = getattr(function, "_check", None)
         on_arrays = function if check else _waiting(function)
@@ -80,6 +81,18 @@ def verb(
         return public(call)
 
     return decorate
+
+
+def _by_name(
+    signature: inspect.Signature, args: tuple[object, ...], kwargs: dict[str, object]
+) -> dict[str, object] | None:
+    """All arguments, with their defaults; or None if they do not fit the signature."""
+    try:
+        bound = signature.bind(*args, **kwargs)
+    except TypeError:
+        return None
+    bound.apply_defaults()
+    return dict(bound.arguments)
 
 
 def _waiting(function: Callable[Params, Output]) -> Callable[Params, Output]:
@@ -186,6 +199,8 @@ def _place(verb: Verb, container: Container, arguments: dict[str, Any]) -> Any:
         x, placed = grid(container.index, new, isinstance(period, datetime.timedelta))
         if new is not None:
             arguments[at_name] = placed
+        if "unit" in arguments:  # which only a derivative has
+            warn_if_text(container.index)
         if x is not None and x_name:
             advise(container, x, arguments)
             arguments[x_name] = container.argument(x, x_name, POSITIONS)

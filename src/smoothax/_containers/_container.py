@@ -51,6 +51,10 @@ class Container:
             f"these curves. Pass `{name}.to_numpy()` to match by position."
         )
 
+    def curve_labels(self) -> list[Any]:
+        """The labels along each axis of the batch, if it has any."""
+        return []
+
     def label(self, array: Any, role: Role, index: Any = None) -> Any:
         """A result in this kind of container, with `index` along the curves if it is new."""
         return array

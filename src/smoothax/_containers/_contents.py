@@ -15,6 +15,14 @@ from smoothax._containers._units import carries_unit, magnitude
 from smoothax._interface._roles import Result
 from smoothax._penalty import Penalty
 
+# By library, and by whether it is for a table or for one column.
+_TEXT_TO_GAPS: dict[tuple[str | None, bool], str] = {
+    ("pandas", True): '{}.apply(pd.to_numeric, errors="coerce")',
+    ("pandas", False): 'pd.to_numeric({}, errors="coerce")',
+    ("polars", True): "{}.cast(pl.Float64, strict=False)",
+    ("polars", False): "{}.cast(pl.Float64, strict=False)",
+}
+
 
 @functools.cache
 def _is_wrapped(cls: type) -> bool:
@@ -67,6 +75,7 @@ def numbers(value: Any, name: str) -> Any:
     """`value` without labels, and with NaN for whatever it marks as missing."""
     if is_plain(value) or isinstance(value, Result):  # `as_real` says what is wrong with that
         return value
+    given = value
     if hasattr(module := kind(value), "contents"):
         value = module.contents(value, name)
     value = _with_numpy_mask(magnitude(value))
@@ -81,7 +90,7 @@ def numbers(value: Any, name: str) -> Any:
         exact = value.astype(float) if value.dtype.kind in "biu" else value
         value = np.ma.filled(exact, np.nan) if exact.dtype.kind in "fcO" else exact.data
     array = np.asarray(value)
-    return _from_objects(array, name) if array.dtype.kind == "O" else array
+    return _from_objects(array, name, given) if array.dtype.kind == "O" else array
 
 
 def positions(value: Any, name: str) -> Any:
@@ -143,10 +152,11 @@ def _instant(item: Any) -> Any:
     return np.timedelta64(item) if isinstance(item, datetime.timedelta) else item
 
 
-def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
+def _from_objects(array: np.ndarray, name: str, source: object = None) -> np.ndarray:
+    """`source` is the container that `array` came from, for an error to refer to."""
     missing = getattr(sys.modules.get("pandas"), "NA", None)
 
-    def number(item: Any) -> float:
+    def number(k: int, item: Any) -> float:
         if item is None or item is missing or item is np.ma.masked:
             return np.nan
         if isinstance(item, list | tuple) or np.ndim(item):
@@ -155,9 +165,20 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
                 "plain list of curves, in which lengths may differ and none is missing."
             )
         if isinstance(item, str | complex) or not hasattr(item, "__float__"):
-            raise TypeError(
-                f"`{name}` must hold real numbers, and holds {item!r}. Select or convert them."
-            )
+            raise TypeError(_not_a_number(item, k, name, source))
         return float(item)
 
-    return np.fromiter(map(number, array.flat), float, array.size).reshape(array.shape)
+    found = map(number, range(array.size), array.flat)
+    return np.fromiter(found, float, array.size).reshape(array.shape)
+
+
+def _not_a_number(item: object, k: int, name: str, source: Any) -> str:
+    """The error for the kth item of `source`, counted along its rows."""
+    message, fix = f"`{name}` must hold real numbers, and holds {item!r}", "Select or convert them."
+    conversion = _TEXT_TO_GAPS.get((library(type(source)), is_table(type(source))))
+    if conversion and is_table(type(source)):
+        message += f" in column {list(source.columns)[k % len(source.columns)]!r}"
+        fix = "Leave that column out, or convert it."
+    if conversion and isinstance(item, str):
+        fix += f" `{conversion.format(name)}` reads numbers, and makes other text a gap."
+    return f"{message}. {fix}"

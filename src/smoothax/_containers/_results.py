@@ -11,11 +11,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from smoothax._arrays._tracing import is_traced
+from smoothax._arrays._tracing import is_traced, known
+from smoothax._containers._advice import warn_if_text
 from smoothax._containers._container import Container
 from smoothax._containers._contents import is_lazy, is_lazy_penalty
 from smoothax._containers._kinds import kind
 from smoothax._interface._roles import Numbers, Result
+from smoothax._interface._status import Status
 from smoothax._interface._storage import on_set
 from smoothax._runtime._float64 import in_dtype_of
 from smoothax._selection._derivative import Derivative
@@ -23,6 +25,7 @@ from smoothax._uncertainty._asking import as_level
 from smoothax._uncertainty._likelihoods import LIKELIHOODS
 
 Part = str | tuple[str, int]  # the name of a value, or that and the index of one of its leaves
+_MOST_NAMED = 4  # curves, in a repr
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,7 +71,7 @@ def labelled_type(base: Any) -> type:
         _labels: _Labels
 
         def __repr__(self) -> str:
-            return repr(self._plain)
+            return repr(self._plain) + _marked(self._plain, self._labels.container)
 
         def __reduce__(self) -> tuple[object, ...]:
             own = {name: getattr(self, name) for name in vars(self._plain) if name[0] != "_"}
@@ -79,14 +82,17 @@ def labelled_type(base: Any) -> type:
         def _reopen(plain: Result, values: Numbers, axis: int) -> Result:
             return labelled(plain, kind(values).container(values, axis, "values"))
 
-    def method(self: Labelled, name: str) -> Numbers:
-        array = in_dtype_of(self._plain.values, getattr(self._plain, name))
+    def method(self: Labelled, name: str, *args: object, **kwargs: object) -> Numbers:
+        call = functools.partial(getattr(self._plain, name), *args, **kwargs)
+        array = in_dtype_of(self._plain.values, call)
         return self._labels.container.label(array, base._roles[name])
 
     def query(self: Labelled, name: str, *args: object, **kwargs: object) -> object:
         container, plain = self._labels.container, self._plain
         if name == "derivative":
             plain = _with_labels_as_x(plain, container)
+            if plain._design.tail is None:  # the fit had no `x`
+                warn_if_text(container.index)
         call = functools.partial(getattr(plain, name), *args, **kwargs)
         found = call() if is_traced(args, kwargs) else in_dtype_of(self._plain.values, call)
         if name == "sample" or is_traced(found):  # no container can hold a tracer
@@ -99,7 +105,21 @@ def labelled_type(base: Any) -> type:
     return _with_methods(Labelled, base, method, query)
 
 
-def _with_labels_as_x(plain: Any, container: Container) -> Result:
+def _marked(plain: Result, container: Container) -> str:
+    """A line with the labels of a few curves that are not `OK`, with `AT_BOUND` ones last."""
+    status, axes = known(getattr(plain, "status", None)), container.curve_labels()
+    if status is None or not axes or status.shape != tuple(map(len, axes)) or not status.any():
+        return ""
+    places = np.argwhere(status)
+    places = places[np.argsort(status[status != 0] == Status.AT_BOUND, kind="stable")]
+    names = []
+    for place in places[:_MOST_NAMED]:
+        labels = (str(axis[k]) for axis, k in zip(axes, place, strict=True))
+        names.append(f"{'/'.join(labels)} ({Status(status[*place]).name})")
+    return f"\n  marked   {', '.join(names)}" + (", ..." if len(places) > len(names) else "")
+
+
+def _with_labels_as_x(plain: Any, container: Container) -> Any:
     """For a fit that was stored without its step. Labels that only count the points say nothing."""
     if container.index is None or not plain._design.lacks_step:
         return plain
@@ -165,6 +185,8 @@ def lazy_type(base: Any) -> type:
     def query(self: Lazy, name: str, *args: object, **kwargs: object) -> object:
         if self._rerun is None:
             return _stored_band(self, name, *args, **kwargs)
+        if name == "derivative" and self._design.tail is None and "x" not in self._rerun.task.names:
+            warn_if_text(self._rerun.container.index)
         found = self._rerun.query(name, *args, **kwargs)
         return found if parts(self) else compute(found)[0]
 

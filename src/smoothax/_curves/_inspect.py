@@ -22,7 +22,7 @@ def inspected(curves: Curves) -> Curves:
     return without_infinities(curves)
 
 
-def without_infinities(curves: Curves) -> Curves:
+def without_infinities(curves: Curves, name: str = "y") -> Curves:
     """With 0 for those that have no weight. Any other raises, if `y` can be read."""
     if curves.weights is not None:
         with eagerly(curves):
@@ -34,8 +34,10 @@ def without_infinities(curves: Curves) -> Curves:
         *curve, point = map(int, place[curves.layout.paired :])
         which = f" of curve {', '.join(map(str, curve))}" if curve else ""
         raise ValueError(
-            f"`y` must be finite, and point {point}{which} is infinite. Use NaN for a gap, as in "
-            "`np.where(np.isinf(y), np.nan, y)`."
+            f"`{name}` must be finite, and point {point}{which} is infinite. Use NaN for a gap: "
+            f"`np.where(np.isinf({name}), np.nan, {name})`, or in pandas and xarray "
+            f"`{name}.where(np.isfinite({name}))`, which keeps the labels. Points and curves are "
+            "counted from 0, as by `iloc`."
         )
     return curves
 

@@ -14,6 +14,8 @@ from smoothax._interface._storage import public
 class Status(enum.IntEnum):
     """Codes in the `status` array of a result. Compare with `fit.status == sx.Status.OK`.
 
+    For a Series of their names, use `fit.status.map(lambda code: sx.Status(code).name)`.
+
     Attributes:
         OK: Nothing to report.
         AT_BOUND: The result is usable, but lies at the edge of the range that was searched.

@@ -21,6 +21,7 @@ from smoothax._curves._grid import (
     relative_spacing,
     seconds,
 )
+from smoothax._curves._inspect import without_infinities
 from smoothax._curves._layout import Layout
 from smoothax._curves._parts import joined
 from smoothax._curves._rounding import warn_if_differences_round
@@ -200,7 +201,7 @@ def _as_values(values: object, x: object, axis: object, needed: int) -> tuple[Re
             f"`values` has {curves.length} points, and this `order` needs {needed}. Use a lower "
             "one, or set `axis` to the one along the curves."
         )
-    require(lambda v: ~np.isinf(v), curves.y, message="`values` must be finite. Use NaN for a gap.")
+    without_infinities(curves, "values")
     return curves.y, curves.layout
 
 

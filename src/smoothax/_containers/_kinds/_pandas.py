@@ -44,7 +44,7 @@ class Table(Container):
     def aligned(self, value: Any, name: str, per_curve: bool) -> Numbers:
         wanted = self.axes
         if per_curve:
-            wanted = self._batch()
+            wanted = self.curve_labels()
         elif value.ndim == 1:
             wanted = [self.index]
         if not isinstance(value, pd.Series | pd.DataFrame) or value.ndim != len(wanted):
@@ -57,7 +57,7 @@ class Table(Container):
 
     def label(self, array: Reals, role: Role, index: pd.Index | None = None) -> Numbers:
         if role is PER_CURVE:
-            return pd.Series(np.array(array), self._batch()[0]) if array.ndim else array
+            return pd.Series(np.array(array), self.curve_labels()[0]) if array.ndim else array
         array, axes = writeable(array), list(self.axes)
         axes[self.axis] = self.index if index is None else index
         if role is PER_PARAMETER:
@@ -75,5 +75,5 @@ class Table(Container):
         table.attrs = self.attrs if role is VALUES else {}
         return table
 
-    def _batch(self) -> list[pd.Index]:
+    def curve_labels(self) -> list[pd.Index]:
         return [labels for k, labels in enumerate(self.axes) if k != self.axis]

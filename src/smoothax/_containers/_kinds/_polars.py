@@ -57,6 +57,10 @@ class Frame(Container):
             value = numbers(value, name).ravel() if role is PER_CURVE else value
         return super().argument(value, name, role)
 
+    def curve_labels(self) -> list[list[str]]:
+        is_table = self.axis == 0 and self.data.shape[1:] == (len(self.names),)
+        return [self.names] if is_table else []
+
     def label(self, array: Reals, role: Role, index: object = None) -> Numbers:
         array, names = writeable(array), self.names
         if role is PER_CURVE:

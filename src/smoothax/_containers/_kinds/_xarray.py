@@ -80,6 +80,9 @@ class Cube(Container):
         data = data.transpose([value.dims.index(dim) for dim in dims if dim in value.dims])
         return data[tuple(slice(None) if dim in value.dims else None for dim in dims)]
 
+    def curve_labels(self) -> list[Any]:
+        return [self.cube[dim].to_numpy() for dim in self.batch]
+
     def label(self, array: Any, role: Role, index: Any = None) -> Numbers:
         dims, coords = self.cube.dims, self.cube.coords
         if role is PER_CURVE or index is not None:
