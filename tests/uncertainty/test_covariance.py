@@ -173,11 +173,15 @@ def test_a_sequential_fit_draws_at_the_size_of_its_standard_errors():
 def test_float32_keeps_the_errors_of_a_stiff_curves_acceleration():
     """Bands of the covariance would cancel here: they agree to 12 digits."""
     y = noisy_curves(5000)
+    taps = np.asarray(sx.derivative(np.eye(5), 2, axis=0))  # at the ends, and in the middle
+    magnification = np.linalg.norm(taps, axis=1).repeat([1, 1, len(y) - 4, 1, 1])
 
     def errors(dtype):
         result = sx.fit(y.astype(dtype), noise=sx.AR1(0.3), alphas=1e17)
         low, high = result.band(simultaneous=True)
-        return result.derivative(2).stderr(), high - low
+        rounding = np.finfo(dtype).eps * abs(np.asarray(result.values)) * magnification
+        variance = np.asarray(result.derivative(2).stderr(), float) ** 2
+        return np.sqrt(variance - rounding**2 / 12), high - low
 
     for narrow, wide in zip(errors(np.float32), errors(np.float64), strict=True):
         np.testing.assert_allclose(narrow, wide, rtol=5e-3)
