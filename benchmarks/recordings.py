@@ -1,6 +1,6 @@
 """Score `fit` and `denoise` on recordings whose truth is known.
 
-    python -m benchmarks.recordings FOLDER [--plot FILE]
+    python -m benchmarks.recordings FOLDER [--peers] [--plot FILE]
 
 Each `.npz` file in the folder is a set. It holds `y` of shape (curves, points), with NaN in gaps,
 and `truth`, which broadcasts against it. A method that returns z scores
@@ -11,15 +11,20 @@ and `truth`, which broadcasts against it. A method that returns z scores
 numerator for order-3 Whittaker smoothing at the one alpha that is best for the set, and is worked
 out if the file has none. A file with `x` and `truth_d2` instead scores the second derivative of its
 first curve. Other files are passed over.
+
+`--peers` compares with the smoothers of `benchmarks.peers`. Those see one curve at a time, while
+`fit` and `denoise` are given each set in one call. `benchmarks.unseen` builds a folder of sets.
 """
 
 import argparse
-from collections.abc import Callable, Iterator
+import shutil
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.signal
 
 import smoothax as sx
 
@@ -81,16 +86,55 @@ def table(sets: list[Recording], draw: Callable[[Recording, sx.Fit], None] | Non
     print(f"| Worst | | {worst} | {min(covered):.0%} | |")
 
 
+def table_with_peers(
+    sets: list[Recording], draw: Callable[[Recording, sx.Fit], None] | None = None
+) -> None:
+    """Print each set's scores beside the peers', and in how many sets each method is best."""
+    from benchmarks.peers import every_peer
+
+    def row(*cells: str) -> None:
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+    def figures(values: Iterable[float]) -> list[str]:
+        return [f"{value:.2f}" for value in values]
+
+    scores, covered = [], []
+    for one in sets:
+        denoised = sx.denoise(one.y)
+        methods = {"Raw data": one.y, **every_peer(one.y, one.score)}
+        methods |= {"`fit`": sx.fit(one.y).values, "`denoise`": denoised.values}
+        if not scores:
+            row("Set", "Shape", *methods, "Coverage")
+            print("|---" * (len(methods) + 3) + "|")
+        scores.append([one.score(values) for values in methods.values()])
+        covered.append(one.coverage(denoised))
+        shape = " × ".join(f"{size:,}" for size in one.y.shape)
+        row(f"`{one.name}`", shape, *figures(scores[-1]), f"{covered[-1]:.0%}")
+        if draw:
+            draw(one, denoised)
+    means = figures(np.exp(np.log(scores).mean(0)))
+    wins = np.sum(scores == np.min(scores, 1, keepdims=True), axis=0)
+    row("Geometric mean; median coverage", "", *means, f"{np.median(covered):.0%}")
+    row("Worst", "", *figures(np.max(scores, 0)), f"{min(covered):.0%}")
+    row("Sets where it is best", "", *map(str, wins), "")
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Score recordings whose truth is known.")
     parser.add_argument("folder", type=Path, help="holds .npz files with `y` and `truth`")
     parser.add_argument("--plot", type=Path, help="a picture to draw each set's first curve into")
+    parser.add_argument("--peers", action="store_true", help="score four other smoothers too")
     options = parser.parse_args(arguments)
+    if options.peers and not hasattr(scipy.signal, "whittaker_henderson"):
+        parser.error("--peers needs SciPy 1.18 or later.")
+    if options.peers and not shutil.which("Rscript"):
+        parser.error("--peers needs Rscript and mgcv, such as Debian's r-cran-mgcv.")
+    show = table_with_peers if options.peers else table
     sets = list(recordings(options.folder))
     if not (second_derivatives(options.folder) or sets):
         parser.error(f"{options.folder} holds no .npz file with `y` and `truth`.")
     if not sets or options.plot is None:
-        return table(sets) if sets else None
+        return show(sets) if sets else None
 
     from matplotlib.figure import Figure
 
@@ -104,7 +148,7 @@ def main(arguments: list[str] | None = None) -> None:
         panel.plot(result.values[0], color="tab:red", linewidth=1)
         panel.set_title(one.name)
 
-    table(sets, draw)
+    show(sets, draw)
     figure.savefig(options.plot)
 
 
