@@ -1,6 +1,6 @@
 # mgcv's adaptive smoother for each row of a matrix: Rscript adaptive.R CURVES RESULTS ROWS POINTS BASIS
 # The files hold doubles. With as many discrete values as points, bam rounds nothing and is quicker.
-# Short curves go to gam, since bam fails to converge on some of them.
+# Short curves go to gam, since bam stalls or fails to converge on some of them.
 suppressMessages(library(mgcv))
 arguments <- commandArgs(TRUE)
 sizes <- as.integer(arguments[3:5])
@@ -9,7 +9,7 @@ x <- seq(0, 1, length.out = sizes[2])
 
 smoothed <- function(y) {
   model <- y ~ s(x, bs = "ad", k = sizes[3])
-  if (length(y) < 200) return(fitted(gam(model, method = "REML")))
+  if (length(y) < 300) return(fitted(gam(model, method = "REML")))
   fitted(bam(model, method = "fREML", discrete = length(y)))
 }
 

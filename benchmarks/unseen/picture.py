@@ -2,7 +2,7 @@
 
     python -m benchmarks.unseen.picture FOLDER
 
-It shows the start of the first curve of `fibre_temperature`, a set on which the score of `denoise`
+It shows a third of the first curve of `fibre_temperature`, a set on which the score of `denoise`
 is near its median. The data are dtscalibration's (BSD-3), by Bas des Tombe and Bart Schilperoort.
 """
 
@@ -19,7 +19,7 @@ from benchmarks.pictures import ROOT, STYLE, save
 from benchmarks.recordings import Recording
 
 METRES_PER_POINT = 0.127
-SHOWN = slice(260, 530)
+SHOWN = slice(146, 396)
 
 
 def draw(one: Recording) -> None:
@@ -32,11 +32,11 @@ def draw(one: Recording) -> None:
     figure, panels = plt.subplots(1, 3, sharey=True, figsize=(10, 3))
     for panel, (title, z), colour in zip(panels, methods.items(), ("C1", "C2", "C0"), strict=True):
         panel.plot(x, one.y[0, SHOWN], ".", color="0.7", markersize=3, label="One sweep")
-        panel.plot(x, one.truth[0, SHOWN], "k", linewidth=0.5, label="Mean of 4 other sweeps")
+        panel.plot(x, one.truth[0, SHOWN], "k", linewidth=0.5, label="Mean of 4 others")
         panel.plot(x, z[0, SHOWN], colour, linewidth=1.4)
-        panel.set(title=title, xlabel="Distance along an optical fibre (m)", ylim=(12, 15.5))
+        panel.set(title=title, xlabel="Distance along an optical fibre (m)", ylim=(12, 19.3))
     panels[0].set_ylabel("Temperature (°C)")
-    panels[-1].legend(loc="upper right")
+    panels[-1].legend(loc="lower left", fontsize=8, handlelength=1, borderaxespad=0)
     save(figure, ROOT / "docs/images/real.png")
 
 
