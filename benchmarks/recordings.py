@@ -13,7 +13,8 @@ out if the file has none. A file with `x` and `truth_d2` instead scores the seco
 first curve. Other files are passed over.
 
 `--peers` compares with the smoothers of `benchmarks.peers`. Those see one curve at a time, while
-`fit` and `denoise` are given each set in one call. `benchmarks.unseen` builds a folder of sets.
+`fit` and `denoise` are given each set in one call. So the last score is that of `denoise` curve by
+curve. `benchmarks.unseen` builds a folder of sets.
 """
 
 import argparse
@@ -103,6 +104,7 @@ def table_with_peers(
         denoised = sx.denoise(one.y)
         methods = {"Raw data": one.y, **every_peer(one.y, one.score)}
         methods |= {"`fit`": sx.fit(one.y).values, "`denoise`": denoised.values}
+        methods["Curve by curve"] = np.array([sx.denoise(curve).values for curve in one.y])
         if not scores:
             row("Set", "Shape", *methods, "Coverage")
             print("|---" * (len(methods) + 3) + "|")
@@ -113,10 +115,11 @@ def table_with_peers(
         if draw:
             draw(one, denoised)
     means = figures(np.exp(np.log(scores).mean(0)))
-    wins = np.sum(scores == np.min(scores, 1, keepdims=True), axis=0)
+    rivals = np.array(scores)[:, :-1]  # `denoise` competes once
+    wins = np.sum(rivals == rivals.min(1, keepdims=True), axis=0)
     row("Geometric mean; median coverage", "", *means, f"{np.median(covered):.0%}")
     row("Worst", "", *figures(np.max(scores, 0)), f"{min(covered):.0%}")
-    row("Sets where it is best", "", *map(str, wins), "")
+    row("Sets where it is best", "", *map(str, wins), "", "")
 
 
 def main(arguments: list[str] | None = None) -> None:

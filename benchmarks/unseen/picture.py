@@ -36,7 +36,7 @@ def draw(one: Recording) -> None:
         panel.plot(x, z[0, SHOWN], colour, linewidth=1.4)
         panel.set(title=title, xlabel="Distance along an optical fibre (m)", ylim=(12, 19.3))
     panels[0].set_ylabel("Temperature (°C)")
-    panels[-1].legend(loc="lower left", fontsize=8, handlelength=1, borderaxespad=0)
+    panels[-1].legend(loc="upper right", fontsize=8, handlelength=1, borderaxespad=0)
     save(figure, ROOT / "docs/images/real.png")
 
 
