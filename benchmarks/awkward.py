@@ -3,7 +3,9 @@
     python -m benchmarks.awkward [curves of each kind]
 
 Each curve is compared with 120-digit arithmetic. `tests/awkward.py` draws them, and has the
-tolerances.
+tolerances. They have steps in `x` up to nine decades apart, weights over up to twelve decades,
+gaps, offsets, and units from 1e-12 to 1e12. A curve is flagged if it has a warning about precision,
+or is refused.
 """
 
 import collections
