@@ -1,4 +1,8 @@
-"""Calibration at full size: `python benchmarks/calibration.py [part ...]`. No part means all."""
+"""Calibration at full size: `python benchmarks/calibration.py [part ...]`. No part means all.
+
+The noise is AR(1), and there are 200 samples unless a part says otherwise. "One location" is the
+paper's estimator. "Pooled" is the default, on samples of 100 points. "One record" has 20,000.
+"""
 
 import argparse
 import functools

@@ -2,6 +2,10 @@
 
     python -m benchmarks.counts [FOLDER]
 
+Each simulated case has 50 curves of 400 points. A cell gives the mean squared error over that of
+the same likelihood at order 3, at the one alpha that is best for all the curves. Then comes the
+coverage of 95% bands, where the truth is above 0.001. In the last table the yardstick is Gaussian.
+
 Sets of whole counts in the folder or below it are scored too. See `benchmarks.recordings`.
 """
 

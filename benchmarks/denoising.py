@@ -4,7 +4,11 @@
 
 A cell is one signal, one noise and one ratio of their sizes, with 20 curves of 1,024 points. Its
 figure is a method's mean squared error over that of order-3 Whittaker smoothing at each curve's own
-best alpha. No method is told the noise, but Savitzky–Golay is given each curve's best window.
+best alpha. No method is told the noise, but Savitzky–Golay is given each curve's best window,
+and the better of degrees 2 and 4.
+
+A row is the geometric mean over its cells, whose signals are 3 and 7 times the noise's size.
+Coverage is that of `denoise`'s 95% bands.
 """
 
 import sys

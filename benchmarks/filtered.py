@@ -4,6 +4,10 @@
 
 A cell is one signal and one noise, with 30 curves of 1,000 points. Its figure is a method's mean
 squared error over that of order-3 Whittaker smoothing at the one alpha that is best for the cell.
+A row is the geometric mean over 13 signals, and coverage is taken on the four smooth ones.
+
+The estimator's candidate spectra include moving averages and Butterworth's. So of the held-out
+filters, only the last three are ones that it has no model of.
 """
 
 from collections.abc import Callable

@@ -5,6 +5,9 @@
 The batches come from the simulator that `denoise` was trained on, with a seed of their own. Those
 with no noise at all are passed over. A batch is harmed if its squared error is over twice the raw
 data's, and silently so if the same holds for those of its curves whose status is OK.
+
+The simulator's noise goes down to 10⁻⁴ of the signal's size. A rough signal that is taken for noise
+then gives a huge ratio.
 """
 
 import argparse

@@ -3,7 +3,11 @@
     python -m benchmarks.quality [penalties] [fit] [peers] [bands]
 
 A cell is one signal, length and noise. Its figure is a method's mean squared error over the
-yardstick's: order-3 Whittaker smoothing at each curve's own best alpha.
+yardstick's: order-3 Whittaker smoothing at each curve's own best alpha. It has 100 curves, with
+noise of size 0.2 against a signal of size 0.7. The tables give geometric means over the cells.
+
+`penalties` takes the signals that the defaults were tuned on, and the other parts those held out.
+The peers are whittaker-eilers' `smooth_optimal` and, from SciPy 1.18 on, `whittaker_henderson`.
 """
 
 import functools

@@ -2,6 +2,10 @@
 
     python -m benchmarks.uncertainty.coverage [mgcv | elsewhere]
 
+A row has 125 curves of each of eight smooth signals, with 300 points and white noise of 0.2 against
+a signal of 0.7, unless its name says otherwise. The slope's band is pointwise, and the curve's is
+simultaneous. The times are for the fit and all three bands.
+
 The comparison with mgcv needs `Rscript` and that package, such as Debian's r-cran-mgcv.
 """
 
