@@ -169,3 +169,11 @@ def test_a_line_search_ends(x64):
             )
             assert tuned.score < ((y - truth) ** 2).mean() / 2
     faulthandler.cancel_dump_traceback_later()
+
+
+def test_denoise_keeps_exact_steps_but_not_held_noise():
+    """In optimised code, and without padding, the difference of two scaled ties need not be 0."""
+    noise = jax.random.normal(jax.random.key(0), Y.shape)
+    steps, held = (noise.repeat(run, axis=1)[:, :D] for run in (10, 3))
+    np.testing.assert_allclose(sx.denoise(steps).values, steps, atol=1e-4)
+    assert np.median(sx.denoise(held).edf) < D / 2  # taken as exact, it would keep all D

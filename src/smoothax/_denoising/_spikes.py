@@ -20,6 +20,7 @@ from smoothax._smoothing._iteration import Stop
 
 _AMONG_SPIKES = 200.0  # the strength that spikes stand out at. It halves a period of 24 points.
 _AGREES = 3.5  # noise sizes: a point this near to the curve, or to a good neighbour, is no spike
+_EDGE = range(-1, 3)  # the points around an exact step that are left free
 _RANGE = 63  # points over which the noise's size is averaged
 
 
@@ -67,16 +68,27 @@ def _squared_steps(curves: Curves) -> Points:
 
 
 def exact_edges(y: Points) -> Bool[Array, "*batch d"]:
-    """Where a curve without noise changes, unless most of its changes are one step of rounding."""
-    noisy, step = _noise_and_step(y := jax.lax.optimization_barrier(y))
-    rise = jnp.abs(y - shifted(y, -1, np.nan))
-    exact = ~noisy & (2 * (rise > 1.5 * step).sum(-1) >= (rise > 0).sum(-1))[..., None]
-    return exact & jnp.any(jnp.stack([shifted(rise, k) > 0 for k in range(-1, 3)]), 0)
+    """Where a curve without noise changes, unless most of its changes are one step of rounding.
+
+    If the edges would leave no flat stretch between them, it is noise that is sampled and held.
+    """
+    (noisy, step), rise = _noise_and_step(y), jnp.abs(_rise_and_fall(y)[0])
+    changes = (rise > 0).sum(-1)
+    exact = 2 * (rise > 1.5 * step).sum(-1) >= changes
+    exact &= (len(_EDGE) + 1) * changes <= jnp.isfinite(rise).sum(-1)
+    edges = jnp.any(jnp.stack([shifted(rise, k) > 0 for k in _EDGE]), 0)
+    return ~noisy & exact[..., None] & edges
+
+
+def _rise_and_fall(y: Points) -> tuple[Points, Points]:
+    """Above each neighbour. Fused with a scaling, a plain difference of ties need not be 0."""
+    before, after = shifted(y, -1, np.nan), shifted(y, 1, np.nan)
+    return jnp.where(y == before, 0, y - before), jnp.where(y == after, 0, y - after)
 
 
 def _noise_and_step(y: Points) -> tuple[Bool[Array, "*batch 1"], Column]:
     """A curve has no noise if it is mostly flat and seldom turns. With that, its least step."""
-    rise, fall = (y - shifted(y, k, np.nan) for k in (-1, 1))
+    rise, fall = _rise_and_fall(y)
     step = jnp.abs(rise).min(-1, where=jnp.abs(rise) > 0, initial=1e3, keepdims=True)
     turns = (rise * fall > 0) & ((rise != fall) | (jnp.abs(rise) < 1.5 * step))  # not a lone spike
     noisy = (2 * jnp.sum(rise == 0, -1) < jnp.isfinite(rise).sum(-1)) | (turns.sum(-1) > 4)
@@ -89,7 +101,7 @@ def _is_stuck(curves: Curves) -> Bool[Array, "*batch d"]:
     A run that the curve jumps into and out of may be a fill value, and is judged like any burst.
     """
     weights = curves.observed_weights()
-    rise, fall = (curves.y - shifted(curves.y, k, np.nan) for k in (-1, 1))
+    rise, fall = _rise_and_fall(curves.y)
     first, last = previous_mark(rise != 0, 0), next_mark(fall != 0, curves.length - 1)
     jumps = (weights * gather(step, end) ** 2 for step, end in ((rise, first), (fall, last)))
     return (rise == 0) & (fall == 0) & ~(jnp.fmin(*jumps) > 2 * _AGREES**2)
