@@ -9,7 +9,7 @@ x <- seq(0, 1, length.out = sizes[2])
 
 smoothed <- function(y) {
   model <- y ~ s(x, bs = "ad", k = sizes[3])
-  if (length(y) < 300) return(fitted(gam(model, method = "REML")))
+  if (length(y) < 600) return(fitted(gam(model, method = "REML")))
   fitted(bam(model, method = "fREML", discrete = length(y)))
 }
 
