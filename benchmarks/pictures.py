@@ -1,8 +1,8 @@
-"""Redraws the pictures of the README and the manual, from the code that they show.
+"""Redraws the pictures of the manual, from the code that its pages show.
 
     python -m benchmarks.pictures [PAGE ...]
 
-A page is named by its stem, such as `README` or `spectra`. Its `python` blocks run from top to
+A page is named by its stem, such as `counts` or `spectra`. Its `python` blocks run from top to
 bottom in one namespace. If they open any Matplotlib figures, the nth figure is saved as the nth
 image that the page shows, so there must be as many of one as of the other. The look is set here,
 which keeps it out of the examples. `architecture` is drawn by `benchmarks.engine`.
