@@ -162,10 +162,10 @@ def derivative(
             top.plot(where, np.where(sure, values, np.nan), label=f"surely {label}", **style)
             bottom.plot(where, np.where(sure, slopes, np.nan), **style)
     top.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-    if result._design.tail is None:  # the fit had no `x`
-        per = "point"
-    else:
+    if result._design.has_x:
         per = _in_words(unit) if unit else f"unit of {'x' if name == 'point' else name}"
+    else:
+        per = "point"
     bottom.set(xlabel=name, ylabel=f"slope per {per}")
     return top, bottom
 

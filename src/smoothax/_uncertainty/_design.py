@@ -68,9 +68,14 @@ class Design(Stored):
         )
 
     @property
+    def has_x(self) -> bool:
+        """Whether slopes are per unit of `x`, and not per point."""
+        return self.tail is not None
+
+    @property
     def lacks_step(self) -> bool:
         """Whether it is unknown if the fit had an `x`."""
-        return self.rank is None and self.tail is None
+        return self.rank is None and not self.has_x
 
     def with_step(self, step: Step) -> Self:
         size = step.size.reshape(step.size.shape[-self.weights.ndim :])
