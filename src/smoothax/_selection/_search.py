@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import with_own_settings
@@ -49,6 +49,15 @@ class Choice(NamedTuple):
     alpha: PerCurve
     at_bound: Bool[Array, "*#batch"]
     doubtful: Bool[Array, "*#batch"] | bool = False
+
+
+class _Walked(NamedTuple):
+    done: Int[Array, ""]  # points of the lattice
+    goes_on: Bool[Array, ""]
+    least: PerCurve  # of the values so far
+    latest: PyTree  # the result of the last attempt
+    values: Values
+    best: PyTree  # the result of the attempt with the least value
 
 
 def on_grid(objective: Objective, args: PyTree, alphas: Float[Array, "n *#batch"]) -> Choice:
@@ -175,27 +184,28 @@ def walk(
         inside = (i <= points.last) & ~jnp.isnan(value)
         return jnp.where(inside, value, np.inf), jnp.where(i < points.last, floor, np.inf), start
 
-    def record(state: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
-        done, _, least, latest, values, kept = state
+    def record(old: _Walked) -> _Walked:
         if lanes == 1:
-            value, floor, latest = at(done.astype(dtype), latest)
+            value, floor, latest = at(old.done.astype(dtype), old.latest)
             found, floors = value[None], floor[None]
         else:
-            places = done.astype(dtype) + np.arange(lanes, dtype=dtype)
-            found, floors, _ = jax.vmap(at)(places, None)
-        values = lax.dynamic_update_slice_in_dim(values, found, done, 0)
+            places = old.done.astype(dtype) + np.arange(lanes, dtype=dtype)
+            found, floors, latest = jax.vmap(at)(places, None)
+        values = lax.dynamic_update_slice_in_dim(old.values, found, old.done, 0)
         if start is None:
-            least = jnp.minimum(least, found.min(0))
+            least, best = jnp.minimum(old.least, found.min(0)), None
         else:
             least = _candidates(values, interior).min(0)
-            kept = jnp.where((found[0] == least)[..., None], latest, kept)
-        goes_on = (done + lanes < 3) | anywhere(~(floors[-1] >= least + _MARGIN * abs(least)))
-        return done + lanes, goes_on, least, latest, values, kept
+            best = jnp.where((found[0] == least)[..., None], latest, old.best)
+        done = old.done + lanes
+        goes_on = (done < 3) | anywhere(~(floors[-1] >= least + _MARGIN * abs(least)))
+        return _Walked(done, goes_on, least, latest, values, best)
 
     blank = jnp.full((math.ceil(points.size / lanes) * lanes, *shape), np.inf, dtype)
-    first = jnp.int32(0), jnp.array(True), blank[0], start, blank, start
+    first = _Walked(jnp.int32(0), jnp.array(True), blank[0], start, blank, start)
     with jax.named_scope("lattice"):
-        return _loops.while_loop(lambda state: state[1], record, first)[-2:]
+        last = _loops.while_loop(lambda state: state.goes_on, record, first)
+    return last.values, last.best
 
 
 def _candidates(values: Values, interior: bool) -> Values:
