@@ -11,11 +11,11 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from smoothax import _banded
 from smoothax._arrays import _loops
 from smoothax._arrays._compile import compiled
-from smoothax._arrays._shapes import Curve, FlagColumn, Flags
+from smoothax._arrays._shapes import Curve, Flags
 from smoothax._arrays._tracing import anywhere, constant
 from smoothax._banded import System
 from smoothax._constraining._constraints import Constraints, Rows, each, stiffness_of
-from smoothax._constraining._interior import Iterate, Programme, rises_of
+from smoothax._constraining._interior import Programme, rises_of
 from smoothax._constraining._pooling import can_pool, pool
 from smoothax._curves._chunks import chunked
 from smoothax._curves._curves import Curves
@@ -25,7 +25,7 @@ from smoothax._interface._storage import public
 from smoothax._interface._summaries import iterated, summarising
 from smoothax._penalty import Penalty
 from smoothax._smoothing._fills import is_far
-from smoothax._smoothing._iteration import Stop, settle
+from smoothax._smoothing._iteration import Stop
 from smoothax._smoothing._precision import amplification
 
 _ROUNDINGS = 8  # of a solve, below which no step can fall
@@ -81,10 +81,8 @@ def constrain_all(
 ) -> Outcome[Constrained]:
     """Its finding is whether any curve's constraints contradict each other."""
     curves, unit = given.normalised()
-    alpha, tolerance = (
-        jnp.asarray(alpha, unit.dtype) / unit,
-        jnp.asarray(stop.tolerance, unit.dtype),
-    )
+    alpha = jnp.asarray(alpha, unit.dtype) / unit
+    tolerance = jnp.asarray(stop.tolerance, unit.dtype)
     limits = _on_grid(limits, curves)
 
     def minimised(curve: Curves, penalty: Penalty, alpha: Array, limits: Limits) -> _Solution:
@@ -158,10 +156,7 @@ def _constraints(curve: Curves, limits: Limits, pieces: Array | None = None) -> 
 def _minimise(
     curve: Curves, system: System, limits: Limits, tolerance: Array, most: Int[ArrayLike, ""]
 ) -> _Solution:
-    constraints, free = (
-        _constraints(curve, limits),
-        _banded.solve(system, curve.y),
-    )
+    constraints, free = _constraints(curve, limits), _banded.solve(system, curve.y)
     whole = _constraints(curve, limits, limits.pieces)
     lower, upper = whole.tightened()
     feasible = ~jnp.any((lower > upper) | (lower == np.inf) | (upper == -np.inf))
@@ -185,16 +180,8 @@ def _minimise(
 
     def by_interior_points(wanted: Array) -> _Solution:
         programme, first = Programme.starting(system, constraints, y, z, rises, room)
-
-        def step(old: Iterate, _: FlagColumn, allowed: Array) -> tuple[Iterate, FlagColumn]:
-            new, pending = programme.advance(old)
-            moving = wanted & ~(pending <= jnp.minimum(tolerance, 0.5 / programme.extent))
-            taken = moving & allowed & jnp.isfinite(pending)
-            return jax.tree.map(functools.partial(jnp.where, taken), new, old), moving[None]
-
-        last, iterations, moving = settle(step, first, wanted[None], most)
-        near = 2 * tolerance * programme.extent
-        touching = each(lambda on, slack: on & (slack <= near), last.active, last.slack)
+        last, iterations, moving = programme.solved(first, wanted, tolerance, most)
+        touching = programme.touching(last, tolerance)
         values = constraints.pinned(restored(last.z), touching)
         return _Solution(values, last.active, iterations[0], moving[0], feasible)
 

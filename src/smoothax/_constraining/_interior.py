@@ -13,12 +13,13 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from smoothax import _banded
-from smoothax._arrays._shapes import Curve, Scalar
+from smoothax._arrays._shapes import Curve, FlagColumn, Scalar
 from smoothax._banded import System
 from smoothax._constraining._constraints import Constraints, Rows, each
+from smoothax._smoothing._iteration import Settled, settle
 
 Step = tuple[Curve, Curve | None]  # of the values, and of any rises
 
@@ -92,7 +93,25 @@ class Programme(NamedTuple):
             variances * multiplicity,
         ), first
 
-    def advance(self, old: Iterate) -> tuple[Iterate, Scalar]:
+    def solved(
+        self, first: Iterate, wanted: Bool[Array, ""], tolerance: Scalar, most: Int[ArrayLike, ""]
+    ) -> Settled[Iterate]:
+        """After at `most` so many steps, or none if it is not `wanted`."""
+
+        def step(old: Iterate, _: FlagColumn, allowed: Array) -> tuple[Iterate, FlagColumn]:
+            new, pending = self._advance(old)
+            moving = wanted & ~(pending <= jnp.minimum(tolerance, 0.5 / self.extent))
+            taken = moving & allowed & jnp.isfinite(pending)
+            return jax.tree.map(functools.partial(jnp.where, taken), new, old), moving[None]
+
+        return settle(step, first, wanted[None], most)
+
+    def touching(self, last: Iterate, tolerance: Scalar) -> Rows:
+        """The active constraints that are met as equalities, within the tolerance."""
+        near = 2 * tolerance * self.extent
+        return each(lambda on, slack: on & (slack <= near), last.active, last.slack)
+
+    def _advance(self, old: Iterate) -> tuple[Iterate, Scalar]:
         """The next iterate; and the old one's relative error, roughly, or NaN on failure.
 
         A step straight at the solution predicts where a second, corrected one should aim.
