@@ -284,7 +284,36 @@ def test_a_family_with_no_small_realisation_gives_nan():
     assert np.isnan(realised_and_exact(Zoo(60.5, 1.0, TRIANGLE))[0][0]).all()
 
 
-@pytest.mark.parametrize("family", [sx.AR1, sx.Matern, sx.Spectral, lambda a: sx.ARMA(a, a)])
+class Mixture(sx.AbstractNoise):
+    decays: jax.Array
+
+    def autocorrelation(self, lags):
+        return jnp.exp(-self.decays * lags[..., None].astype(float)).mean(-1)
+
+
+class Table(sx.AbstractNoise):
+    """It cannot give fewer lags than it holds."""
+
+    values: jax.Array
+
+    def autocorrelation(self, lags):
+        return jnp.pad(self.values, (0, len(lags) - len(self.values)))
+
+
+def test_a_family_with_a_vector_of_parameters_is_no_stack():
+    pairs = (Mixture(jnp.full(5, np.log(2))), sx.AR1(0.5))
+    np.testing.assert_allclose(*(sx.stencils(noise, 2) for noise in pairs))
+    pairs = (Table(jnp.array([1, 0.4])), sx.ARMA(ma=0.5))
+    np.testing.assert_allclose(*(sx.stencils(noise, 2) for noise in pairs), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        *(sx.AR1, sx.Matern, sx.Spectral, lambda a: sx.ARMA(a, a)),
+        *(lambda a: Ringing(a, a), lambda a: Mixture(jnp.stack([a, 2 * a]))),
+    ],
+)
 def test_a_stack_of_models_is_refused_outside_vmap(family):
     """Five models, as many as the stencils of order 2 have lags."""
     stack, y = jax.vmap(family)(np.linspace(0.1, 0.5, 5)), np.sin(np.arange(250.0)).reshape(5, 50)

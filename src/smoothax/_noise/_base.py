@@ -49,7 +49,7 @@ class AbstractNoise(Stored):
     """
 
     _takes_any_innovations = False
-    _most_axes = np.inf  # of a parameter. More are those of a stack of models.
+    _most_axes = None  # of a parameter, if that is known. More are those of a stack of models.
 
     @abc.abstractmethod
     def autocorrelation(self, lags: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -137,9 +137,20 @@ def check_noise(noise: object, name: str = "noise") -> None:
 
 def as_one_model(noise: AbstractNoise) -> AbstractNoise:
     """Ready to compute with. A stack of models could broadcast against the lags unseen."""
-    if any(np.ndim(leaf) > noise._most_axes for leaf in jax.tree.leaves(noise)):
+    if _is_stack(noise):
         raise ValueError("`noise` is a stack of models: map the call over it, with `jax.vmap`.")
     return astype(noise)
+
+
+def _is_stack(noise: AbstractNoise) -> bool:
+    """A user's parameters may have any shape, but one model has one correlation at a lag."""
+    axes = max(map(np.ndim, jax.tree.leaves(noise)), default=0)
+    if noise._most_axes is not None or not axes:
+        return axes > (noise._most_axes or 0)
+    try:
+        return jax.eval_shape(lambda: noise.autocorrelation(jnp.arange(1))).size > 1
+    except Exception:  # It may need more lags, or their values. The real call will tell.
+        return False
 
 
 def as_lags(lags: Lags) -> Int[Array, "..."]:
