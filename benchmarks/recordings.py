@@ -61,65 +61,53 @@ def _best(recording: Recording) -> float:
     return min(recording.score(sx.smooth(recording.y, a, sx.whittaker(3))) for a in alphas)
 
 
-def table(sets: list[Recording], draw: Callable[[Recording, sx.Fit], None] | None = None) -> None:
+def table(
+    sets: list[Recording], peers: bool, draw: Callable[[Recording, sx.Fit], None] | None = None
+) -> None:
     """Print each set's scores, and their geometric means and worst cases.
 
     Coverage is that of the 95% bands of `denoise`, with `floor` added to their variance.
     """
-    columns = "Raw data | Plain GCV | `fit` | `denoise` | Coverage | Unresolved: `fit`, `denoise`"
-    print(f"| Set | Shape | {columns} |\n|{'---|' * 8}")
     scores, covered = [], []
     for one in sets:
-        result, denoised = sx.fit(one.y), sx.denoise(one.y)
-        methods = one.y, sx.fit(one.y, noise=sx.White()).values, result.values, denoised.values
-        scores.append([one.score(values) for values in methods])
-        cells = [f"`{one.name}`", " × ".join(f"{size:,}" for size in one.y.shape)]
-        cells += [f"{score:.2f}" for score in scores[-1]]
-        covered.append(one.coverage(denoised))
-        unresolved = (str(np.sum(r.status == sx.Status.UNRESOLVED)) for r in (result, denoised))
-        cells += [f"{covered[-1]:.0%}", ", ".join(unresolved)]
-        print(f"| {' | '.join(cells)} |", flush=True)
-        if draw:
-            draw(one, denoised)
-    means = " | ".join(f"{mean:.2f}" for mean in np.exp(np.log(scores).mean(0)))
-    worst = " | ".join(f"{score:.2f}" for score in np.max(scores, 0))
-    print(f"| Geometric mean; median coverage | | {means} | {np.median(covered):.1%} | |")
-    print(f"| Worst | | {worst} | {min(covered):.0%} | |")
-
-
-def table_with_peers(
-    sets: list[Recording], draw: Callable[[Recording, sx.Fit], None] | None = None
-) -> None:
-    """Print each set's scores beside the peers', and in how many sets each method is best."""
-    from benchmarks.peers import every_peer
-
-    def row(*cells: str) -> None:
-        print(f"| {' | '.join(cells)} |", flush=True)
-
-    def figures(values: Iterable[float]) -> list[str]:
-        return [f"{value:.2f}" for value in values]
-
-    scores, covered = [], []
-    for one in sets:
-        denoised = sx.denoise(one.y)
-        methods = {"Raw data": one.y, **every_peer(one.y, one.score)}
-        methods |= {"`fit`": sx.fit(one.y).values, "`denoise`": denoised.values}
-        methods["Curve by curve"] = np.array([sx.denoise(curve).values for curve in one.y])
+        fitted, denoised = sx.fit(one.y), sx.denoise(one.y)
+        methods = {"Raw data": one.y, **_rivals(one, peers)}
+        methods |= {"`fit`": fitted.values, "`denoise`": denoised.values}
+        if peers:
+            methods["Curve by curve"] = np.array([sx.denoise(curve).values for curve in one.y])
         if not scores:
-            row("Set", "Shape", *methods, "Coverage")
-            print("|---" * (len(methods) + 3) + "|")
+            _row("Set", "Shape", *methods, "Coverage", "Unresolved: `fit`, `denoise`")
+            print("|---" * (len(methods) + 4) + "|")
         scores.append([one.score(values) for values in methods.values()])
         covered.append(one.coverage(denoised))
         shape = " × ".join(f"{size:,}" for size in one.y.shape)
-        row(f"`{one.name}`", shape, *figures(scores[-1]), f"{covered[-1]:.0%}")
+        marked = (str(np.sum(r.status == sx.Status.UNRESOLVED)) for r in (fitted, denoised))
+        _row(f"`{one.name}`", shape, *_figures(scores[-1]), f"{covered[-1]:.0%}", ", ".join(marked))
         if draw:
             draw(one, denoised)
-    means = figures(np.exp(np.log(scores).mean(0)))
-    rivals = np.array(scores)[:, :-1]  # `denoise` competes once
-    wins = np.sum(rivals == rivals.min(1, keepdims=True), axis=0)
-    row("Geometric mean; median coverage", "", *means, f"{np.median(covered):.0%}")
-    row("Worst", "", *figures(np.max(scores, 0)), f"{min(covered):.0%}")
-    row("Sets where it is best", "", *map(str, wins), "", "")
+    means = _figures(np.exp(np.log(scores).mean(0)))
+    _row("Geometric mean; median coverage", "", *means, f"{np.median(covered):.0%}", "")
+    _row("Worst", "", *_figures(np.max(scores, 0)), f"{min(covered):.0%}", "")
+    if peers:
+        rivals = np.array(scores)[:, :-1]  # `denoise` competes once
+        wins = np.sum(rivals == rivals.min(1, keepdims=True), axis=0)
+        _row("Sets where it is best", "", *map(str, wins), "", "", "")
+
+
+def _rivals(one: Recording, peers: bool) -> dict[str, Any]:
+    if not peers:
+        return {"Plain GCV": sx.fit(one.y, noise=sx.White()).values}
+    from benchmarks.peers import every_peer
+
+    return every_peer(one.y, one.score)
+
+
+def _row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def _figures(values: Iterable[float]) -> list[str]:
+    return [f"{value:.2f}" for value in values]
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -132,12 +120,11 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error("--peers needs SciPy 1.18 or later.")
     if options.peers and not shutil.which("Rscript"):
         parser.error("--peers needs Rscript and mgcv, such as Debian's r-cran-mgcv.")
-    show = table_with_peers if options.peers else table
     sets = list(recordings(options.folder))
     if not (second_derivatives(options.folder) or sets):
         parser.error(f"{options.folder} holds no .npz file with `y` and `truth`.")
     if not sets or options.plot is None:
-        return show(sets) if sets else None
+        return table(sets, options.peers) if sets else None
 
     from matplotlib.figure import Figure
 
@@ -151,7 +138,7 @@ def main(arguments: list[str] | None = None) -> None:
         panel.plot(result.values[0], color="tab:red", linewidth=1)
         panel.set_title(one.name)
 
-    show(sets, draw)
+    table(sets, options.peers, draw)
     figure.savefig(options.plot)
 
 
