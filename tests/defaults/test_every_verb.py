@@ -177,3 +177,12 @@ def test_denoise_keeps_exact_steps_but_not_held_noise():
     steps, held = (noise.repeat(run, axis=1)[:, :D] for run in (10, 3))
     np.testing.assert_allclose(sx.denoise(steps).values, steps, atol=1e-4)
     assert np.median(sx.denoise(held).edf) < D / 2  # taken as exact, it would keep all D
+
+
+def test_denoise_of_rounded_readings_does_not_depend_on_their_unit():
+    """Which means of them are exactly equal does depend on it."""
+    readings = jax.numpy.round(3 * Y)
+    expected = sx.denoise(readings).values
+    for unit, zero in ((0.37, 0.11), (1.8, 3.2), (0.1, 0)):
+        found = (sx.denoise(unit * readings + zero).values - zero) / unit
+        np.testing.assert_allclose(found, expected, atol=1e-4)

@@ -20,6 +20,11 @@ def shifted(values: Array, by: int, fill: float = 0) -> Array:
     return padded[..., max(by, 0) :][..., : values.shape[-1]]
 
 
+def minus(first: Array, second: Array) -> Array:
+    """Exactly 0 for ties. XLA may fuse a plain difference with a scaling, and round one side."""
+    return jnp.where(first == second, 0, first - second)
+
+
 def previous_mark(marks: Bool[Array, "*batch d"], default: int | Array) -> Int[Array, "*batch d"]:
     """The index of the nearest mark at or before each point."""
     index = jnp.arange(marks.shape[-1], dtype=np.int32)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from smoothax._arrays._linalg import matmul
 from smoothax._denoising._pyramid import ByOrder, Length, Levels, Pyramid, Rows
@@ -18,6 +18,7 @@ POINT_FEATURES, LEVEL_FEATURES = 20, 24
 # Copies' finest differences correlate fully, but for float32's error of this times the root of the
 # length. Clean repeats of a rough signal come close to that, and are no copies.
 _ROUNDING = 5e-7
+_TIED = 4  # roundings, one for each term of a mean
 
 
 class Features(NamedTuple):
@@ -75,7 +76,7 @@ def _of_curves(curves: Pyramid) -> tuple[list[Rows], list[AtLevels]]:
     counts, observed = jnp.maximum(levels.sums(known), 1), jnp.maximum(levels.sums(seen), 1)
     typical = jnp.expm1(levels.sums(jnp.abs(compressed)) / counts)
     relative = _bounded(differences * levels.spread(1 / (typical + 1e-3)))
-    ties = jnp.where(differences[0] == 0, known[0], 0)
+    ties = jnp.where(_is_tied(curves), known[0], 0)
     heaviness = weights * levels.spread(observed / jnp.maximum(levels.sums(weights), 1e-12))
     points = [*compressed / 1.5, *relative / 1.5, ties, _bounded(values) / 2, seen]
     points += [seen * _log(heaviness), known[1] * 2 * _log(jnp.clip(steps, 1e-2, 1e2))]
@@ -87,6 +88,12 @@ def _of_curves(curves: Pyramid) -> tuple[list[Rows], list[AtLevels]]:
     whole = [*_log(typical), *_log(jnp.sqrt(levels.sums(differences**2) / counts))]
     whole += [levels.sums(ties) / counts[0], quantum / 2, jnp.log(jnp.minimum(observed, 256) / 32)]
     return points, [*whole, _log(jnp.expm1(levels.sums(jnp.abs(notched)) / counts[3]))]
+
+
+def _is_tied(curves: Pyramid) -> Bool[Array, "#curves n"]:
+    """Within rounding: on coarse levels, equal means are sums of different terms."""
+    rounding = _TIED * np.finfo(curves.values.dtype).eps * (1 + jnp.abs(curves.values))
+    return (curves.differences[0] * curves.unit) ** 2 <= curves.weights * rounding**2
 
 
 def _notched(curves: Pyramid, relative: ByOrder) -> Rows:

@@ -1,12 +1,11 @@
 """Which points `robust=True` leaves out, and which are exact."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
 from smoothax._arrays._compile import compiled
-from smoothax._arrays._indexing import gather, next_mark, previous_mark, shifted
+from smoothax._arrays._indexing import gather, minus, next_mark, previous_mark, shifted
 from smoothax._arrays._shapes import Column, Points
 from smoothax._arrays._tracing import constant
 from smoothax._curves._chunks import by_chunks
@@ -29,8 +28,7 @@ def without_spikes(given: Curves) -> Array:
     """The weights at the caller's points, with 0 for what robust smoothing rejects outright."""
 
     def kept(part: Curves) -> Points:
-        curves = jax.lax.optimization_barrier(standardised(constant(part))[0])  # keeps ties exact
-        return jnp.where(_is_spike(curves), 0, part.weights_at_points())
+        return jnp.where(_is_spike(standardised(constant(part))[0]), 0, part.weights_at_points())
 
     return jnp.moveaxis(by_chunks(kept, given), -1, given.layout.caller_axis)
 
@@ -64,7 +62,7 @@ def _squared_steps(curves: Curves) -> Points:
     weights = jnp.broadcast_to(curves.observed_weights(), curves.y.shape)
     before = shifted(previous_mark(weights > 0, -1), -1, -1)
     variances = 1 / weights + 1 / gather(weights, before)
-    return jnp.where(before < 0, 0, (curves.y - gather(curves.y, before)) ** 2 / variances)
+    return jnp.where(before < 0, 0, minus(curves.y, gather(curves.y, before)) ** 2 / variances)
 
 
 def exact_edges(y: Points) -> Bool[Array, "*batch d"]:
@@ -81,9 +79,8 @@ def exact_edges(y: Points) -> Bool[Array, "*batch d"]:
 
 
 def _rise_and_fall(y: Points) -> tuple[Points, Points]:
-    """Above each neighbour. Fused with a scaling, a plain difference of ties need not be 0."""
-    before, after = shifted(y, -1, np.nan), shifted(y, 1, np.nan)
-    return jnp.where(y == before, 0, y - before), jnp.where(y == after, 0, y - after)
+    """Above each neighbour."""
+    return minus(y, shifted(y, -1, np.nan)), minus(y, shifted(y, 1, np.nan))
 
 
 def _noise_and_step(y: Points) -> tuple[Bool[Array, "*batch 1"], Column]:

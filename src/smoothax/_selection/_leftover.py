@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from smoothax._arrays import _loops
-from smoothax._arrays._indexing import shifted
+from smoothax._arrays._indexing import minus, shifted
 from smoothax._arrays._shapes import Flags, PerCurve, Points
 from smoothax._arrays._tracing import anywhere, constant
 from smoothax._curves._curves import Curves
@@ -44,13 +44,12 @@ def is_unresolved(
 
 
 def is_mostly_flat(y: Points, count: PerCurve) -> Flags:
-    ties = y[..., 1:] == y[..., :-1]  # Fused with the scaling, their difference need not be 0.
-    return 2 * jnp.sum(ties, -1, dtype=np.float32).astype(y.dtype) > count
+    return 2 * jnp.sum(y[..., 1:] == y[..., :-1], -1, dtype=np.float32).astype(y.dtype) > count
 
 
 def staircase(y: Points, count: PerCurve) -> Finding:
     """A slow reading in steps of one size. Every curve that rounds to it fits it. NaN is a gap."""
-    steps = jnp.abs(jnp.diff(y))
+    steps = jnp.abs(minus(y[..., 1:], y[..., :-1]))
     size = steps.min(-1, keepdims=True, where=steps > 0, initial=np.inf)
     single = (steps > 0) & (steps < 1.5 * size)
     alone = jnp.sum(single[..., 1:] & (steps[..., :-1] == 0), -1)
