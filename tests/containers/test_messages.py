@@ -1,5 +1,6 @@
 """Warnings, errors and summaries speak of the caller's own line, labels and container."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -114,3 +115,14 @@ def test_marked_curves_are_named():
         assert repr(fitted(curves, axis=0)).endswith("\n  marked   A2 (TOO_FEW_POINTS)")
     names = fitted(frame).status.map(lambda code: sx.Status(code).name)
     assert names.to_dict() == {"A1": "OK", "A2": "TOO_FEW_POINTS", "A3": "OK"}
+
+
+@pytest.mark.parametrize("y", [FRAME, FRAME.to_numpy().T], ids=["labelled", "plain"])
+def test_a_result_prints_whatever_its_leaves_are(y):
+    fit = fitted(y)
+    for result, name in ((fit, "Fit"), (fit.derivative(), "Derivative")):
+        shapes = eqx.filter_eval_shape(lambda r: r, result)
+        mask = jax.tree.map(lambda _: True, result)
+        for tree in (shapes, mask, *eqx.partition(result, eqx.is_inexact_array)):
+            assert name in repr(tree)
+    assert f"shape={y.shape}" in repr(eqx.filter_eval_shape(lambda r: r, fit))

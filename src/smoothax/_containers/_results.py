@@ -19,6 +19,7 @@ from smoothax._containers._kinds import kind
 from smoothax._interface._roles import Numbers, Result
 from smoothax._interface._status import Status
 from smoothax._interface._storage import on_set
+from smoothax._interface._summaries import summarising
 from smoothax._runtime._float64 import in_dtype_of
 from smoothax._selection._derivative import Derivative
 from smoothax._uncertainty._asking import as_level
@@ -70,6 +71,7 @@ def labelled_type(base: Any) -> type:
         _plain: Any
         _labels: _Labels
 
+        @summarising
         def __repr__(self) -> str:
             return repr(self._plain) + _marked(self._plain, self._labels.container)
 
@@ -91,7 +93,7 @@ def labelled_type(base: Any) -> type:
         container, plain = self._labels.container, self._plain
         if name == "derivative":
             plain = _with_labels_as_x(plain, container)
-            if plain._design.tail is None:  # the fit had no `x`
+            if not plain._design.has_x:
                 warn_if_text(container.index)
         call = functools.partial(getattr(plain, name), *args, **kwargs)
         found = call() if is_traced(args, kwargs) else in_dtype_of(self._plain.values, call)
@@ -185,7 +187,7 @@ def lazy_type(base: Any) -> type:
     def query(self: Lazy, name: str, *args: object, **kwargs: object) -> object:
         if self._rerun is None:
             return _stored_band(self, name, *args, **kwargs)
-        if name == "derivative" and self._design.tail is None and "x" not in self._rerun.task.names:
+        if name == "derivative" and not (self._design.has_x or "x" in self._rerun.task.names):
             warn_if_text(self._rerun.container.index)
         found = self._rerun.query(name, *args, **kwargs)
         return found if parts(self) else compute(found)[0]

@@ -1,5 +1,6 @@
 """The pieces that models and results describe themselves with."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,15 @@ from smoothax._interface._status import Status
 
 def summarising(text: Callable[[Output], str]) -> Callable[[Output], str]:
     """For a `__repr__` that reads values. Where they cannot be read, it gives their shapes."""
-    return lambda result: text(result) if is_readable(result) else eqx.tree_pformat(result)
+
+    def summary(result: Output) -> str:
+        # Its leaves may be anything, as after `eval_shape` or `eqx.partition`.
+        with contextlib.suppress(AttributeError, TypeError, ValueError):
+            if is_readable(result):
+                return text(result)
+        return eqx.tree_pformat(result)
+
+    return summary
 
 
 def brief(value: Any, digits: int, container: type = list) -> str:

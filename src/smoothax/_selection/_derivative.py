@@ -54,4 +54,4 @@ class Derivative(Result, Generic[Held]):
         return self._fit._fitted(), _asking.as_slope(self.order, self._unit)
 
     def __repr__(self) -> str:
-        return f"Derivative(order={self.order}, shape={cast(Array, self.values).shape})"
+        return f"Derivative(order={self.order}, shape={getattr(self.values, 'shape', None)})"
