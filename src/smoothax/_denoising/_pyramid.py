@@ -208,10 +208,10 @@ def _differences(near: dict[int, Samples]) -> tuple[ByOrder, ByOrder]:
 def _unit(differences: Rows) -> PerRow:
     """About their standard deviation, from a geometric mean that features hardly move.
 
-    Exact ties have no say, so for a quantised curve this is near one step.
+    Ties, even within rounding, have no say, so for a quantised curve this is near one step.
     """
     least = 16 * float(np.finfo(differences.dtype).eps)
     squares = differences**2 + least**2
-    say = differences**2 / squares
+    say = (differences**2 / squares) ** 4
     logs = (say * jnp.log(squares)).sum(-1, keepdims=True) + 2e-3 * math.log(least)
     return 2 * jnp.exp(logs / (say.sum(-1, keepdims=True) + 1e-3) / 2)
