@@ -242,5 +242,5 @@ def test_the_benchmark_scores_a_folder(tmp_path, capsys):
     recordings.main([str(tmp_path)])
     _, _, row, mean, worst = (line.split(" | ") for line in capsys.readouterr().out.splitlines())
     assert row[0] == "| `waves`" and mean[0].startswith("| Geometric mean")
-    assert worst[2:5] == mean[2:5] == row[3:6]
+    assert worst[2:7] == mean[2:7] == row[2:7]
     assert float(row[4]) == pytest.approx(score(sx.fit(y).values, y), rel=0.02)
