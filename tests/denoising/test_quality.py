@@ -152,6 +152,22 @@ def test_units_change_nothing():
         )
 
 
+def test_an_offset_changes_nothing_in_rounded_readings():
+    """Tenths of a kelvin lie unevenly in floating point."""
+    y = np.round(unlike("bumps") + 0.3 * white())
+    found = 10 * (sx.denoise(y / 10 + 273.15).values - 273.15)
+    np.testing.assert_allclose(found, sx.denoise(y).values, atol=1e-6)
+
+
+def test_readings_an_ulp_apart_are_no_ties():
+    truth, offset = unlike("bumps"), 1.5 * 2**52
+    y = np.round(truth + white())
+    wanted = error(np.round(sx.denoise(y).values), truth)
+    with pytest.warns(RuntimeWarning, match="right digits"):
+        found = sx.denoise(y + offset).values - offset
+    assert error(found, truth) == pytest.approx(wanted, rel=0.02)
+
+
 @pytest.mark.slow
 def test_filtered_noise_in_a_single_curve_is_removed():
     truth = 4 * signal("bumps", D)

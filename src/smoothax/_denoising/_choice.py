@@ -12,6 +12,7 @@ from smoothax._curves._curves import Curves
 from smoothax._denoising._features import LAGS, as_peers, features
 from smoothax._denoising._network import ORDERS, Chosen, Parameters, choose
 from smoothax._denoising._pyramid import (
+    PerRow,
     Samples,
     as_samples,
     inside,
@@ -21,12 +22,12 @@ from smoothax._denoising._pyramid import (
     turned,
 )
 from smoothax._noise import AbstractNoise
-from smoothax._selection._criteria import standardised
+from smoothax._selection._criteria import Units, standardised
 
 
 def chooser(
     parameters: Parameters, sample: Curves | None, noise: AbstractNoise | None, batch: Curves
-) -> Callable[[Curves], Chosen]:
+) -> Callable[[Curves, Units], Chosen]:
     """The choice for standardised curves of the `batch`, with two batch axes.
 
     Its `size` is over the curve's own. All consult the `sample`, if there is one, and are read in
@@ -37,15 +38,17 @@ def chooser(
     parameters, given = jax.tree.map(lambda a: jnp.asarray(a, dtype), (parameters, given[None]))
     peers = direction = None
     if sample is not None:
-        samples = _as_samples(jax.tree.map(lambda a: a[0], standardised(sample)[0]))[0]
+        others, units = standardised(sample)
+        samples = _as_samples(jax.tree.map(lambda a: a[0], others))[0]
         direction = lean(samples, length).sum(0, keepdims=True) < 0
         gapped = (sample if length is None else batch).may_have_gaps  # padding is no gap here
-        peers = as_peers(pyramid(oriented(samples, direction, length), gapped, length))
+        samples = oriented(samples, direction, length)
+        peers = as_peers(pyramid(samples, gapped, length, _rounding(units)[0]))
 
-    def of_rows(rows: Curves) -> Chosen:
+    def of_rows(rows: Curves, rounding: PerRow) -> Chosen:
         samples, step = _as_samples(rows)
         backwards = lean(samples, length) < 0 if direction is None else direction
-        own = pyramid(oriented(samples, backwards, length), batch.may_have_gaps, length)
+        own = pyramid(oriented(samples, backwards, length), batch.may_have_gaps, length, rounding)
         chosen = choose(parameters, features(own, peers, given), step)
         spread = jnp.mean(samples.y**2, -1, where=samples.weights > 0, keepdims=True)
         size = chosen.size + (jnp.log(own.unit) - jnp.log(spread) / 2)[:, 0]
@@ -57,7 +60,7 @@ def chooser(
             variance = inside(variance, length, np.inf)
         return chosen._replace(profile=profile, variance=variance, size=size)
 
-    return _banded.over_batch(of_rows, 1)
+    return lambda curves, units: _banded.over_batch(of_rows, 1)(curves, _rounding(units))
 
 
 def for_both_parts(chosen: Chosen, curves: Curves) -> Chosen:
@@ -78,6 +81,11 @@ def for_both_parts(chosen: Chosen, curves: Curves) -> Chosen:
     common = {"profile": profile, "strengths": strengths}
     common["variance"] = chosen.variance.mean(0, where=says)
     return chosen._replace(**{name: jnp.stack([a, a]) for name, a in common.items()})
+
+
+def _rounding(units: Units) -> Float[Array, "*batch 1"]:
+    """Centring does not undo it: tenths of a kelvin are not evenly spaced in floating point."""
+    return (np.finfo(units.size.dtype).eps * jnp.abs(units.centre) / units.size)[..., None]
 
 
 def _as_samples(rows: Curves) -> tuple[Samples, Float[Array, "#curves 1"]]:

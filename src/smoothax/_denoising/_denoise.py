@@ -27,7 +27,7 @@ from smoothax._interface._status import Outcome, Status
 from smoothax._interface._storage import replaced
 from smoothax._noise import AbstractNoise, Spectral
 from smoothax._penalty import Penalty
-from smoothax._selection._criteria import standardised
+from smoothax._selection._criteria import Units, standardised
 from smoothax._selection._diagnose import diagnose
 from smoothax._selection._jointly import with_common_doubt
 from smoothax._selection._result import Fit
@@ -134,11 +134,12 @@ def denoise_all(
 
 
 def _planned(
-    part: Curves, penalty: Penalty, choose: Callable[[Curves], Chosen], batch: Curves
+    part: Curves, penalty: Penalty, choose: Callable[[Curves, Units], Chosen], batch: Curves
 ) -> tuple[_Plan, Float[Array, "*batch 4"]]:
     """With the angles of each curve's noise, which are NaN if it shows none."""
     curves, units = standardised(part)
-    chosen = for_both_parts(choose(curves), curves) if curves.layout.paired else choose(curves)
+    chosen = choose(curves, units)
+    chosen = for_both_parts(chosen, curves) if curves.layout.paired else chosen
     # The highest order that is allowed takes over the reach of those above it.
     last, level = len(penalty.orders) - 1, chosen.profile.mean(-1, keepdims=True)
     reach = ((chosen.strengths + level) / np.array(ORDERS, level.dtype))[..., last:].max(-1)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from smoothax._arrays._linalg import matmul
-from smoothax._denoising._pyramid import ByOrder, Length, Levels, Pyramid, Rows
+from smoothax._denoising._pyramid import ByOrder, Length, Levels, Pyramid, Rows, least_step
 
 Autocorrelation = Float[Array, "#curves lags"]
 AtLevels = Float[Array, "#curves #levels"]
@@ -83,8 +83,7 @@ def _of_curves(curves: Pyramid) -> tuple[list[Rows], list[AtLevels]]:
     notched = _compressed(_notched(curves, relative))
     points += [notched / 1.5]
 
-    finest = jnp.abs(differences[0, :, : levels[0]])
-    quantum = finest.min(-1, keepdims=True, where=finest > 0, initial=4)
+    quantum = least_step(differences, levels, 4)
     whole = [*_log(typical), *_log(jnp.sqrt(levels.sums(differences**2) / counts))]
     whole += [levels.sums(ties) / counts[0], quantum / 2, jnp.log(jnp.minimum(observed, 256) / 32)]
     return points, [*whole, _log(jnp.expm1(levels.sums(jnp.abs(notched)) / counts[3]))]
@@ -93,6 +92,7 @@ def _of_curves(curves: Pyramid) -> tuple[list[Rows], list[AtLevels]]:
 def _is_tied(curves: Pyramid) -> Bool[Array, "#curves n"]:
     """Within rounding: on coarse levels, equal means are sums of different terms."""
     rounding = _TIED * np.finfo(curves.values.dtype).eps * (1 + jnp.abs(curves.values))
+    rounding += curves.rounding
     return (curves.differences[0] * curves.unit) ** 2 <= curves.weights * rounding**2
 
 

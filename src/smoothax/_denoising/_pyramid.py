@@ -70,6 +70,7 @@ class Pyramid(NamedTuple):
     differences: ByOrder  # over `unit`; 0 where there is none
     known: ByOrder  # 1 where there is one
     unit: PerRow  # the typical size of the finest third differences
+    rounding: PerRow  # what the readings' offset adds to the error of any value
     length: Length
 
 
@@ -136,7 +137,9 @@ def turned(values: Rows, backwards: Bool[Array, "#curves 1"], length: Length = N
     return jnp.where(backwards, flipped, values)
 
 
-def pyramid(samples: Samples, gapped: bool, length: Length = None) -> Pyramid:
+def pyramid(
+    samples: Samples, gapped: bool, length: Length = None, rounding: PerRow | float = 0.0
+) -> Pyramid:
     """Only if the curves may be `gapped` are their points' neighbours looked for."""
     parts = [jax.lax.optimization_barrier(samples)]  # or XLA spends seconds folding constants
     left = length
@@ -146,9 +149,20 @@ def pyramid(samples: Samples, gapped: bool, length: Length = None) -> Pyramid:
     whole = Samples(*(levels.joined(list(field)) for field in zip(*parts, strict=True)))
     near = _observed_neighbours(whole, levels) if gapped else _neighbours(whole)
     differences, known = _differences(near)
-    unit = _unit(differences[2, :, : levels[0]])
+    # Where the readings' steps are hardly larger than their rounding, they are still no ties.
+    rounding = jnp.minimum(rounding, least_step(differences, levels, 1) / 64)
+    unit = _unit(differences[2, :, : levels[0]], rounding)
     steps = (near[1].offsets - near[-1].offsets) / 2
-    return Pyramid(levels, whole.y, whole.weights, steps, differences / unit, known, unit, length)
+    differences /= unit
+    return Pyramid(
+        levels, whole.y, whole.weights, steps, differences, known, unit, rounding, length
+    )
+
+
+def least_step(differences: ByOrder, levels: Levels, most: float) -> PerRow:
+    """Between neighbours that differ. For rounded readings it is their quantum."""
+    finest = jnp.abs(differences[0, :, : levels[0]])
+    return finest.min(-1, keepdims=True, where=finest > 0, initial=most)
 
 
 def _halved(samples: Samples, length: Length) -> Samples:
@@ -205,13 +219,13 @@ def _differences(near: dict[int, Samples]) -> tuple[ByOrder, ByOrder]:
     return jnp.stack(differences), jnp.stack(knowns)
 
 
-def _unit(differences: Rows) -> PerRow:
+def _unit(differences: Rows, rounding: PerRow) -> PerRow:
     """About their standard deviation, from a geometric mean that features hardly move.
 
     Ties, even within rounding, have no say, so for a quantised curve this is near one step.
     """
     least = 16 * float(np.finfo(differences.dtype).eps)
-    squares = differences**2 + least**2
+    squares = differences**2 + (least + 4 * rounding) ** 2
     say = (differences**2 / squares) ** 4
     logs = (say * jnp.log(squares)).sum(-1, keepdims=True) + 2e-3 * math.log(least)
     return 2 * jnp.exp(logs / (say.sum(-1, keepdims=True) + 1e-3) / 2)
