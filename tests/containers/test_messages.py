@@ -126,3 +126,9 @@ def test_a_result_prints_whatever_its_leaves_are(y):
         for tree in (shapes, mask, *eqx.partition(result, eqx.is_inexact_array)):
             assert name in repr(tree)
     assert f"shape={y.shape}" in repr(eqx.filter_eval_shape(lambda r: r, fit))
+
+
+def test_a_calibration_prints_whatever_its_leaves_are():
+    calibration = sx.calibrate(np.random.default_rng(0).normal(size=(200, 100)))
+    for half in eqx.partition(calibration, eqx.is_inexact_array):
+        assert repr(half).startswith("Calibration")

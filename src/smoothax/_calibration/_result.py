@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from smoothax._arrays._tracing import is_traced, known
 from smoothax._interface._status import Status
 from smoothax._interface._storage import Stored, public, widening
-from smoothax._interface._summaries import spread, statuses, table
+from smoothax._interface._summaries import spread, statuses, summarising, table
 from smoothax._noise import AbstractNoise
 
 
@@ -95,6 +95,7 @@ class Calibration(Stored):
         unit = "windows" if self.method == "moments" else "points, by their spectrum"
         return table(f"Calibration of {family} noise from {self.count:,.0f} {unit}", rows)
 
+    @summarising
     def __repr__(self) -> str:
         return self.summary()
 
