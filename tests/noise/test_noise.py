@@ -300,11 +300,19 @@ class Table(sx.AbstractNoise):
         return jnp.pad(self.values, (0, len(lags) - len(self.values)))
 
 
+class WholeTable(Table):
+    """Asked for fewer, it gives them all."""
+
+    def autocorrelation(self, lags):
+        return jnp.pad(self.values, (0, max(0, len(lags) - len(self.values))))
+
+
 def test_a_family_with_a_vector_of_parameters_is_no_stack():
     pairs = (Mixture(jnp.full(5, np.log(2))), sx.AR1(0.5))
     np.testing.assert_allclose(*(sx.stencils(noise, 2) for noise in pairs))
-    pairs = (Table(jnp.array([1, 0.4])), sx.ARMA(ma=0.5))
-    np.testing.assert_allclose(*(sx.stencils(noise, 2) for noise in pairs), atol=1e-12)
+    for family in (Table, WholeTable):
+        pairs = (family(jnp.array([1, 0.4])), sx.ARMA(ma=0.5))
+        np.testing.assert_allclose(*(sx.stencils(noise, 2) for noise in pairs), atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -147,10 +147,16 @@ def _is_stack(noise: AbstractNoise) -> bool:
     axes = max(map(np.ndim, jax.tree.leaves(noise)), default=0)
     if noise._most_axes is not None or not axes:
         return axes > (noise._most_axes or 0)
+    many = 2 * sum(map(np.size, jax.tree.leaves(noise))) + 1  # more than any table of them holds
+    one, more = (_shape_at(noise, count) for count in (1, many))
+    return one is not None and any(n > 1 for n in one) and more != (many,)
+
+
+def _shape_at(noise: AbstractNoise, count: int) -> tuple[int, ...] | None:
     try:
-        return jax.eval_shape(lambda: noise.autocorrelation(jnp.arange(1))).size > 1
-    except Exception:  # It may need more lags, or their values. The real call will tell.
-        return False
+        return jax.eval_shape(lambda: noise.autocorrelation(jnp.arange(count))).shape
+    except Exception:  # It may need other lags, or their values. The real call will tell.
+        return None
 
 
 def as_lags(lags: Lags) -> Int[Array, "..."]:
