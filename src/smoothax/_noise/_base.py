@@ -144,12 +144,14 @@ def as_one_model(noise: AbstractNoise) -> AbstractNoise:
 
 def _is_stack(noise: AbstractNoise) -> bool:
     """A user's parameters may have any shape, but one model has one correlation at a lag."""
-    axes = max(map(np.ndim, jax.tree.leaves(noise)), default=0)
-    if noise._most_axes is not None or not axes:
-        return axes > (noise._most_axes or 0)
-    many = 2 * sum(map(np.size, jax.tree.leaves(noise))) + 1  # more than any table of them holds
-    one, more = (_shape_at(noise, count) for count in (1, many))
-    return one is not None and any(n > 1 for n in one) and more != (many,)
+    leaves = jax.tree.leaves(noise)
+    axes = max(map(np.ndim, leaves), default=0)
+    if noise._most_axes is not None:
+        return axes > noise._most_axes
+    if not axes or all(n <= 1 for n in _shape_at(noise, 1) or ()):
+        return False
+    many = 2 * sum(map(np.size, leaves)) + 1  # more than any table of them holds
+    return _shape_at(noise, many) != (many,)
 
 
 def _shape_at(noise: AbstractNoise, count: int) -> tuple[int, ...] | None:
